@@ -4,7 +4,7 @@ from collections import deque
 
 from splitter.engine.channel import Report, State, Terms
 from splitter.engine.engine import Engine
-from splitter.links.lane import Lane
+from splitter.pacing.lane import Lane
 
 MBIT = 125_000
 TICK = 0.001

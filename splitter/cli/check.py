@@ -12,9 +12,9 @@ from splitter.common.text import printable
 from splitter.common.units import format_rate, format_size
 from splitter.daemon.claims import configured_folders, folder_problem
 from splitter.daemon.config import Config, load_config
-from splitter.links.dial import check_via
 from splitter.links.spec import LinkSpec
-from splitter.transfer.streams.tunnel import exposure
+from splitter.net.dial import check_via
+from splitter.tunnel.tunnel import exposure
 
 
 @click.command("check")

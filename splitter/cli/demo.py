@@ -19,13 +19,13 @@ from splitter.common.errors import SplitterError
 from splitter.common.units import format_rate, format_size, parse_rate
 from splitter.engine.policy import Policy
 from splitter.engine.record import RoundRecord
-from splitter.links.describe import LinkWords, describe_links
+from splitter.links.parse import LinkWords, describe_links
+from splitter.receive.receiver import ReceiverSettings, open_receiver
+from splitter.send.carrier import Item
+from splitter.send.sender import open_sender
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.logs import configure_logging
 from splitter.telemetry.status import EngineStatus
-from splitter.transfer.carrier import Item
-from splitter.transfer.receiver import ReceiverSettings, open_receiver
-from splitter.transfer.sender import open_sender
 
 RATES = {"fibre": parse_rate("24Mbit"), "cable": parse_rate("12Mbit"), "lte": parse_rate("4Mbit")}
 FILE_BYTES = 24_000_000

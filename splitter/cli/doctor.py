@@ -10,8 +10,8 @@ from splitter.cli.running import run
 from splitter.common.errors import SplitterError
 from splitter.common.text import printable
 from splitter.daemon.config import load_config
-from splitter.daemon.doctor.examine import examine
-from splitter.daemon.doctor.finding import Level
+from splitter.doctor.examine import examine
+from splitter.doctor.finding import Level
 
 COLOURS = {Level.OK: "green", Level.WARNING: "yellow", Level.PROBLEM: "red"}
 

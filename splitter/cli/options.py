@@ -14,9 +14,9 @@ from splitter.common.secrets import MAX_SECRET_BYTES, load_basic_auth, load_toke
 from splitter.common.text import read_text
 from splitter.common.units import parse_demand, parse_duration, parse_rate
 from splitter.engine.policy import Policy
-from splitter.links.describe import LinkError, LinkWords, describe_links, pair_up, parse_header
-from splitter.links.dial import check_via
+from splitter.links.parse import LinkError, LinkWords, describe_links, pair_up, parse_header
 from splitter.links.spec import LinkSpec
+from splitter.net.dial import check_via
 from splitter.protocols.base import Feedback
 from splitter.protocols.registry import PROTOCOL_NAMES
 from splitter.telemetry.logs import configure_logging

@@ -18,9 +18,9 @@ from splitter.engine.channel import State
 from splitter.engine.policy import Policy
 from splitter.engine.record import RoundRecord
 from splitter.links.spec import LinkSpec
+from splitter.send.sender import open_sender
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.status import EngineStatus
-from splitter.transfer.sender import open_sender
 
 MAX_SECONDS = 86400
 

@@ -13,12 +13,12 @@ from splitter.common.errors import UsageError
 from splitter.common.log import log
 from splitter.common.secrets import load_token
 from splitter.daemon.notify import Notifier
-from splitter.links.describe import SOCKET_SCHEMES, parse_url
+from splitter.links.parse import SOCKET_SCHEMES, parse_url
+from splitter.receive.receiver import ReceiverSettings, open_receiver
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.receiving import watch_receiver
 from splitter.telemetry.tunnelling import watch_streams
-from splitter.transfer.receiver import ReceiverSettings, open_receiver
-from splitter.transfer.streams.targets import Target, parse_target
+from splitter.tunnel.targets import Target, parse_target
 
 SHORTEST_KEEP_SECONDS = 1.0
 

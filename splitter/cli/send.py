@@ -21,11 +21,11 @@ from splitter.common.text import printable
 from splitter.common.units import format_rate, format_size
 from splitter.engine.policy import Policy
 from splitter.links.spec import LinkSpec
+from splitter.send.carrier import DeliveryError, Item
+from splitter.send.sender import Sender, open_sender
+from splitter.send.walk import STANDARD_INPUT, walk
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.status import EngineStatus
-from splitter.transfer.carrier import DeliveryError, Item
-from splitter.transfer.sender import Sender, open_sender
-from splitter.transfer.walk import STANDARD_INPUT, walk
 
 SIZING_DELAY_SECONDS = 0.15
 SIZING_BATCH = 200

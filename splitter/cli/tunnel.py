@@ -9,11 +9,11 @@ from splitter.common.address import format_host_port
 from splitter.daemon.notify import Notifier
 from splitter.engine.policy import Policy
 from splitter.links.spec import LinkSpec
+from splitter.send.sender import open_sender
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.tunnelling import watch_streams
-from splitter.transfer.sender import open_sender
-from splitter.transfer.streams.targets import Target, parse_target
-from splitter.transfer.streams.tunnel import TunnelSettings, check_tunnel_links, open_tunnel
+from splitter.tunnel.targets import Target, parse_target
+from splitter.tunnel.tunnel import TunnelSettings, check_tunnel_links, open_tunnel
 
 
 @click.command(epilog=options.PER_LINK_HELP)

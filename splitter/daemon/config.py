@@ -20,14 +20,14 @@ from splitter.daemon.spool.listing import is_ignored
 from splitter.daemon.spool.spool import DEFAULT_SETTLE, SpoolSettings
 from splitter.engine.channel import Terms
 from splitter.engine.policy import Policy
-from splitter.links.describe import LinkError, LinkWords, describe_links
+from splitter.links.parse import LinkError, LinkWords, describe_links
 from splitter.links.spec import LinkSpec
-from splitter.links.tls import client_context
+from splitter.net.tls import client_context
 from splitter.protocols.base import Feedback
 from splitter.protocols.registry import find_protocol
-from splitter.transfer.sender import check_links
-from splitter.transfer.streams.targets import parse_target
-from splitter.transfer.streams.tunnel import TunnelSettings, check_tunnel_links
+from splitter.send.sender import check_links
+from splitter.tunnel.targets import parse_target
+from splitter.tunnel.tunnel import TunnelSettings, check_tunnel_links
 
 MAX_CONFIG_BYTES = 1 << 20
 MAX_ERRORS_SHOWN = 5
@@ -121,7 +121,7 @@ def _check_destination(index: int, link: LinkSpec) -> None:
     if names_one_file:
         raise LinkError(index, "to", "the URL names a single file: end it with / to add each file's name")
     if link.url.scheme == "s3":
-        from splitter.transfer.s3_carrier import bucket_class
+        from splitter.send.s3.carrier import bucket_class
 
         bucket_class()
 

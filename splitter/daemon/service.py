@@ -16,11 +16,11 @@ from splitter.daemon.notify import Notifier
 from splitter.daemon.spool.report import spool_problem, spool_series, spool_status
 from splitter.daemon.spool.spool import Spool, SpoolSettings
 from splitter.engine.record import RoundRecord
+from splitter.send.sender import Sender, open_sender
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.series import gauge
 from splitter.telemetry.tunnelling import watch_streams
-from splitter.transfer.sender import Sender, open_sender
-from splitter.transfer.streams.tunnel import Tunnel, open_tunnel
+from splitter.tunnel.tunnel import Tunnel, open_tunnel
 
 DRAIN_SECONDS = 3.0
 STATUS_SECONDS = 1.0

@@ -1,1 +1,1 @@
-"""One module per kind of link, over shared binding, pacing and windowing."""
+"""What every link has: its description, its health and its usage."""

@@ -10,8 +10,8 @@ import contextlib
 import socket
 import sys
 
-from splitter.links.baseline import Baseline
-from splitter.links.tcp_info import TcpInfo
+from splitter.net.tcp_info import TcpInfo
+from splitter.pacing.baseline import Baseline
 
 # Reviews in a row with data waiting in the socket. Stray resends, which reordering causes too, are no reason.
 HINDERED_AFTER = 3

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from splitter.common.log import log
 from splitter.engine.channel import Report, State, Terms
 from splitter.links.health import Health
-from splitter.links.lane import Lane
 from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger
+from splitter.pacing.lane import Lane
 
 # Usage is read once a round, so the rate tapers off towards a monthly cap and stops just short of it.
 CAP_TAPER_SECONDS = 1.5

@@ -21,8 +21,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
-from splitter.links.lane import TINY_FRAME, Lane
-from splitter.links.tcp_info import read_send_queue, read_tcp_info
+from splitter.net.tcp_info import read_send_queue, read_tcp_info
+from splitter.pacing.lane import TINY_FRAME, Lane
 
 SHORTEST_POLL = 0.001
 LONGEST_POLL = 0.25

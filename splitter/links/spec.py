@@ -5,8 +5,8 @@ from pathlib import Path
 
 from yarl import URL
 
-DEFAULT_PORT = 7447
-DEFAULT_DELAY_BUDGET = 0.010
+from splitter.pacing.lane import DEFAULT_DELAY_BUDGET
+
 MAX_LINKS = 64
 
 

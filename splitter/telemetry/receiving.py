@@ -4,9 +4,9 @@ import shutil
 from dataclasses import asdict
 from pathlib import Path
 
+from splitter.receive.stats import ReceiverStats
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.series import Series, counter, gauge
-from splitter.transfer.stats import ReceiverStats
 
 
 def watch_receiver(telemetry: Telemetry, stats: ReceiverStats, directory: Path | None) -> None:

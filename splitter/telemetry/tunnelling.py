@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.series import Series, counter, gauge
-from splitter.transfer.streams.stream import StreamStats
+from splitter.tunnel.stream import StreamStats
 
 
 def watch_streams(telemetry: Telemetry, stats: StreamStats) -> None:

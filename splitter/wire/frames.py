@@ -11,6 +11,7 @@ from enum import IntEnum
 from typing import ClassVar, dataclass_transform
 
 VERSION = 1
+DEFAULT_PORT = 7447
 MAGIC = b"SPLT"
 FILLER_FLOW = 0
 UNKNOWN_SIZE = 2**64 - 1

@@ -11,8 +11,8 @@ import time
 
 from tests.lab import Lab, Path, pinging
 from tests.programs import SPLITTER
+from tests.send.uploading import MIB, mixed_folder
 from tests.servers import ACCESS_KEY, BUCKET, SECRET_KEY, nginx, rclone, rclone_s3
-from tests.transfer.uploading import MIB, mixed_folder
 
 RATES, DELAYS = (50, 20, 5), (10, 40, 120)
 

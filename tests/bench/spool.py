@@ -12,8 +12,8 @@ from pathlib import Path
 import anyio
 
 from splitter.daemon.spool.spool import Spool, SpoolSettings
+from splitter.send.carrier import Receipt
 from splitter.telemetry.logs import configure_logging
-from splitter.transfer.carrier import Receipt
 from tests.lab import wait_until
 from tests.programs import SPLITTER, free_port
 

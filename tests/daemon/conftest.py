@@ -2,18 +2,6 @@ import socket
 
 import pytest
 
-from tests.daemon.site import Site
-
-
-@pytest.fixture
-def make_site(tmp_path, make_lab):
-    def make(paths=(), **options):
-        return Site(tmp_path, make_lab(list(paths), **options))
-
-    yield make
-    for log in tmp_path.glob("*.log"):
-        print(f"--- {log.name}\n{log.read_text()[-5000:]}")
-
 
 class Systemd:
     """The manager's end of the notify socket."""

@@ -16,7 +16,7 @@ from splitter.daemon.spool import backlog, removal, spool
 from splitter.daemon.spool.report import spool_problem, spool_status
 from splitter.daemon.spool.spool import Spool, SpoolSettings
 from splitter.daemon.spool.watch import Watcher
-from splitter.transfer.carrier import DeliveryError, Receipt
+from splitter.send.carrier import DeliveryError, Receipt
 
 pytestmark = pytest.mark.anyio
 

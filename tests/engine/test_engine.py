@@ -9,10 +9,10 @@ from splitter.engine import engine as engine_module
 from splitter.engine.channel import Measurement, Outcome, Report, State, Terms
 from splitter.engine.engine import Engine
 from splitter.engine.policy import Policy
-from splitter.links.lane import Lane
+from splitter.pacing.lane import Lane
 from splitter.protocols.base import Feedback
 from splitter.protocols.registry import PROTOCOL_NAMES, find_protocol
-from tests.transfer.ends import until
+from tests.send.ends import until
 from tests.virtual import MBIT, ModelLink, World, allocation
 
 COMBINATIONS = [(name, kind) for name in PROTOCOL_NAMES for kind in find_protocol(name).feedbacks]

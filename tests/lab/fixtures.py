@@ -2,6 +2,7 @@ import contextlib
 
 import pytest
 
+from tests.daemon.site import Site
 from tests.lab import Lab, LabUnavailable
 
 
@@ -17,3 +18,13 @@ def make_lab():
                 pytest.skip(str(reason))
 
         yield make
+
+
+@pytest.fixture
+def make_site(tmp_path, make_lab):
+    def make(paths=(), **options):
+        return Site(tmp_path, make_lab(list(paths), **options))
+
+    yield make
+    for log in tmp_path.glob("*.log"):
+        print(f"--- {log.name}\n{log.read_text()[-5000:]}")

@@ -2,10 +2,10 @@ import socket
 
 import pytest
 
-from splitter.links.baseline import Baseline
 from splitter.links.congestion import Congestion
-from splitter.links.slack import Slack
-from splitter.links.tcp_info import read_tcp_info
+from splitter.net.tcp_info import read_tcp_info
+from splitter.pacing.baseline import Baseline
+from splitter.pacing.slack import Slack
 
 
 @pytest.fixture

@@ -10,8 +10,8 @@ import pytest
 import trustme
 
 from splitter.links import paced_writer
-from splitter.links.lane import Lane
 from splitter.links.paced_writer import Pump
+from splitter.pacing.lane import Lane
 
 pytestmark = pytest.mark.anyio
 

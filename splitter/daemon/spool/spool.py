@@ -20,7 +20,7 @@ from splitter.daemon.spool.backlog import Backlog, Entry, Signal
 from splitter.daemon.spool.finished import Stamp, has_writer, is_on_network, opened
 from splitter.daemon.spool.listing import is_claim
 from splitter.daemon.spool.removal import Remover
-from splitter.transfer.carrier import DeliveryError, Item, Receipt
+from splitter.send.carrier import DeliveryError, Item, Receipt
 
 DEFAULT_SETTLE = 2.0
 WRITER_POLL_SECONDS = 0.5

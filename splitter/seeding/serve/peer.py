@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from splitter.engine.channel import Measurement, Outcome, Report, State, Terms
-from splitter.links.lane import Lane
-from splitter.links.meter import TOLERANCE
 from splitter.links.paced_writer import PacedWriter, Pump
-from splitter.links.window import PACKET
+from splitter.pacing.lane import Lane
+from splitter.pacing.meter import TOLERANCE
+from splitter.pacing.window import PACKET
 
 # More than an uplink gets: one event loop polls for every peer, and its lateness reads as queueing.
 DELAY_BUDGET = 0.025

@@ -1,0 +1,76 @@
+"""Whether a link's far end accepts its credentials, asked in ways that store nothing there."""
+
+from dataclasses import replace
+
+import anyio
+from yarl import URL
+
+from splitter.common.errors import SplitterError, describe
+from splitter.doctor.finding import Finding, Level
+from splitter.links.paced_writer import Pump
+from splitter.links.parse import HTTP_SCHEMES, SOCKET_SCHEMES
+from splitter.links.spec import LinkSpec
+from splitter.net.dial import Dialer
+from splitter.net.tls import client_context
+from splitter.pacing.lane import Lane
+from splitter.send.http.client import HttpClient
+from splitter.send.http.connector import LinkConnector, Unreachable
+from splitter.send.http.endpoint import build_request, refusal, unused_name_beside
+from splitter.send.http.message import LinkLost, TryAgain
+from splitter.send.s3.carrier import bucket_class, trusted_file
+from splitter.send.s3.errors import error_code, failure
+from splitter.send.s3.object import S3Object
+from splitter.send.socket.link import check_receiver
+
+PATIENCE_SECONDS = 15.0
+
+
+class Login:
+    def __init__(self, spec: LinkSpec) -> None:
+        """Raises SplitterError."""
+        self._bucket = bucket_class()(spec.url.host or "") if spec.url.scheme == "s3" else None
+        self.spec = replace(spec, ca_file=trusted_file(spec)) if self._bucket else spec
+
+    async def server(self) -> URL:
+        """Where the link connects to. Raises SplitterError."""
+        if self._bucket is None:
+            return self.spec.url
+        await self._bucket.load()
+        return self._bucket.url
+
+    async def check(self) -> Finding:
+        try:
+            with anyio.fail_after(PATIENCE_SECONDS):
+                level, text = await self._ask()
+        except (SplitterError, Unreachable, LinkLost, TryAgain, OSError) as error:
+            level, text = Level.PROBLEM, describe(error)
+        return Finding(level, "token", text)
+
+    async def _ask(self) -> tuple[Level, str]:
+        spec = self.spec
+        if spec.url.scheme in SOCKET_SCHEMES:
+            await check_receiver(spec)
+            return Level.OK, "accepted" if spec.token else "the receiver asks for none"
+        connector = LinkConnector(Dialer(spec.via), lambda: client_context(spec.ca_file), lambda billed: None)
+        async with HttpClient(connector, Pump(Lane(spec.delay_budget))) as client:
+            return await (self._ask_http if spec.url.scheme in HTTP_SCHEMES else self._ask_s3)(client)
+
+    async def _ask_http(self, client: HttpClient) -> tuple[Level, str]:
+        spec = self.spec
+        url = unused_name_beside(spec.url) if spec.method == "PUT" else spec.url
+        reply = await client.fetch(build_request(spec, "HEAD", url))
+        if reply.status == 401 or 300 <= reply.status < 400:
+            raise refusal(spec, reply)
+        if reply.ok or reply.status == 404:
+            return Level.OK, "accepted for reading; only an upload can prove the right to write"
+        return Level.WARNING, f"not checked: the server answered {reply.summary} to a HEAD request"
+
+    async def _ask_s3(self, client: HttpClient) -> tuple[Level, str]:
+        assert self._bucket is not None
+        query = {"list-type": "2", "max-keys": "1"}
+        reply = await S3Object(self._bucket, "", self.spec.headers).call(client.fetch, "GET", query)
+        if error_code(reply) == "AccessDenied":
+            return Level.WARNING, "not checked: these keys may not list the bucket, which uploads do not need"
+        if error_code(reply):
+            raise SplitterError(str(failure(reply, self._bucket.name)))
+        return Level.OK, "the keys are accepted, and the bucket exists"

@@ -1,0 +1,100 @@
+"""The checks on this machine's side of a link: its device, its way out and its way back."""
+
+from collections.abc import Iterator, Mapping
+from itertools import combinations
+from shlex import quote
+
+from splitter.common.address import is_address
+from splitter.doctor.finding import Finding, Level
+from splitter.doctor.routing import STRICT, Device, Route, Routing, loosen_filter, reverse_path_filter
+from splitter.links.spec import LinkSpec
+
+
+def check_device(routing: Routing, via: str) -> tuple[Device | None, Finding]:
+    """The device, if packets could leave by it."""
+    device = routing.owner(via) if is_address(via) else routing.devices.get(via)
+    fixes: tuple[str, ...] = ()
+    if device is None:
+        missing = f"no device has the address {via}" if is_address(via) else f"{via} does not exist"
+        text = f"{missing}; this machine has {', '.join(routing.devices)}"
+    elif "UP" not in device.flags:
+        text, fixes = f"{device.name} is down", (f"ip link set dev {quote(device.name)} up",)
+    elif "NO-CARRIER" in device.flags:
+        text = f"{device.name} has no carrier: check its cable or modem"
+    elif not device.addresses:
+        text = f"{device.name} has no address"
+    else:
+        return device, Finding(Level.OK, "device", f"{device.name} is up")
+    return None, Finding(Level.PROBLEM, "device", text, fixes)
+
+
+def check_route(
+    routing: Routing, via: str | None, device: Device | None, targets: list[str]
+) -> tuple[Route | None, list[Finding]]:
+    """Judged for the first of the destination's addresses that the link has a route to."""
+    source = via if via and is_address(via) else None
+    targets = [each for each in targets if source is None or (":" in each) == (":" in source)]
+    if not targets:
+        return None, [Finding(Level.PROBLEM, "route", f"the far end has no address of {via}'s family")]
+    routes = ((each, routing.route(each, source, None if source else via)) for each in targets)
+    target, route = next(((each, route) for each, route in routes if route), (targets[0], None))
+    if route and route.local:
+        return route, [Finding(Level.OK, "route", f"{target} is this machine")]
+    if route and (device is None or route.device == device.name):
+        finding = Finding(Level.OK, "route", f"packets to {target} leave by {route}, from {route.source}")
+        return route, [finding, *_check_filter(routing, route.device, route.source, target, routed=True)]
+    if device is None:
+        return None, [Finding(Level.PROBLEM, "route", f"there is no route to {target}")]
+    source = source or _source_for(device, targets)
+    if source is None:
+        return None, [
+            Finding(Level.PROBLEM, "route", f"{device.name} has no address that can reach {target}")
+        ]
+    fixes = tuple(routing.mend(device, source))
+    text = (
+        f"packets from {source} leave by {route}, not by {device.name}: a source rule is missing"
+        if route
+        else f"there is no route to {target} through {device.name}"
+    )
+    if any("GATEWAY" in line for line in fixes):
+        text += "; put its router's address for GATEWAY below"
+    finding = Finding(Level.PROBLEM, "route", text, fixes)
+    return route, [finding, *_check_filter(routing, device.name, source, target, routed=False)]
+
+
+def check_exits(routing: Routing, routes: Mapping[LinkSpec, Route]) -> Iterator[Finding]:
+    for (one, first), (other, second) in combinations(routes.items(), 2):
+        if first.local or second.local or first.gateway != second.gateway:
+            continue
+        if first.device == second.device:
+            shared = f"both leave by {first}"
+        elif (router := routing.hardware_address(first)) and router == routing.hardware_address(second):
+            shared = f"{first.device} and {second.device} lead to the same router, {first.gateway}"
+        else:
+            continue
+        # Two destinations behind one uplink may be what the user meant.
+        pointless = one.url == other.url and first.device == second.device
+        text = f"{one.name} and {other.name} share one exit, and so its capacity: {shared}"
+        yield Finding(Level.PROBLEM if pointless else Level.WARNING, "exit", text)
+
+
+def _source_for(device: Device, targets: list[str]) -> str | None:
+    versions = {6 if ":" in target else 4 for target in targets}
+    usable = (each for each in device.addresses if each.version in versions and not each.is_link_local)
+    return next((str(each.ip) for each in usable), None)
+
+
+def _check_filter(
+    routing: Routing, device: str, source: str | None, target: str, *, routed: bool
+) -> Iterator[Finding]:
+    if source is None or ":" in source:
+        return
+    mode = reverse_path_filter(device)
+    fixes = (loosen_filter(device),)
+    if mode != STRICT:
+        yield Finding(Level.OK, "rp_filter", "loose" if mode else "off")
+    elif routed and routing.accepts_replies(target, source, device):
+        text = f"strict on {device}: replies pass now, but will be dropped if its routes change"
+        yield Finding(Level.WARNING, "rp_filter", text, fixes)
+    else:
+        yield Finding(Level.PROBLEM, "rp_filter", f"strict on {device}, which drops the replies", fixes)

@@ -1,0 +1,241 @@
+"""From the user's words, on the command line or in a config file, to validated links.
+
+No message here quotes a URL or a header's value: either may hold a secret.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TypeVar
+
+from yarl import URL
+
+from splitter.common.address import format_host_port, is_address, is_host
+from splitter.common.errors import UsageError, describe
+from splitter.common.units import parse_duration, parse_rate, parse_size
+from splitter.links.spec import MAX_LINKS, LinkSpec
+from splitter.pacing.lane import DEFAULT_DELAY_BUDGET
+from splitter.wire.frames import DEFAULT_PORT
+
+T = TypeVar("T")
+V = TypeVar("V")
+
+SOCKET_SCHEMES = ("tcp", "tls")
+HTTP_SCHEMES = ("http", "https")
+SCHEMES = (*SOCKET_SCHEMES, *HTTP_SCHEMES, "s3")
+MAX_NAME_LENGTH = 100
+MAX_PRIORITY = 100
+MAX_DEVICE_BYTES = 15
+_HEADER_NAME = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
+_FRAMING_HEADERS = ("content-length", "transfer-encoding", "connection")
+
+
+@dataclass(frozen=True)
+class LinkWords:
+    """One link before validation. None takes the default."""
+
+    to: str = field(repr=False)
+    via: str | None = None
+    name: str | None = None
+    priority: int | str | None = None
+    limit: str | None = None
+    monthly_cap: str | None = None
+    billing_day: int | str | None = None
+    delay_budget: str | None = None
+    ca_file: Path | None = None
+    method: str | None = None
+    headers: Sequence[tuple[str, str]] = field(default=(), repr=False)
+    token: str | None = field(default=None, repr=False)
+    basic_auth: tuple[str, str] | None = field(default=None, repr=False)
+
+
+class LinkError(UsageError):
+    """A field of LinkWords is wrong. The caller knows it as a flag or a key, and says so."""
+
+    def __init__(self, index: int, key: str, message: str) -> None:
+        super().__init__(message)
+        self.index = index
+        self.key = key
+
+
+def pair_up(to: Sequence[str], via: Sequence[str]) -> list[tuple[str, str | None]]:
+    """One of either goes with each of the other; equal numbers pair up in order."""
+    if not via:
+        return [(each, None) for each in to]
+    if len(to) == 1 or len(via) == 1:
+        return [(url, way) for url in to for way in via]
+    if len(to) != len(via):
+        raise UsageError(f"{len(to)} --to and {len(via)} --via do not pair up: give one, or as many of each")
+    return list(zip(to, via, strict=True))
+
+
+def describe_links(links: Sequence[LinkWords], *, passwords_in_urls: bool = False) -> list[LinkSpec]:
+    """Validate the links and name each one uniquely. Allow passwords only in words read from a file."""
+    if not 1 <= len(links) <= MAX_LINKS:
+        raise UsageError(f"there must be from 1 to {MAX_LINKS} links, not {len(links)}")
+    specs = [_describe(index, words, passwords_in_urls) for index, words in enumerate(links)]
+    # A receiver's token must not reach a third party, or a plain socket, as a bearer token.
+    private = {spec.token for spec in specs if spec.url.scheme in SOCKET_SCHEMES}
+    return [
+        replace(spec, name=name, token=None)
+        if spec.url.scheme not in SOCKET_SCHEMES and spec.token in private
+        else replace(spec, name=name)
+        for spec, name in zip(specs, _names(specs), strict=True)
+    ]
+
+
+def parse_url(text: str, *, password_allowed: bool = False) -> URL:
+    """A destination, with its default port if it is a receiver."""
+    scheme, separator, _ = text.strip().partition("://")
+    scheme = scheme.lower()
+    if not separator or scheme not in SCHEMES:
+        raise UsageError("the URL must start with tcp://, tls://, http://, https:// or s3://")
+    try:
+        url = URL(text.strip())
+        host, port = url.raw_host, url.explicit_port
+    except ValueError:
+        raise UsageError(
+            f"the URL has a bad host or port: write {scheme}://HOST:PORT, with an IPv6 address in brackets"
+        ) from None
+    if url.raw_user is not None or url.raw_password is not None:
+        _check_userinfo(scheme, password_allowed)
+    if not host or not is_host(host.replace("%25", "%")):
+        raise UsageError(f"the URL needs a {'bucket' if scheme == 's3' else 'host'} name after {scheme}://")
+    if scheme == "s3":
+        if port is not None:
+            raise UsageError("an s3:// URL is s3://BUCKET/PREFIX/: name the server in AWS_ENDPOINT_URL")
+        # Keys are written as they are, so %, ? and # are ordinary characters.
+        return URL.build(scheme="s3", host=host, path="/" + "".join(text.strip().split("/", 3)[3:]))
+    if scheme in HTTP_SCHEMES:
+        return url.with_fragment(None)
+    if url.path not in ("", "/") or url.query_string or url.fragment:
+        raise UsageError(f"write {scheme}://HOST:PORT with no path: the receiver's --dir says where files go")
+    return url.origin().with_port(DEFAULT_PORT if port is None else port)
+
+
+def parse_header(text: str) -> tuple[str, str]:
+    name, colon, value = text.partition(":")
+    if not colon:
+        raise UsageError("write a header as 'Name: value'")
+    return name.strip(), value.strip()
+
+
+def _check_userinfo(scheme: str, allowed: bool) -> None:
+    if scheme == "s3":
+        raise UsageError("an s3:// URL takes no keys: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
+    if scheme in SOCKET_SCHEMES:
+        raise UsageError(f"a {scheme}:// URL takes no user or password: use SPLITTER_TOKEN or a token file")
+    if not allowed:
+        raise UsageError(
+            "other users can read a password on the command line: take it out of the URL, and set "
+            "SPLITTER_BASIC_AUTH=user:password or use --basic-auth-file"
+        )
+
+
+def _describe(index: int, words: LinkWords, passwords_in_urls: bool) -> LinkSpec:
+    def read(key: str, parse: Callable[[V], T], default: T) -> T:
+        value = getattr(words, key)
+        try:
+            return default if value is None else parse(value)
+        except UsageError as error:
+            raise LinkError(index, key, str(error)) from None
+
+    url = read("to", lambda text: parse_url(str(text), password_allowed=passwords_in_urls), URL())
+    if url.explicit_port == 0:
+        raise LinkError(index, "to", "the port must be from 1 to 65535")
+    login = (url.user or "", url.password or "") if url.user or url.password else words.basic_auth
+    return LinkSpec(
+        name=read("name", _name, ""),
+        url=url.with_user(None),
+        via=read("via", _via, None),
+        priority=read("priority", lambda value: _whole_number(str(value), MAX_PRIORITY), 1),
+        limit=read("limit", parse_rate, None),
+        monthly_cap=read("monthly_cap", parse_size, None),
+        billing_day=read("billing_day", lambda value: _whole_number(str(value), 31), 1),
+        delay_budget=read("delay_budget", _delay_budget, DEFAULT_DELAY_BUDGET),
+        ca_file=read("ca_file", _ca_file, None),
+        token=None if url.scheme == "s3" else words.token,
+        basic_auth=login if url.scheme in HTTP_SCHEMES else None,
+        method=read("method", _method, "PUT"),
+        headers=read("headers", _headers, ()),
+    )
+
+
+def _names(specs: Sequence[LinkSpec]) -> list[str]:
+    """The given name, else the `via`, else the host: never a path or a query, which may hold a secret."""
+    taken: set[str] = set()
+    for index, spec in enumerate(specs):
+        if spec.name and spec.name in taken:
+            raise LinkError(index, "name", f"two links are named {spec.name!r}: rename one")
+        taken.add(spec.name)
+    vias = Counter(spec.via for spec in specs)
+    one_destination = len({spec.url for spec in specs}) == 1
+    names = []
+    for spec in specs:
+        stem = spec.via if spec.via and (one_destination or vias[spec.via] == 1) else _place(spec.url)
+        name, copy = spec.name or stem, 1
+        while not spec.name and name in taken:
+            copy += 1
+            name = f"{stem}#{copy}"
+        taken.add(name)
+        names.append(name)
+    return names
+
+
+def _place(url: URL) -> str:
+    host = url.host or ""
+    return format_host_port(host, url.explicit_port) if url.explicit_port else host
+
+
+def _name(text: str) -> str:
+    if not text.strip() or len(text) > MAX_NAME_LENGTH or not text.isprintable():
+        raise UsageError(f"a name is 1 to {MAX_NAME_LENGTH} characters, with no control characters")
+    return text
+
+
+def _via(text: str) -> str:
+    via = text.strip().removeprefix("[").removesuffix("]")
+    is_device = via.isprintable() and re.fullmatch(r"[^\s/:]+", via) and len(via.encode()) <= MAX_DEVICE_BYTES
+    if not (is_device or is_address(via)):
+        raise UsageError(f"{text!r} is not a device, such as eth0, or a source address, such as 192.0.2.7")
+    return via
+
+
+def _whole_number(text: str, most: int) -> int:
+    if not re.fullmatch(r"[0-9]{1,9}", text.strip()) or not 1 <= int(text) <= most:
+        raise UsageError(f"{text!r} is not a whole number from 1 to {most}")
+    return int(text)
+
+
+def _delay_budget(text: str) -> float:
+    seconds = parse_duration(text)
+    if not 0.001 <= seconds <= 10:
+        raise UsageError(f"{text!r} is not a delay from 1ms to 10s")
+    return seconds
+
+
+def _ca_file(path: Path) -> Path:
+    try:
+        path.open("rb").close()
+    except OSError as error:
+        raise UsageError(f"cannot read {path}: {describe(error)}") from None
+    return path
+
+
+def _method(text: str) -> str:
+    if text.upper() not in ("PUT", "POST"):
+        raise UsageError(f"the method is PUT or POST, not {text!r}")
+    return text.upper()
+
+
+def _headers(headers: Sequence[tuple[str, str]]) -> tuple[tuple[str, str], ...]:
+    for name, value in headers:
+        if not _HEADER_NAME.fullmatch(name):
+            raise UsageError("a header's name is letters, digits and hyphens: write 'Name: value'")
+        if name.lower() in _FRAMING_HEADERS:
+            raise UsageError(f"splitter sets {name} itself: leave it out")
+        if not value.replace("\t", " ").isprintable():
+            raise UsageError(f"the value of {name} holds a line break or a control character")
+    return tuple(headers)

@@ -1,0 +1,171 @@
+"""Opening TCP connections that leave by one chosen device or source address."""
+
+import asyncio
+import errno
+import ipaddress
+import os
+import socket
+import sys
+
+import anyio
+
+from splitter.common.errors import UsageError
+from splitter.net.resolver import Address, Resolver
+
+# How long one address has to itself before the next is tried beside it (RFC 8305).
+HEAD_START = 0.25
+LINUX_ONLY = "binding to a device needs Linux: give the device's address instead"
+
+
+class Dialer:
+    """Connects one link. Every failure is an OSError whose `strerror` gives the reason in plain words."""
+
+    def __init__(self, via: str | None = None) -> None:
+        self._via = via
+        self._source = _source_address(self._via) if self._via else None
+        self._resolvers: dict[str, Resolver] = {}
+
+    async def connect(self, host: str, port: int, timeout: float) -> socket.socket:
+        """A connected, non-blocking socket with Nagle's algorithm off."""
+        resolver = self._resolvers.setdefault(host, Resolver(host))
+        with anyio.move_on_after(timeout) as deadline:
+            addresses = await resolver.addresses()
+        if deadline.cancelled_caught:
+            raise TimeoutError(errno.ETIMEDOUT, f"cannot resolve {host}: the name server does not answer")
+        address, connected = await self._race(self._reachable(host, addresses), port, deadline.deadline)
+        resolver.prefer(address)
+        return connected
+
+    def _reachable(self, host: str, addresses: list[Address]) -> list[Address]:
+        if self._source is None:
+            return addresses
+        if same_family := [each for each in addresses if each.family == self._source.family]:
+            return same_family
+        version = "IPv6" if self._source.family == socket.AF_INET6 else "IPv4"
+        raise OSError(errno.EAFNOSUPPORT, f"{host} has no {version} address to reach from {self._via}")
+
+    async def _race(
+        self, addresses: list[Address], port: int, deadline: float
+    ) -> tuple[Address, socket.socket]:
+        connected: list[tuple[Address, socket.socket]] = []
+        errors: list[OSError] = []
+
+        async def attempt(address: Address, failed: anyio.Event) -> None:
+            try:
+                connected.append((address, await self._open(address, port)))
+                attempts.cancel_scope.cancel()
+            except OSError as error:
+                errors.append(error)
+                failed.set()
+
+        try:
+            async with anyio.create_task_group() as attempts:
+                attempts.cancel_scope.deadline = deadline
+                for address in addresses:
+                    failed = anyio.Event()
+                    attempts.start_soon(attempt, address, failed)
+                    with anyio.move_on_after(HEAD_START):
+                        await failed.wait()
+            if connected:
+                return connected.pop(0)
+        finally:
+            for _, spare in connected:
+                spare.close()
+        if len(errors) < len(addresses):
+            raise TimeoutError(errno.ETIMEDOUT, "Connection timed out")
+        # A missing route for one family says less than what the other family's address answered.
+        raise min(errors, key=lambda error: error.errno in (errno.ENETUNREACH, errno.EADDRNOTAVAIL))
+
+    async def _open(self, address: Address, port: int) -> socket.socket:
+        opened = socket.socket(address.family, socket.SOCK_STREAM)
+        try:
+            opened.setblocking(False)
+            opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self._bind(opened)
+            await _connect(opened, address.with_port(port))
+        except BaseException:
+            opened.close()
+            raise
+        return opened
+
+    def _bind(self, opened: socket.socket) -> None:
+        if self._source is not None:
+            _bind_address(opened, self._source)
+        elif self._via is not None:
+            _bind_device(opened, self._via)
+
+
+def check_via(via: str) -> None:
+    """Raise UsageError unless `via` is a device or an address of this machine."""
+    source = _source_address(via)
+    if source is None and sys.platform != "linux":
+        raise UsageError(LINUX_ONLY)
+    try:
+        with socket.socket(source.family if source else socket.AF_INET) as trial:
+            if source is None:
+                _bind_device(trial, via)
+            else:
+                _bind_address(trial, source)
+    except OSError as error:
+        kind, known = ("addresses", _local_addresses()) if source else ("devices", _devices())
+        listing = f" (its {kind}: {', '.join(known)})" if known else ""
+        raise UsageError(f"{error.strerror}{listing}") from None
+
+
+async def _connect(opened: socket.socket, target: tuple[str, int] | tuple[str, int, int, int]) -> None:
+    try:
+        await asyncio.get_running_loop().sock_connect(opened, target)
+    except OSError as error:
+        # The loop's own text is "Connect call failed", whatever the cause.
+        raise OSError(error.errno, os.strerror(error.errno or errno.EIO)) from None
+
+
+def _bind_address(opened: socket.socket, source: Address) -> None:
+    try:
+        opened.bind(source.with_port(0))
+    except OSError as error:
+        if error.errno not in (errno.EADDRNOTAVAIL, errno.EINVAL):
+            raise
+        raise OSError(errno.EADDRNOTAVAIL, f"address {source.ip} is not on this machine") from None
+
+
+def _bind_device(opened: socket.socket, device: str) -> None:
+    if sys.platform != "linux":
+        raise OSError(errno.ENOTSUP, LINUX_ONLY)
+    try:
+        # The kernel would cut an overlong name short, and take an empty one as "any device".
+        socket.if_nametoindex(device)
+        opened.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, os.fsencode(device))
+    except PermissionError:
+        reason = f"binding to device {device} needs Linux 5.7 or CAP_NET_RAW"
+        raise OSError(errno.EPERM, reason) from None
+    except (OSError, ValueError):
+        raise OSError(errno.ENODEV, f"device {device} does not exist on this machine") from None
+
+
+def _source_address(via: str) -> Address | None:
+    """None if `via` names a device."""
+    return Address.parse(via.removeprefix("[").removesuffix("]"))
+
+
+def _devices() -> list[str]:
+    try:
+        return [name for _, name in socket.if_nameindex()]
+    except OSError:
+        return []
+
+
+def _local_addresses() -> list[str]:
+    """For an error message only, so whatever /proc does not tell is left out."""
+    routes = _read_words("/proc/net/fib_trie")
+    found = [routes[at - 3] for at, word in enumerate(routes) if word == "LOCAL" and routes[at - 2] == "/32"]
+    found += [str(ipaddress.IPv6Address(int(word, 16))) for word in _read_words("/proc/net/if_inet6")[::6]]
+    return [each for each in dict.fromkeys(found) if Address.parse(each) and not each.startswith("fe80:")]
+
+
+def _read_words(path: str) -> list[str]:
+    try:
+        with open(path, errors="replace") as file:
+            return file.read().split()
+    except OSError:
+        return []

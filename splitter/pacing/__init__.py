@@ -1,0 +1,1 @@
+"""How much a link may send, and what its deliveries say of it. No I/O and no clock."""

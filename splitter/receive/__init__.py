@@ -1,0 +1,1 @@
+"""The receiving end of a file: `splitter receive` and its folder."""

@@ -1,0 +1,157 @@
+"""The far end of socket links: it listens, admits token holders, and hands them to their sessions."""
+
+import asyncio
+import contextlib
+import socket
+import ssl
+import time
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import anyio
+from anyio import to_thread
+from anyio.abc import TaskGroup
+from yarl import URL
+
+from splitter.common.address import is_loopback
+from splitter.common.descriptors import raise_descriptor_limit
+from splitter.common.errors import UsageError, describe
+from splitter.common.log import log
+from splitter.net.listeners import accept, listen
+from splitter.net.tls import describe_tls, server_context
+from splitter.receive.folder import Folder
+from splitter.receive.inbox import Claims, Inbox
+from splitter.receive.partial import discard_partial
+from splitter.receive.sessions import Session, Sessions
+from splitter.receive.stats import ReceiverStats
+from splitter.session.connection import Connection, Refused
+from splitter.session.handshake import HANDSHAKE_SECONDS, admit
+from splitter.tunnel.forwarder import Forwarder
+from splitter.tunnel.stream import StreamStats
+from splitter.tunnel.targets import Target
+from splitter.wire.codec import LARGEST_HANDSHAKE_BODY
+from splitter.wire.frames import WireError
+
+MOST_STRANGERS = 128
+EXPIRY_SWEEP_SECONDS = 3600.0
+# Anyone can knock, so refusals are logged no more often than this.
+REFUSAL_LOG_SECONDS = 10.0
+SHORTEST_SAFE_TOKEN = 16
+
+
+@dataclass(frozen=True)
+class ReceiverSettings:
+    listen: Sequence[URL]
+    directory: Path | None
+    """None refuses files."""
+    token: str | None = field(default=None, repr=False)
+    cert_file: Path | None = None
+    key_file: Path | None = None
+    keep_partial_seconds: float = 7 * 86400
+    forward: Sequence[Target] = ()
+
+
+class Receiver:
+    def __init__(self, settings: ReceiverSettings, folder: Folder | None, tasks: TaskGroup) -> None:
+        self.stats = ReceiverStats()
+        self.stream_stats = StreamStats()
+        self.addresses: list[URL] = []
+        """As bound, so with the real port in place of 0."""
+        self._settings = settings
+        self._folder = folder
+        self._tasks = tasks
+        self._claims = Claims(raise_descriptor_limit())
+        self._sessions = Sessions(self._make_session, self.stats)
+        self._strangers: dict[anyio.CancelScope, None] = {}
+        self._refusal_logged = -REFUSAL_LOG_SECONDS
+
+    def _make_session(self) -> Session:
+        return Session(
+            lambda bond: Inbox(bond, self._tasks, self._folder, self._claims, self.stats),
+            lambda bond: Forwarder(bond, self._tasks, self._settings.forward, self.stream_stats),
+        )
+
+    async def accept(self, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
+        while True:
+            accepted, peer = await accept(listener, lambda why: self._note_refusal("unknown", describe(why)))
+            self._tasks.start_soon(self._serve, accepted, peer, tls)
+
+    async def _serve(self, accepted: socket.socket, peer: str, tls: ssl.SSLContext | None) -> None:
+        # The oldest stranger makes way, or a few idle sockets could lock every sender out.
+        if len(self._strangers) >= MOST_STRANGERS:
+            oldest = next(iter(self._strangers))
+            del self._strangers[oldest]
+            oldest.cancel()
+        connection = Connection(LARGEST_HANDSHAKE_BODY)
+        try:
+            with anyio.move_on_after(HANDSHAKE_SECONDS) as stranger:
+                self._strangers[stranger] = None
+                accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                await asyncio.get_running_loop().connect_accepted_socket(
+                    lambda: connection, accepted, ssl=tls
+                )
+                hello = await admit(connection, self._settings.token, self._sessions.join)
+            if stranger.cancelled_caught:
+                raise Refused("it did not finish the handshake in time")
+            self._strangers.pop(stranger, None)
+            await self._sessions.carry(connection, hello)
+        except (Refused, WireError, OSError) as error:
+            self._note_refusal(
+                peer, describe_tls(error) if isinstance(error, ssl.SSLError) else describe(error)
+            )
+        finally:
+            self._strangers.pop(stranger, None)
+            connection.close("the receiver closed it")
+
+    def _note_refusal(self, peer: str, reason: str) -> None:
+        self.stats.refused_connections += 1
+        if time.monotonic() - self._refusal_logged >= REFUSAL_LOG_SECONDS:
+            self._refusal_logged = time.monotonic()
+            log.warning("connection refused", peer=peer, reason=reason, so_far=self.stats.refused_connections)
+
+    async def expire_partial_files(self) -> None:
+        keep = self._settings.keep_partial_seconds
+        while self._folder is not None:
+            try:
+                for key in await to_thread.run_sync(self._folder.stale_keys, keep):
+                    if key not in self._claims:
+                        discard_partial(self._folder, key)
+                        log.info("abandoned partial file removed", key=key)
+            except OSError as error:
+                log.warning("cannot remove abandoned partial files", reason=describe(error))
+            await anyio.sleep(min(EXPIRY_SWEEP_SECONDS, max(keep, 1)))
+
+
+@contextlib.asynccontextmanager
+async def open_receiver(settings: ReceiverSettings) -> AsyncIterator[Receiver]:
+    tls = _tls_context(settings)
+    with contextlib.ExitStack() as opened:
+        listeners = [
+            opened.enter_context(listen(url, has_token=bool(settings.token))) for url in settings.listen
+        ]
+        exposed = not all(is_loopback(listener.getsockname()[0]) for listener in listeners)
+        if exposed and len(settings.token or "") < SHORTEST_SAFE_TOKEN:
+            log.warning("the token is short enough to be guessed", fix="make one with: openssl rand -hex 32")
+        folder = None
+        if settings.directory is not None:
+            folder = opened.enter_context(contextlib.closing(Folder(settings.directory)))
+        async with anyio.create_task_group() as tasks:
+            receiver = Receiver(settings, folder, tasks)
+            for url, listener in zip(settings.listen, listeners, strict=True):
+                receiver.addresses.append(url.with_port(listener.getsockname()[1]))
+                tasks.start_soon(receiver.accept, listener, tls if url.scheme == "tls" else None)
+            tasks.start_soon(receiver.expire_partial_files)
+            yield receiver
+            tasks.cancel_scope.cancel()
+
+
+def _tls_context(settings: ReceiverSettings) -> ssl.SSLContext | None:
+    wanted = any(url.scheme == "tls" for url in settings.listen)
+    if settings.cert_file is None:
+        if wanted:
+            raise UsageError("listening on tls:// needs a certificate: give --cert-file and --key-file")
+        return None
+    if not wanted:
+        raise UsageError("a certificate was given, but no address to listen on starts with tls://")
+    return server_context(settings.cert_file, settings.key_file)

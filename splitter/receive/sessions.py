@@ -1,0 +1,108 @@
+"""The receiver's sessions: one for each sender, outliving its connections for a while."""
+
+import os
+import time
+from collections.abc import Callable
+
+import anyio
+
+from splitter.pacing.lane import Lane
+from splitter.receive.inbox import Inbox
+from splitter.receive.stats import ReceiverStats
+from splitter.session.connection import Connection, Refused
+from splitter.session.session import Bond
+from splitter.session.subflow import Strand
+from splitter.tunnel.forwarder import Forwarder
+from splitter.tunnel.way_back import WayBack
+from splitter.wire.frames import Hello
+
+MOST_CONNECTIONS = 1024
+MOST_SESSIONS = 256
+# Senders ping every 15 to 20 seconds.
+SILENT_CONNECTION_SECONDS = 60.0
+GRACE_SECONDS = 120.0
+
+
+class Session:
+    def __init__(
+        self, make_inbox: Callable[[Bond], Inbox], make_forwarder: Callable[[Bond], Forwarder]
+    ) -> None:
+        self.incarnation = os.urandom(16)
+        self.bond = Bond()
+        self.inbox = make_inbox(self.bond)
+        self.forwarder = make_forwarder(self.bond)
+        self.alone_since: float | None = None
+
+    @property
+    def busy(self) -> bool:
+        return self.inbox.busy or bool(self.bond.streams) or self.bond.has_unposted
+
+    async def carry(self, connection: Connection, hello: Hello) -> None:
+        """Until the connection closes."""
+        engine = self.forwarder.engine
+        lane = Lane(max(hello.delay_budget_microseconds, 1000) / 1e6, on_payload=engine.rouse)
+        strand = Strand(self.bond, connection, lane, hello.priority, lambda stalled: engine.wake())
+        engine.add(way_back := WayBack(strand, hello.limit or None))
+        try:
+            strand.start()
+            engine.wake()
+            await self._until_closed(connection)
+        finally:
+            engine.remove(way_back)
+            engine.wake()
+
+    async def _until_closed(self, connection: Connection) -> None:
+        while not connection.closed.is_set():
+            with anyio.move_on_after(SILENT_CONNECTION_SECONDS / 4):
+                await connection.closed.wait()
+            if time.monotonic() - connection.heard_at > SILENT_CONNECTION_SECONDS:
+                connection.close("the sender went silent")
+
+    def end(self) -> None:
+        self.inbox.close()
+        self.forwarder.streams.abort_all("the sender is gone")
+
+
+class Sessions:
+    def __init__(self, make_session: Callable[[], Session], stats: ReceiverStats) -> None:
+        self._make_session = make_session
+        self._stats = stats
+        self._sessions: dict[bytes, Session] = {}
+
+    def join(self, hello: Hello) -> bytes:
+        """Find or make the session, and return its incarnation. `carry` must follow."""
+        if self._stats.connections >= MOST_CONNECTIONS:
+            raise Refused(f"the receiver is at its limit of {MOST_CONNECTIONS} connections", lasting=False)
+        if hello.session not in self._sessions:
+            if len(self._sessions) >= MOST_SESSIONS:
+                self._make_room()
+            self._sessions[hello.session] = self._make_session()
+            self._stats.sessions += 1
+        return self._sessions[hello.session].incarnation
+
+    def _make_room(self) -> None:
+        alone = [
+            (each.alone_since, key) for key, each in self._sessions.items() if each.alone_since is not None
+        ]
+        if not alone:
+            raise Refused(f"the receiver is at its limit of {MOST_SESSIONS} senders", lasting=False)
+        self._end(min(alone)[1])
+
+    async def carry(self, connection: Connection, hello: Hello) -> None:
+        session = self._sessions[hello.session]
+        session.alone_since = None
+        self._stats.connections += 1
+        try:
+            await session.carry(connection, hello)
+        finally:
+            self._stats.connections -= 1
+        if not session.bond.strands:
+            session.alone_since = since = time.monotonic()
+            if session.busy:
+                await anyio.sleep(GRACE_SECONDS)
+            if session.alone_since == since and self._sessions.get(hello.session) is session:
+                self._end(hello.session)
+
+    def _end(self, key: bytes) -> None:
+        self._sessions.pop(key).end()
+        self._stats.sessions -= 1

@@ -1,0 +1,1 @@
+"""Sending to HTTP servers, and the request scheduler that S3 shares."""

@@ -1,0 +1,99 @@
+"""Hands requests to links as they become ready, races or moves stragglers, and retries what may pass."""
+
+import random
+import time
+from typing import Any, TypeVar
+
+import anyio
+from yarl import URL
+
+from splitter.common.log import log
+from splitter.engine.channel import State
+from splitter.send.carrier import DeliveryError
+from splitter.send.http.job import Job
+from splitter.send.http.link import HttpLink
+from splitter.send.http.message import TryAgain
+from splitter.send.http.scheduler import ASSUMED_SPEED, Board
+
+T = TypeVar("T")
+
+TICK_SECONDS = 0.02
+QUIET_TICK_SECONDS = 0.5
+TRIES = 7
+FIRST_BACKOFF = 0.25
+LONGEST_RETRY_AFTER = 600.0
+
+
+class Dispatcher:
+    def __init__(self) -> None:
+        self.unseen = 0
+        """Bytes of files in progress that are not jobs yet."""
+        self._jobs: dict[Job[Any], None] = {}
+        self._links: dict[HttpLink, tuple[float, float]] = {}
+        """When each connected link last had a quota, and that quota."""
+        self._busy_until: dict[URL, float] = {}
+        self._woken = anyio.Event()
+
+    def attach(self, link: HttpLink) -> None:
+        self._links.setdefault(link, (time.monotonic(), ASSUMED_SPEED))
+        if self._jobs:
+            self._wake()
+
+    def detach(self, link: HttpLink) -> None:
+        self._links.pop(link, None)
+
+    def _wake(self) -> None:
+        self._woken.set()
+
+    async def carry(self, job: Job[T]) -> T:
+        """Waits for as long as no link is usable; only the server's own failures are counted."""
+        tries = 0
+        while True:
+            self._jobs[job] = None
+            self._wake()
+            try:
+                return await job.outcome()
+            except TryAgain as error:
+                tries += 1
+                delay = self._back_off(job, error, tries)
+            finally:
+                del self._jobs[job]
+            await anyio.sleep(delay)
+
+    def _back_off(self, job: Job[T], error: TryAgain, tries: int) -> float:
+        if error.after > LONGEST_RETRY_AFTER:
+            raise DeliveryError(f"{error}, and asks for a wait of {error.after:.0f} s", retry=True)
+        if tries == TRIES:
+            raise DeliveryError(f"{error} ({TRIES} tries)", retry=True)
+        delay: float = max(error.after, FIRST_BACKOFF * 2 ** (tries - 1) * random.uniform(0.75, 1.25))
+        if error.busy and job.failed_on is not None:
+            url = job.failed_on.spec.url
+            pause = max(error.after, FIRST_BACKOFF)
+            self._busy_until[url] = max(self._busy_until.get(url, 0.0), time.monotonic() + pause)
+        (log.info if delay > 3 else log.debug)(
+            "trying again", cause=str(error), after_seconds=round(delay, 1)
+        )
+        return delay
+
+    async def run(self) -> None:
+        while True:
+            self._woken = anyio.Event()
+            self._assign(time.monotonic())
+            running = any(job.attempts or not job.open for job in self._jobs)
+            with anyio.move_on_after(TICK_SECONDS if running else QUIET_TICK_SECONDS if self._jobs else None):
+                await self._woken.wait()
+
+    def _assign(self, now: float) -> None:
+        usable = []
+        for link in self._links:
+            if link.state is State.UP and link.lane.quota > 0:
+                self._links[link] = now, link.lane.quota
+                if now >= self._busy_until.get(link.spec.url, 0.0):
+                    usable.append(link)
+        board = Board([job for job in self._jobs if job.open], self._links, now)
+        for job in board.jobs:
+            if job.attempts:
+                board.referee(job)
+        for link in sorted(usable, key=board.speed, reverse=True):
+            while chosen := board.next_for(link, usable, self.unseen):
+                board.start(chosen, link, self._wake)

@@ -1,0 +1,196 @@
+"""A link to a server that runs nothing of ours. What is sent over it is its carrier's business."""
+
+import functools
+import math
+import time
+from pathlib import Path
+from typing import Protocol
+
+import anyio
+from yarl import URL
+
+from splitter.engine.channel import State
+from splitter.links.link import Link, LinkContext
+from splitter.links.paced_writer import Pump
+from splitter.links.spec import LinkSpec
+from splitter.net.dial import Dialer
+from splitter.net.tls import client_context
+from splitter.pacing.lane import STALL_TRIPS, UNMEASURED_STALL
+from splitter.send.http.client import HttpClient
+from splitter.send.http.connector import LinkConnector, Unreachable
+from splitter.send.http.message import LinkLost, Reply, Request, Transfer, TryAgain
+from splitter.send.http.speed import Speedometer
+
+WATCH_SECONDS = 0.04
+IDLE_WATCH_SECONDS = 1.0
+IDLE_KNOCK_SECONDS = 60.0
+SUSPECT_KNOCK_SECONDS = 0.25
+# A silence this long ends the link's requests. Longer than for a socket link: a whole file is lost with each.
+SHORTEST_OUTAGE = 3.0
+OUTAGE_STALLS = 4
+LONGEST_LEAD = 1.0
+
+
+class Owner(Protocol):
+    """The carrier, as its links see it."""
+
+    async def locate(self, spec: LinkSpec) -> URL:
+        """The server that the link connects to. Raises Unreachable."""
+
+    async def fill(self, link: "HttpLink") -> None: ...
+
+    def attach(self, link: "HttpLink") -> None:
+        """The link is connected, or has a new quota."""
+
+    def detach(self, link: "HttpLink") -> None: ...
+
+
+class HttpLink(Link):
+    def __init__(self, spec: LinkSpec, context: LinkContext, owner: Owner, ca_file: Path | None) -> None:
+        super().__init__(spec, context)
+        self.speedometer = Speedometer()
+        self.lead = 0.0
+        """Seconds from taking a body to sending its first byte."""
+        self._owner = owner
+        self._dialer = Dialer(spec.via)
+        self._pump = Pump(self.lane)
+        self._client: HttpClient | None = None
+        self._transfers: set[Transfer] = set()
+        self._failure: Unreachable | None = None
+        self._suspected_at = 0.0
+        self._nap = anyio.CancelScope()
+        # The system's certificates take long to load, and plain HTTP needs none; a bad file is told at once.
+        self._tls = functools.cache(lambda: client_context(ca_file))
+        if ca_file is not None:
+            self._tls()
+
+    def new_client(self) -> HttpClient:
+        """Connections of their own over this link, for a last request when `run` has already ended."""
+        return HttpClient(LinkConnector(self._dialer, self._tls, self.account.add), self._pump)
+
+    async def run(self) -> None:
+        while True:
+            if self.capped:
+                await anyio.sleep(IDLE_WATCH_SECONDS)
+                continue
+            try:
+                await self._serve(await self._owner.locate(self.spec))
+            except Unreachable as error:
+                silent = self.health.state in (State.STALLED, State.PROVING)
+                self.health.failed(str(error), time.monotonic(), strike=silent, refused=error.refused)
+                await anyio.sleep(self.health.retry_delay)
+
+    async def _serve(self, server: URL) -> None:
+        # The path may be another one now, so nothing learnt about the last one is kept.
+        self.lane, self.speedometer = self.fresh_lane(), Speedometer()
+        self._pump, self._failure = Pump(self.lane), None
+        async with self.new_client() as client:
+            await client.connector.prepare(server)
+            self._client = client
+            self._owner.attach(self)
+            try:
+                self.health.connected(time.monotonic())
+                await self._watch(client, server)
+            finally:
+                self._client = None
+                self._owner.detach(self)
+
+    async def _watch(self, client: HttpClient, server: URL) -> None:
+        used_at = time.monotonic()
+        while not self.capped:
+            pause = IDLE_WATCH_SECONDS if self.health.state is State.UP else SUSPECT_KNOCK_SECONDS
+            with anyio.CancelScope() as self._nap:
+                await anyio.sleep(WATCH_SECONDS if client.busy else pause)
+            if self._failure is not None:
+                raise self._failure
+            now = time.monotonic()
+            self._measure(now)
+            self._judge(client.connector, now)
+            if client.busy:
+                used_at = now
+            elif self.health.state is not State.UP or now - used_at > IDLE_KNOCK_SECONDS:
+                await client.connector.knock(server)
+                used_at = now
+
+    def _measure(self, now: float) -> None:
+        lane, backlogged = self.lane, self._pump.backlogged
+        self.speedometer.observe(
+            now, lane.confirmed_bytes, backlogged=backlogged, quota=lane.quota, rtt=self.rtt
+        )
+
+    @property
+    def rtt(self) -> float:
+        """The path's own. The lane's also holds whatever time the server took to read."""
+        return self.lane.base_rtt or 0.0
+
+    def _judge(self, connector: LinkConnector, now: float) -> None:
+        silence = connector.survey(now)
+        stall = min(self.lane.stall_seconds, UNMEASURED_STALL + STALL_TRIPS * self.rtt)
+        if silence > stall:
+            self._suspected_at = now
+            self.health.stalled()
+            if silence > max(SHORTEST_OUTAGE, OUTAGE_STALLS * stall):
+                raise Unreachable(f"no answer for {math.floor(silence)} s")
+        # Silence also ends when the requests are moved elsewhere, which shows nothing.
+        elif self.health.state is State.STALLED and connector.heard_at > self._suspected_at:
+            self.lane.forget_stretch()
+            self.health.resumed(now)
+
+    async def fetch(self, request: Request) -> Reply:
+        """Raises LinkLost or TryAgain, or whatever reading the body raises."""
+        client = self._client
+        if client is None:
+            raise LinkLost
+        if not client.busy:
+            client.connector.survey(time.monotonic())
+            self._nap.cancel()
+        try:
+            if isinstance(request.content, Transfer):
+                return await self._upload(client, request, request.content)
+            return await client.fetch(request)
+        except Unreachable as error:
+            self.give_up(error)
+            raise LinkLost from None
+
+    async def _upload(self, client: HttpClient, request: Request, transfer: Transfer) -> Reply:
+        self.lead += (min(time.monotonic() - transfer.began, LONGEST_LEAD) - self.lead) / 4
+        self._transfers.add(transfer)
+        try:
+            reply = await client.fetch(request)
+        finally:
+            self._transfers.remove(transfer)
+            self._count(transfer, transfer.confirmed)
+        if reply.ok:
+            if transfer.written < transfer.body.size:
+                raise TryAgain(f"the server answered {reply.summary} before it had all of the data")
+            self._count(transfer, transfer.body.size)
+        return reply
+
+    def give_up(self, cause: Unreachable) -> None:
+        """End every request, and connect afresh after a pause."""
+        if self._client is not None:
+            self._failure, self._client = cause, None
+            self._owner.detach(self)
+            self._nap.cancel()
+
+    async def fill(self) -> None:
+        await self._owner.fill(self)
+
+    def quota_changed(self) -> None:
+        self._pump.wake()
+        if self._client is not None:
+            self._owner.attach(self)
+
+    def bill(self) -> None:
+        if self._client is not None:
+            self._client.connector.survey(time.monotonic())
+            self._client.connector.review_congestion(self.lane.window.base)
+        for transfer in self._transfers:
+            self._count(transfer, transfer.confirmed)
+
+    def _count(self, transfer: Transfer, confirmed: int) -> None:
+        new = max(confirmed - transfer.body.counted, 0)
+        self.delivered_bytes += new
+        self.resent_bytes += confirmed - transfer.counted - new
+        transfer.body.counted += new
+        transfer.counted = confirmed

@@ -1,0 +1,1 @@
+"""Sending to S3: signing, multipart uploads and their journal."""

@@ -1,0 +1,99 @@
+"""Reading S3's answers."""
+
+import re
+
+from splitter.common.errors import SplitterError
+from splitter.common.text import printable
+from splitter.send.carrier import DeliveryError
+from splitter.send.http.message import Reply, TryAgain
+
+PASSING = (
+    "InternalError",
+    "SlowDown",
+    "ServiceUnavailable",
+    "RequestTimeout",
+    "OperationAborted",
+    "IncompleteBody",
+    "BadDigest",
+    "XAmzContentSHA256Mismatch",
+    "ConditionalRequestConflict",
+    "KMS.ThrottlingException",
+)
+EXPIRED = ("ExpiredToken", "TokenRefreshRequired")
+# Servers other than AWS may also say these of temporary credentials that have expired.
+UNKNOWN_KEYS = ("InvalidAccessKeyId", "InvalidToken", "InvalidTokenId")
+_ENTITIES = {"amp": "&", "lt": "<", "gt": ">", "quot": '"', "apos": "'"}
+_KEYS = "check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+_RENEW = "renew the temporary credentials (AWS_SESSION_TOKEN)"
+_REGION = "set AWS_REGION to the bucket's region"
+# What would fail every file, and what to do about it.
+ADVICE = {
+    "InvalidAccessKeyId": f"S3 does not know the access key: {_KEYS}",
+    "SignatureDoesNotMatch": f"S3 turned down the secret key: {_KEYS}",
+    **dict.fromkeys(("InvalidToken", "InvalidTokenId"), f"S3 turned down the session token: {_RENEW}"),
+    **dict.fromkeys(EXPIRED, f"the AWS session has expired: {_RENEW}"),
+    "NoSuchBucket": "the bucket {bucket} does not exist: create it, or check its name and AWS_ENDPOINT_URL",
+    "InvalidBucketName": "{bucket} is not a bucket name: check the URL",
+    "AccessDenied": f"access to the bucket {{bucket}} is denied: {_KEYS}, and that they may use s3:PutObject",
+    "RequestTimeTooSkewed": "this machine's clock is too far from the server's: set it",
+    **dict.fromkeys(
+        ("PermanentRedirect", "TemporaryRedirect", "IllegalLocationConstraintException"),
+        f"the bucket {{bucket}} is at another endpoint: {_REGION}",
+    ),
+    "AuthorizationHeaderMalformed": f"S3 turned down the signature's region or key: {_REGION}, and {_KEYS}",
+}
+
+
+class UploadGone(Exception):
+    """The server no longer has this multipart upload as we left it, so it must begin afresh."""
+
+
+class PartsDiffer(UploadGone):
+    """Some of the parts that we listed are missing at the server, or have other ETags there."""
+
+
+def _unescape(entity: re.Match[str]) -> str:
+    """Not html.unescape, which drops or replaces control characters."""
+    name, decimal, hexadecimal = entity.groups()
+    if name:
+        return _ENTITIES.get(name, entity[0])
+    return chr(int(decimal) if decimal else int(hexadecimal, 16))
+
+
+def fields(name: str, xml: str) -> list[str]:
+    """No XML parser, because S3 echoes keys with control characters that XML 1.0 forbids."""
+    entity = r"&(?:([a-z]+)|#([0-9]{1,6})|#x([0-9A-Fa-f]{1,5}));"
+    return [re.sub(entity, _unescape, each) for each in re.findall(f"<{name}>([^<]*)</{name}>", xml)]
+
+
+def field(name: str, xml: str) -> str:
+    return next(iter(fields(name, xml)), "")
+
+
+def error_code(reply: Reply) -> str:
+    """Empty for a success. A slow call sends its 200 first, and may report an error afterwards."""
+    if re.search(r"<Error[\s>]", reply.text):
+        return field("Code", reply.text) or "InternalError"
+    return "" if reply.ok else str(reply.status)
+
+
+def failure(reply: Reply, bucket: str) -> Exception:
+    code = error_code(reply)
+    message = " ".join(field("Message", reply.text).split())[:300]
+    if code in ADVICE:
+        # AWS names the permission that is missing, which may be one of KMS's.
+        detail = f": {printable(message)}" if code == "AccessDenied" and "not authorized" in message else ""
+        return SplitterError(f"{ADVICE[code].format(bucket=bucket)} ({code}{detail})")
+    if code == "NoSuchUpload":
+        return UploadGone(code)
+    if code == "InvalidPart":
+        return PartsDiffer(code)
+    said = reply.summary if code.isdecimal() else f"{code[:80]}: {message}" if message else code[:80]
+    reason = f"S3 answered {printable(said)}"
+    if reply.may_pass or reply.ok or code in PASSING:
+        again: TryAgain = reply.try_again(reason)
+        again.busy |= code == "SlowDown"
+        return again
+    if reply.status == 401:
+        return SplitterError(f"{reason}; {_KEYS}")
+    return DeliveryError(reason)

@@ -1,0 +1,256 @@
+"""The S3 calls about one key. Each is a single try over one link; the dispatcher does the rest."""
+
+import base64
+import hashlib
+import html
+import re
+import time
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from splitter.send.carrier import DeliveryError
+from splitter.send.http.body import FileBody
+from splitter.send.http.link import HttpLink
+from splitter.send.http.message import Reply, Request, Transfer, TryAgain
+from splitter.send.s3.errors import (
+    ADVICE,
+    EXPIRED,
+    UNKNOWN_KEYS,
+    UploadGone,
+    error_code,
+    failure,
+    field,
+    fields,
+)
+
+if TYPE_CHECKING:
+    from splitter.send.s3.bucket import Bucket
+
+NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
+LONGEST_KEY = 1024
+# S3 allows 15 minutes; other servers allow less.
+SKEW_SECONDS = 60
+CORRECTIONS = 3
+# The user's other headers describe the object, and S3 refuses them on the later calls of an upload.
+ON_EVERY_CALL = ("x-amz-request-payer", "x-amz-expected-bucket-owner")
+WITH_THE_DATA = "x-amz-server-side-encryption-customer-"
+ABORTS = 3
+REDIRECTS = (301, 302, 307)
+
+Fetch = Callable[[Request], Awaitable[Reply]]
+
+
+@dataclass(frozen=True)
+class Checksums:
+    """Both are sent, and the server turns down a body that does not match."""
+
+    md5: bytes
+    sha256: bytes
+
+    @classmethod
+    async def of(cls, body: FileBody) -> "Checksums":
+        return cls(*await body.digests("md5", "sha256"))
+
+
+@dataclass(frozen=True)
+class Stored:
+    size: int | None
+    etag: str
+
+
+class S3Object:
+    def __init__(self, bucket: "Bucket", key: str, headers: Sequence[tuple[str, str]] = ()) -> None:
+        try:
+            length = len(key.encode())
+        except UnicodeEncodeError:
+            raise DeliveryError("its name is not UTF-8, as an S3 key must be") from None
+        if length > LONGEST_KEY:
+            raise DeliveryError(f"its key is {length} bytes long, and S3 allows {LONGEST_KEY}")
+        self.bucket = bucket
+        self.key = key
+        self._describing = [each for each in headers if each[0].lower() not in ("authorization", "host")]
+        self._always = [each for each in headers if each[0].lower().startswith(ON_EVERY_CALL)]
+        self._customer_key = [each for each in headers if each[0].lower().startswith(WITH_THE_DATA)]
+        self._conditional = True
+
+    async def call(
+        self,
+        fetch: Fetch,
+        method: str,
+        query: Mapping[str, str] | None = None,
+        *,
+        headers: Sequence[tuple[str, str]] = (),
+        content: Transfer | bytes | None = None,
+        sums: Checksums | None = None,
+        key: str | None = None,
+        on_block: Callable[[bytes], Awaitable[bool]] | None = None,
+    ) -> Reply:
+        """Goes again at once if the answer shows that our clock, region or credentials were out of date."""
+        headers = [
+            *self._always,
+            *(self._customer_key if method != "DELETE" and key is None else ()),
+            *headers,
+        ]
+        if sums is not None:
+            sha256 = sums.sha256.hex()
+            headers.append(("Content-MD5", base64.b64encode(sums.md5).decode()))
+        else:
+            sha256 = "UNSIGNED-PAYLOAD" if isinstance(content, Transfer) else _sha256(content or b"")
+        bucket = self.bucket
+        for _ in range(CORRECTIONS):
+            signed_with = bucket.region, bucket.clock_offset
+            url = bucket.object_url(self.key if key is None else key, query or {})
+            signed = await bucket.sign(method, url, headers, sha256)
+            reply = await fetch(Request(method, url, signed, content, on_block))
+            if reply.status not in (*REDIRECTS, 400, 401, 403):
+                break
+            if not await self._correct(reply, *signed_with, temporary="X-Amz-Security-Token" in dict(signed)):
+                break
+        return reply
+
+    async def _correct(self, reply: Reply, region: str, clock_offset: float, *, temporary: bool) -> bool:
+        named = reply.headers.get("x-amz-bucket-region") or field("Region", reply.text)
+        if named != region and re.fullmatch(r"[a-z0-9-]{1,40}", named):
+            await self.bucket.load(named)
+            return True
+        if reply.date is not None and abs((offset := reply.date - time.time()) - clock_offset) > SKEW_SECONDS:
+            self.bucket.clock_offset = offset
+            return True
+        if (code := error_code(reply)) in (*EXPIRED, *UNKNOWN_KEYS):
+            self.bucket.forget_credentials()
+        return code in EXPIRED or (temporary and code in UNKNOWN_KEYS)
+
+    def _check(self, reply: Reply) -> Reply:
+        if error_code(reply):
+            raise failure(reply, self.bucket.name)
+        return reply
+
+    async def look(self, link: HttpLink) -> Stored | None:
+        """None also when the keys may not read: the condition on the write then guards what is there."""
+        reply = await self.call(link.fetch, "HEAD")
+        if reply.status in (*REDIRECTS, 400, 403):
+            # An answer to HEAD has no body, so it takes a GET to learn of an expired token, and renew it.
+            told = await self.call(link.fetch, "GET", headers=[("Range", "bytes=0-0")])
+            if told.status == 403 and ((code := error_code(told)) == "AccessDenied" or code not in ADVICE):
+                return None
+            if not told.ok and told.status not in (404, 416):
+                self._check(told)
+            reply = await self.call(link.fetch, "HEAD")
+        if reply.may_pass or reply.status in (*REDIRECTS, 400):
+            self._check(reply)
+        return Stored(reply.length, reply.headers.get("ETag", "").strip('"')) if reply.ok else None
+
+    async def equals(self, link: HttpLink, body: FileBody, start: int | None = None) -> bool:
+        """By reading the object back, or the stretch of it that begins at `start`."""
+        span = [] if start is None else [("Range", f"bytes={start}-{start + body.size - 1}")]
+        return await body.matches(
+            lambda compare: self.call(link.fetch, "GET", headers=span, on_block=compare)
+        )
+
+    async def put(self, link: HttpLink, transfer: Transfer, sums: Checksums) -> bool:
+        """False if the key is taken."""
+        return await self._write(link, "PUT", {}, self._describing, transfer, sums) is not None
+
+    async def _write(
+        self,
+        link: HttpLink,
+        method: str,
+        query: Mapping[str, str],
+        headers: Sequence[tuple[str, str]],
+        content: Transfer | bytes,
+        sums: Checksums | None = None,
+    ) -> Reply | None:
+        while True:
+            condition = [("If-None-Match", "*")] if self._conditional else []
+            reply = await self.call(
+                link.fetch, method, query, headers=[*headers, *condition], content=content, sums=sums
+            )
+            if reply.status == 412 or error_code(reply) == "PreconditionFailed":
+                return None
+            if condition and (reply.status == 501 or error_code(reply) == "NotImplemented"):
+                self._conditional = False
+            elif error_code(reply) == "ConditionalRequestConflict" and "uploadId" in query:
+                raise UploadGone("ConditionalRequestConflict")
+            else:
+                return self._check(reply)
+
+    async def create(self, link: HttpLink) -> str:
+        headers = self._describing
+        if not any(name.lower() == "content-type" for name, _ in headers):
+            headers = [("Content-Type", "application/octet-stream"), *headers]
+        reply = await self.call(link.fetch, "POST", {"uploads": ""}, headers=headers)
+        if upload_id := field("UploadId", self._check(reply).text):
+            return upload_id
+        raise DeliveryError("the server's answer is not S3's: check AWS_ENDPOINT_URL")
+
+    async def put_part(
+        self, link: HttpLink, upload_id: str, number: int, transfer: Transfer, sums: Checksums
+    ) -> str:
+        query = {"partNumber": str(number), "uploadId": upload_id}
+        reply = await self.call(link.fetch, "PUT", query, content=transfer, sums=sums)
+        if etag := self._check(reply).headers.get("ETag"):
+            return etag
+        raise TryAgain("S3 took a part and gave no ETag for it")
+
+    async def complete(self, link: HttpLink, upload_id: str, etags: Mapping[int, str]) -> bool:
+        """False if the key is taken."""
+        parts = "".join(
+            f"<Part><PartNumber>{number}</PartNumber><ETag>{html.escape(etag, False)}</ETag></Part>"
+            for number, etag in sorted(etags.items())
+        )
+        listing = f'<CompleteMultipartUpload xmlns="{NAMESPACE}">{parts}</CompleteMultipartUpload>'.encode()
+        reply = await self._write(
+            link, "POST", {"uploadId": upload_id}, [("Content-Type", "application/xml")], listing
+        )
+        if reply is not None and "CompleteMultipartUploadResult" not in reply.text:
+            raise TryAgain("S3 broke off its answer while it put the parts together")
+        return reply is not None
+
+    async def abort(self, fetch: Fetch, upload_id: str) -> None:
+        """A part that was still arriving can outlive an abort, so S3 asks for a check and a repeat."""
+        for _ in range(ABORTS):
+            reply = await self.call(fetch, "DELETE", {"uploadId": upload_id})
+            if reply.status == 404:
+                return
+            self._check(reply)
+            if "<Part>" not in (await self._first_part(fetch, upload_id)).text:
+                return
+
+    async def _first_part(self, fetch: Fetch, upload_id: str) -> Reply:
+        return await self.call(fetch, "GET", {"max-parts": "1", "uploadId": upload_id})
+
+    async def held_parts(self, link: HttpLink, upload_id: str) -> dict[int, str] | None:
+        """Their ETags by number, or None if the server will not list them."""
+        held: dict[int, str] = {}
+        query = {"uploadId": upload_id}
+        while True:
+            page = await self.call(link.fetch, "GET", query)
+            if page.may_pass:
+                self._check(page)
+            if error_code(page):
+                return None
+            known = len(held)
+            for part in page.text.split("<Part>")[1:]:
+                if (number := field("PartNumber", part)).isdecimal():
+                    held[int(number)] = field("ETag", part)
+            if field("IsTruncated", page.text) != "true" or len(held) == known:
+                return held
+            query["part-number-marker"] = field("NextPartNumberMarker", page.text) or str(max(held))
+
+    async def abort_empty_uploads(self, fetch: Fetch, but: str | None) -> None:
+        """An upload whose ID never reached us has no parts, unlike one that someone else is making."""
+        listing = await self.call(fetch, "GET", {"uploads": "", "prefix": self.key}, key="")
+        if listing.may_pass:
+            self._check(listing)
+        for key, upload_id in zip(
+            fields("Key", listing.text), fields("UploadId", listing.text), strict=False
+        ):
+            if key == self.key and upload_id != but:
+                parts = await self._first_part(fetch, upload_id)
+                if parts.ok and "<Part>" not in parts.text:
+                    await self.abort(fetch, upload_id)
+
+
+def _sha256(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()

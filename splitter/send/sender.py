@@ -1,0 +1,198 @@
+"""The sending side put together: links, the engine that steers them, and the carrier that they serve."""
+
+import time
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
+
+import anyio
+from anyio.abc import TaskGroup
+
+from splitter.common.descriptors import raise_descriptor_limit
+from splitter.common.errors import SplitterError, UsageError
+from splitter.common.log import log
+from splitter.common.state import state_directory
+from splitter.engine.channel import State, Terms
+from splitter.engine.engine import Engine
+from splitter.engine.policy import Policy
+from splitter.engine.record import RoundRecord
+from splitter.links.link import Link, LinkContext
+from splitter.links.spec import LinkSpec
+from splitter.links.usage import UsageLedger
+from splitter.send.carrier import Carrier, Item, Receipt
+from splitter.send.socket.carrier import SocketCarrier
+from splitter.send.socket.link import SenderBond
+
+_KINDS = {"tcp": "socket", "tls": "socket", "http": "http", "https": "http", "s3": "s3"}
+# A shorter gap, as when the receiver restarts, is not worth a warning of its own.
+OUTAGE_SECONDS = 1.0
+
+
+def check_links(specs: Sequence[LinkSpec], policy: Policy, *, probing: bool = False) -> None:
+    """Raise UsageError, with the reason, if these links and this policy do not go together."""
+    if not specs:
+        raise UsageError("there is no link to send on")
+    if not probing and len({_KINDS[spec.url.scheme] for spec in specs}) > 1:
+        schemes = " and ".join(sorted({f"{spec.url.scheme}://" for spec in specs}))
+        raise UsageError(
+            f"links to {schemes} lead to different kinds of destination; only probe can mix them"
+        )
+    if not probing and len({spec.url for spec in specs if spec.url.scheme == "s3"}) > 1:
+        raise UsageError("s3:// links share each file's parts, so they need the same bucket and prefix")
+    policy.check([Terms(spec.priority) for spec in specs])
+
+
+def _make_carrier(kind: str, context: LinkContext) -> Carrier:
+    # Imported here because aiohttp and botocore would double the start-up time of every other send.
+    if kind == "http":
+        from splitter.send.http.carrier import HttpCarrier
+
+        return HttpCarrier(context)
+    if kind == "s3":
+        from splitter.send.s3.carrier import S3Carrier
+
+        return S3Carrier(context)
+    return SocketCarrier(context)
+
+
+class Sender:
+    def __init__(
+        self,
+        tasks: TaskGroup,
+        policy: Policy,
+        on_round: Callable[[RoundRecord], None],
+        patience: float | None,
+        probing: bool,
+    ) -> None:
+        self.engine = Engine(policy, self._watch)
+        self.context = LinkContext(UsageLedger(state_directory()), self.engine.wake, self.engine.rouse)
+        self._tasks = tasks
+        self._on_round = on_round
+        self._give_up_at = None if patience is None else time.monotonic() + patience
+        self._probing = probing
+        # The rest are for connections, which must never be crowded out by the files that wait for them.
+        self._most_files = max(raise_descriptor_limit() // 3, 1)
+        self._carriers: dict[str, Carrier] = {}
+        self._carrier: Carrier | None = None
+        self._link_scopes: dict[Link, anyio.CancelScope] = {}
+        self._deliveries: set[anyio.CancelScope] = set()
+        self._last_up = time.monotonic()
+        self._outage = False
+
+    @property
+    def links(self) -> list[Link]:
+        return self.context.links
+
+    @property
+    def carrier(self) -> Carrier:
+        assert self._carrier is not None
+        return self._carrier
+
+    @property
+    def concurrency(self) -> int:
+        return min(self.carrier.concurrency, self._most_files)
+
+    @property
+    def bond(self) -> SenderBond:
+        if not isinstance(self.carrier, SocketCarrier):
+            raise UsageError("a tunnel needs tcp:// or tls:// links to `splitter receive`")
+        return self.carrier.bond
+
+    async def deliver(self, item: Item) -> Receipt:
+        """As `Carrier.deliver`; it starts again if the kind of destination is changed under it."""
+        while True:
+            with anyio.CancelScope() as scope:
+                self._deliveries.add(scope)
+                try:
+                    return await self.carrier.deliver(item)
+                finally:
+                    self._deliveries.remove(scope)
+
+    async def fill(self) -> None:
+        """Send filler on every link until cancelled."""
+        async with anyio.create_task_group() as tasks:
+            for link in self.links:
+                tasks.start_soon(link.fill)
+
+    def reconfigure(self, specs: Sequence[LinkSpec], policy: Policy) -> None:
+        """Unchanged links keep their connections. If this raises, nothing has changed."""
+        check_links(specs, policy, probing=self._probing)
+        running = {link.spec: link for link in self.links}
+        links = [running.get(spec) or self._carrier_for(spec).make_link(spec) for spec in specs]
+        for link in set(self.links) - set(links):
+            self.engine.remove(link)
+            self._link_scopes.pop(link).cancel()
+        for link in links:
+            if link not in self._link_scopes:
+                self._link_scopes[link] = anyio.CancelScope()
+                self._tasks.start_soon(_run_link, link, self._link_scopes[link])
+                self.engine.add(link)
+        self.context.links[:] = links
+        self.engine.policy = policy
+        if (carrier := self._carrier_for(specs[0])) is not self._carrier:
+            self._carrier = carrier
+            for delivery in self._deliveries:
+                delivery.cancel()
+
+    def _carrier_for(self, spec: LinkSpec) -> Carrier:
+        kind = _KINDS[spec.url.scheme]
+        # Filler needs no common destination, so each probed link may lead somewhere else.
+        key = spec.name if self._probing else kind
+        if key not in self._carriers:
+            self._carriers[key] = _make_carrier(kind, self.context)
+            self._tasks.start_soon(self._carriers[key].run)
+        return self._carriers[key]
+
+    def _watch(self, record: RoundRecord) -> None:
+        links = self.links
+        if self._give_up_at is not None and not any(link.health.ever_up for link in links):
+            if record.now > self._give_up_at or all(link.health.refused or link.capped for link in links):
+                raise SplitterError(f"no link works: {_reasons(links)}")
+        else:
+            self._announce_outages(record.now)
+        self._on_round(record)
+
+    def _announce_outages(self, now: float) -> None:
+        for link in self.links:
+            if link.state in (State.DOWN, State.CAPPED):
+                link.announce_down()
+        if any(link.state is State.UP for link in self.links):
+            self._last_up, self._outage = now, False
+        elif not self._outage and now - self._last_up > OUTAGE_SECONDS:
+            self._outage = True
+            log.warning("all links are down; waiting", reasons=_reasons(self.links))
+
+
+async def _run_link(link: Link, scope: anyio.CancelScope) -> None:
+    with scope:
+        await link.run()
+
+
+def _reasons(links: Sequence[Link]) -> str:
+    names: dict[str, list[str]] = {}
+    for link in links:
+        names.setdefault(link.reason or "no answer yet", []).append(link.name)
+    return "; ".join(f"{', '.join(each)}: {reason}" for reason, each in names.items())
+
+
+@asynccontextmanager
+async def open_sender(
+    specs: Sequence[LinkSpec],
+    policy: Policy,
+    on_round: Callable[[RoundRecord], None] = lambda record: None,
+    patience: float | None = None,
+    *,
+    probing: bool = False,
+) -> AsyncIterator[Sender]:
+    """With `patience`, fail once no link has ever worked for that many seconds, or all were turned away."""
+    async with anyio.create_task_group() as bookkeeping:
+        async with anyio.create_task_group() as tasks:
+            sender = Sender(tasks, policy, on_round, patience, probing)
+            sender.reconfigure(specs, policy)
+            # It outlives the links, so that it saves their last bytes too.
+            bookkeeping.start_soon(sender.context.ledger.run)
+            tasks.start_soon(sender.engine.run)
+            yield sender
+            # The last record then counts every byte.
+            sender.engine.step(time.monotonic())
+            tasks.cancel_scope.cancel()
+        bookkeeping.cancel_scope.cancel()

@@ -1,0 +1,1 @@
+"""Sending to `splitter receive`, over tcp:// and tls://."""

@@ -1,1 +1,0 @@
-"""Files and streams over links, and the receiver at the far end."""

@@ -1,0 +1,1 @@
+"""Two-way TCP streams over a session, for both ends."""

@@ -1,0 +1,172 @@
+"""The streams of one bond, at either end: it routes their messages, and holds them to the limits."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+
+import anyio
+
+from splitter.common.log import log
+from splitter.common.text import printable
+from splitter.session.session import Bond
+from splitter.tunnel.credit import FLOOR, POOL, Pool
+from splitter.tunnel.stream import Stream, StreamStats
+from splitter.wire.frames import Credit, Finish, Reset, WireError
+
+MOST_STREAMS = 1024
+# Twice what the far end's windows allow, because it stops counting a broken stream before we do.
+MOST_BUFFERED = 2 * (POOL + MOST_STREAMS * FLOOR)
+# The promise is 90 s; the rest is for reconnecting. The receiver keeps a session for longer still.
+OUTAGE_SECONDS = 100.0
+WATCH_SECONDS = 1.0
+LONGEST_REASON = 500
+# A program that retries in a loop must not flood the log.
+WARNING_SECONDS = 10.0
+
+
+class StreamTable:
+    def __init__(self, bond: Bond, stats: StreamStats) -> None:
+        self._bond = bond
+        self._stats = stats
+        self._streams: dict[int, Stream] = {}
+        self._pool = Pool()
+        self._buffered: dict[int, int] = {}
+        self._buffered_total = 0
+        self._sent_before = 0
+        self._warned_at = -WARNING_SECONDS
+        bond.handle(Credit, self._on_credit)
+        bond.handle(Finish, self._on_finish)
+        bond.handle(Reset, self._on_reset)
+        bond.on_reset.append(self._on_forgotten)
+
+    def __len__(self) -> int:
+        return len(self._streams)
+
+    def open(self, number: int | None = None) -> Stream:
+        """`running` must follow."""
+        if number in self._streams or number in self._bond.sinks:
+            raise WireError("a flow was opened twice")
+        stream = Stream(self._bond, number, self._pool, self._stats)
+        self._streams[stream.number] = stream
+        self._bond.sinks[stream.number] = partial(self._on_data, stream)
+        self._stats.connections += 1
+        self._bond.streams += 1
+        return stream
+
+    @contextmanager
+    def running(self, stream: Stream) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            stream.abort("splitter was stopped")
+            raise
+        finally:
+            stream.close()
+            del self._streams[stream.number]
+            self._bond.sinks.pop(stream.number, None)
+            self._hold(stream, 0)
+            del self._buffered[stream.number]
+            self._stats.connections -= 1
+            self._bond.streams -= 1
+            self._ended(stream)
+
+    def _ended(self, stream: Stream) -> None:
+        if stream.failure is None:
+            self._stats.closed_connections += 1
+            log.debug("tunnel connection closed", stream=stream.number)
+        elif stream.refused:
+            self.refuse(stream.number if stream.far_end_holds_it else None, stream.failure)
+        else:
+            self._stats.reset_connections += 1
+            log.debug("tunnel connection reset", stream=stream.number, reason=stream.failure)
+            if stream.far_end_holds_it:
+                self._bond.post(Reset(stream.number, False, _encode(stream.failure)))
+
+    def refuse(self, number: int | None, reason: str) -> None:
+        """`number` is given if the far end must be told."""
+        self._stats.refused_connections += 1
+        if time.monotonic() - self._warned_at >= WARNING_SECONDS:
+            self._warned_at = time.monotonic()
+            log.warning("tunnel connection refused", reason=reason, so_far=self._stats.refused_connections)
+        if number is not None:
+            self._bond.post(Reset(number, True, _encode(reason)))
+
+    def abort_all(self, reason: str) -> None:
+        for stream in self._streams.values():
+            stream.abort(reason)
+
+    async def watch(self) -> None:
+        last_usable = time.monotonic()
+        while True:
+            await anyio.sleep(WATCH_SECONDS)
+            now = time.monotonic()
+            if self._bond.quickest_first():
+                last_usable = now
+            stranded = [
+                stream
+                for stream in self._streams.values()
+                if stream.failure is None and now - max(last_usable, stream.opened_at) > OUTAGE_SECONDS
+            ]
+            _announce_loss(len(stranded), reason := f"no link has worked for {OUTAGE_SECONDS:.0f} s")
+            for stream in stranded:
+                stream.abort(reason)
+            for stream in self._streams.values():
+                stream.check_socket()
+                self._hold(stream, stream.incoming.memory)
+            self._time_idle_links()
+
+    def _time_idle_links(self) -> None:
+        """A light load keeps to the quickest link, so a link that once seemed slow would seem so for ever."""
+        sent = sum(stream.sent_bytes for stream in self._streams.values())
+        if sent != self._sent_before:
+            self._sent_before = sent
+            for strand in self._bond.quickest_first():
+                if strand.lane.quota and not strand.lane.in_flight:
+                    strand.ping()
+
+    def _hold(self, stream: Stream, size: int) -> None:
+        change = size - self._buffered.get(stream.number, 0)
+        self._buffered[stream.number] = size
+        self._buffered_total += change
+        self._stats.buffered_bytes += change
+
+    def _on_data(self, stream: Stream, offset: int, payload: bytes | memoryview) -> None:
+        if stream.failure is not None:
+            return
+        stream.on_data(offset, payload)
+        self._hold(stream, stream.incoming.memory)
+        if self._buffered_total > MOST_BUFFERED:
+            # A stream's figure only falls when it is looked at, so look at all before blaming one.
+            for each in self._streams.values():
+                self._hold(each, each.incoming.memory)
+            if self._buffered_total > MOST_BUFFERED:
+                stream.abort("it was sent more than its credit allows")
+
+    def _on_credit(self, message: Credit) -> None:
+        if stream := self._streams.get(message.flow):
+            stream.on_credit(message.taken)
+
+    def _on_finish(self, message: Finish) -> None:
+        if stream := self._streams.get(message.flow):
+            stream.on_finish(message.size)
+
+    def _on_reset(self, message: Reset) -> None:
+        if stream := self._streams.get(message.flow):
+            reason = printable(message.reason[:LONGEST_REASON].decode(errors="replace"))
+            stream.on_reset(reason, refused=message.refused)
+
+    def _on_forgotten(self) -> None:
+        lost = [stream for stream in self._streams.values() if stream.far_end_holds_it]
+        _announce_loss(len(lost), reason := "the receiver has restarted, or had given them up")
+        for stream in lost:
+            stream.on_reset(reason)
+
+
+def _announce_loss(count: int, reason: str) -> None:
+    if count:
+        log.warning("tunnel connections lost", connections=count, reason=reason)
+
+
+def _encode(reason: str) -> bytes:
+    return reason.encode(errors="replace")[:LONGEST_REASON]

@@ -1,0 +1,101 @@
+import socket
+import threading
+
+import anyio
+import pytest
+
+from splitter.common.errors import UsageError, describe
+from splitter.net.dial import Dialer, check_via
+from splitter.net.tcp_info import TcpInfo, billed_bytes, read_tcp_info
+from tests.programs import free_port
+
+pytestmark = pytest.mark.anyio
+
+
+def dialer(via=None):
+    return Dialer(via)
+
+
+def answer(*ips):
+    return [(socket.AF_INET6 if ":" in ip else socket.AF_INET, 1, 6, "", (ip, 0)) for ip in ips]
+
+
+@pytest.fixture
+def port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        yield server.getsockname()[1]
+
+
+async def test_binds_to_a_source_address(port):
+    with await dialer("127.0.0.7").connect("127.0.0.1", port, 5) as connected:
+        assert connected.getsockname()[0] == "127.0.0.7"
+        assert connected.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+        assert not connected.getblocking()
+
+
+async def test_binds_to_a_device(port):
+    with await dialer("lo").connect("127.0.0.1", port, 5) as connected:
+        assert connected.getsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, 16) == b"lo\0"
+
+
+@pytest.mark.parametrize(
+    ("via", "reason"),
+    [
+        (None, "Connection refused"),
+        ("wwan9", "device wwan9 does not exist on this machine"),
+        ("192.0.2.77", "address 192.0.2.77 is not on this machine"),
+        ("::1", "127.0.0.1 has no IPv6 address to reach from ::1"),
+    ],
+)
+async def test_failures_are_plain(via, reason):
+    with pytest.raises(OSError) as caught:
+        await dialer(via).connect("127.0.0.1", free_port(), 5)
+    assert describe(caught.value) == reason
+
+
+async def test_falls_back_to_the_next_address(port, monkeypatch):
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: answer("::1", "127.0.0.2", "127.0.0.1"))
+    with await dialer().connect("backup.test", port, 5) as connected:
+        assert connected.getpeername() == ("127.0.0.1", port)
+
+
+async def test_a_hung_resolver_leaves_the_last_answer_in_use(port, monkeypatch):
+    link, release = dialer(), threading.Event()
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: answer("127.0.0.1"))
+    (await link.connect("backup.test", port, 5)).close()
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: release.wait() and [])
+    try:
+        (await link.connect("backup.test", port, 5)).close()
+        with pytest.raises(TimeoutError, match="the name server does not answer"):
+            await link.connect("other.test", port, 0.05)
+    finally:
+        release.set()
+
+
+def test_check_via_lists_what_exists():
+    check_via("lo")
+    check_via("127.0.0.1")
+    with pytest.raises(UsageError, match=r"device wwan9 does not exist.*devices: lo"):
+        check_via("wwan9")
+    with pytest.raises(UsageError, match=r"not on this machine.*addresses: .*127\.0\.0\.1"):
+        check_via("192.0.2.77")
+
+
+async def test_tcp_info_counts_what_was_sent(port):
+    with await dialer().connect("127.0.0.1", port, 5) as connected:
+        connected.send(bytes(1000))
+        while (info := read_tcp_info(connected)).bytes_acked < 1001:
+            await anyio.sleep(0.005)
+    assert (info.bytes_sent, info.notsent, info.bytes_received) == (1000, 0, 0)
+    assert 0 < info.min_rtt < 1
+    assert info.peer_window > info.mss > 500
+    assert billed_bytes(info, ipv6=False) == 1000 + 52 * (info.segs_in + info.segs_out)
+    assert read_tcp_info(connected) is None
+
+
+@pytest.mark.parametrize(
+    ("window", "queued", "shut"), [(0, 1448, True), (0, 0, False), (900, 500, False), (1448, 10**6, False)]
+)
+def test_a_shut_window_is_told_from_the_whole_queue_not_only_its_unsent_part(window, queued, shut):
+    info = TcpInfo(*[0] * len(TcpInfo._fields))._replace(mss=1448, peer_window=window)
+    assert info.shuts_out(queued) is shut

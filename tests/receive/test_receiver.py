@@ -1,0 +1,155 @@
+import asyncio
+import contextlib
+import os
+import random
+
+import anyio
+import pytest
+import trustme
+
+from splitter.common.errors import SplitterError
+from splitter.links.spec import LinkSpec
+from splitter.receive import receiver as receiver_module
+from splitter.receive import sessions
+from splitter.send.socket.link import check_receiver
+from splitter.wire import frames
+from splitter.wire.auth import sender_signature
+from splitter.wire.codec import decode, encode
+from tests.send.ends import TOKEN, item, receiving, relay, sending, until
+
+pytestmark = pytest.mark.anyio
+HELLO = frames.Hello(frames.MAGIC, frames.VERSION, bytes(16), bytes(16), 1, 10_000, 0, b"")
+
+
+async def connect(receiver):
+    return await anyio.connect_tcp("127.0.0.1", receiver.addresses[0].port)
+
+
+async def log_in(stream, hello=HELLO):
+    await stream.send(encode(hello))
+    challenge = decode(await stream.receive())
+    await stream.send(encode(frames.Proof(sender_signature(TOKEN, hello, challenge))))
+    return (await stream.receive())[0]
+
+
+async def wait_closed(stream):
+    with anyio.fail_after(30), contextlib.suppress(anyio.BrokenResourceError):
+        async for _ in stream:
+            pass
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours", "reason"),
+    [(TOKEN, "wrong", "the token is wrong"), (TOKEN, None, "wants a token"), (None, TOKEN, "has no token")],
+)
+async def test_both_ends_must_hold_the_token(tmp_path, theirs, ours, reason):
+    async with receiving(tmp_path, token=theirs) as receiver:
+        with pytest.raises(SplitterError, match=reason):
+            await check_receiver(LinkSpec("link", receiver.addresses[0], token=ours))
+        assert receiver.stats.sessions == 0
+
+
+async def test_the_token_never_crosses_the_wire_and_a_recording_does_not_let_anyone_in(tmp_path):
+    heard = []
+    async with receiving(tmp_path / "inbox") as receiver:
+        async with (
+            relay(receiver.addresses[0], lambda data: heard.append(data) or data) as url,
+            sending(url) as sender,
+        ):
+            await sender.deliver(item(tmp_path, 100))
+        assert TOKEN.encode() not in b"".join(heard)
+        (tmp_path / "inbox/file").unlink()
+        async with await connect(receiver) as stream:
+            await stream.send(b"".join(heard))
+            await wait_closed(stream)
+    assert receiver.stats.refused_connections == 1
+    assert os.listdir(tmp_path / "inbox") == []
+
+
+@pytest.mark.parametrize(
+    ("name", "trusted", "works"),
+    [("127.0.0.1", True, True), ("127.0.0.1", False, False), ("other.test", True, False)],
+)
+async def test_tls_needs_a_trusted_certificate_for_the_right_name(tmp_path, name, trusted, works):
+    authority, file = trustme.CA(), item(tmp_path, 3 << 20)
+    authority.issue_cert(name).private_key_and_cert_chain_pem.write_to_path(tmp_path / "server.pem")
+    (authority if trusted else trustme.CA()).cert_pem.write_to_path(tmp_path / "ca.pem")
+    async with receiving(
+        tmp_path / "inbox", "tls://127.0.0.1:0", cert_file=tmp_path / "server.pem"
+    ) as receiver:
+        url, ca_file = receiver.addresses[0], tmp_path / "ca.pem"
+        if works:
+            async with sending(url, url, ca_file=ca_file) as sender:
+                await sender.deliver(file)
+            assert (tmp_path / "inbox/file").read_bytes() == file.path.read_bytes()
+        else:
+            with pytest.raises(SplitterError, match="certificate is not trusted"):
+                await check_receiver(LinkSpec("link", url, token=TOKEN, ca_file=ca_file))
+
+
+async def test_a_silent_stranger_is_dropped(tmp_path, monkeypatch):
+    monkeypatch.setattr(receiver_module, "HANDSHAKE_SECONDS", 0.1)
+    async with receiving(tmp_path) as receiver, await connect(receiver) as stream:
+        await wait_closed(stream)
+    assert receiver.stats.refused_connections == 1
+
+
+async def test_idle_strangers_cannot_lock_a_sender_out(tmp_path, monkeypatch):
+    monkeypatch.setattr(receiver_module, "MOST_STRANGERS", 3)
+    async with receiving(tmp_path) as receiver, contextlib.AsyncExitStack() as strangers:
+        for _ in range(10):
+            await strangers.enter_async_context(await connect(receiver))
+        await check_receiver(LinkSpec("link", receiver.addresses[0], token=TOKEN))
+        assert receiver.stats.refused_connections >= 7
+
+
+async def test_beyond_its_limit_of_connections_it_says_so(tmp_path, monkeypatch):
+    monkeypatch.setattr(sessions, "MOST_CONNECTIONS", 1)
+    async with receiving(tmp_path) as receiver, await connect(receiver) as stream:
+        await log_in(stream)
+        with pytest.raises(SplitterError, match="limit of 1 connections"):
+            await check_receiver(LinkSpec("link", receiver.addresses[0], token=TOKEN))
+
+
+async def test_a_later_sender_with_a_longer_hello_is_welcomed(tmp_path):
+    later = frames.Hello(**vars(HELLO) | {"version": frames.VERSION + 1, "extensions": b"more"})
+    async with receiving(tmp_path) as receiver, await connect(receiver) as stream:
+        assert await log_in(stream, later) == frames.Welcome.KIND
+
+
+def nonsense(pick, sequence):
+    """A well-formed frame with fields that no sender would give it."""
+    number = lambda: pick.choice([0, 1, 2, 5, 2**20, 2**62, 2**64 - 1])  # noqa: E731
+    flow, name = pick.randrange(3), pick.choice([b"a", b"a/b", b"..", b"\xff" * 300])
+    kind = pick.choice(list(frames.Frame.BY_KIND.values()))
+    message = pick.choice(
+        [
+            frames.Open(flow, number(), pick.randrange(-(2**63), 2**63), 0xFFFF, bytes(16), name),
+            frames.Commit(flow, number(), bytes(32)),
+            frames.Abandon(flow, pick.random() < 0.5),
+            frames.MakeFolder(flow, name),
+            kind(*kind.LAYOUT.unpack(pick.randbytes(kind.LAYOUT.size)), *[name] * kind.HAS_TAIL),
+        ]
+    )
+    return (
+        frames.Data(flow, number(), name) if pick.random() < 0.4 else frames.Post(sequence, encode(message))
+    )
+
+
+async def test_nonsense_before_or_after_the_handshake_harms_nobody_else(tmp_path):
+    pick, failures = random.Random(5), []
+    asyncio.get_running_loop().set_exception_handler(lambda loop, context: failures.append(context))
+    async with receiving(tmp_path / "inbox") as receiver:
+        for attempt in range(80):
+            async with await connect(receiver) as stream:
+                with contextlib.suppress(anyio.BrokenResourceError):
+                    if attempt % 4:
+                        await log_in(stream, frames.Hello(**vars(HELLO) | {"session": pick.randbytes(16)}))
+                        for sequence in range(12):
+                            await stream.send(encode(nonsense(pick, sequence)))
+                            await anyio.sleep(0.001)
+                    await stream.send(pick.randbytes(pick.choice([3, 50, 50_000])))
+        async with sending(*receiver.addresses) as sender:
+            assert (await sender.deliver(item(tmp_path, 1000))).size == 1000
+        await until(lambda: receiver.stats.connections == 0)
+    assert failures == []

@@ -1,0 +1,117 @@
+"""A sender in this process, and a server whose answers a test decides."""
+
+import contextlib
+import io
+import os
+import random
+
+import aiohttp
+import anyio
+from aiohttp import web
+from yarl import URL
+
+from splitter.common.errors import SplitterError
+from splitter.engine.policy import Policy
+from splitter.links.parse import LinkWords, describe_links
+from splitter.send.carrier import Item
+from splitter.send.sender import open_sender
+
+MIB = 1 << 20
+
+
+def item(folder, name, size):
+    path = folder / "source" / name
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(os.urandom(size))
+    return Item(name, path)
+
+
+def mixed_folder(path, largest):
+    """200 files in 7 folders, with sizes spread evenly on a log scale from 1 KiB."""
+    sizes = random.Random(1)
+    for index in range(200):
+        (folder := path / f"part{index % 7}").mkdir(parents=True, exist_ok=True)
+        (folder / f"{index}.bin").write_bytes(os.urandom(int(1024 * (largest / 1024) ** sizes.random())))
+    return path
+
+
+def sending(url, *links, policy=None, **shared):
+    """`links` hold what differs between them; the default is two that are alike."""
+    words = [
+        LinkWords(**{"to": url, "via": f"127.0.0.{11 + index}", **shared, **own})
+        for index, own in enumerate(links or ({}, {}))
+    ]
+    return open_sender(describe_links(words), policy or Policy(), patience=15)
+
+
+async def attempt(sender, one):
+    """The receipt or the error."""
+    try:
+        with anyio.fail_after(60):
+            return await sender.deliver(one)
+    except SplitterError as error:
+        return error
+
+
+async def deliver(url, one, *links, **shared):
+    async with sending(url, *links, **shared) as sender:
+        return await attempt(sender, one)
+
+
+async def until(condition):
+    with anyio.fail_after(60):
+        while not condition():
+            await anyio.sleep(0.01)
+
+
+@contextlib.asynccontextmanager
+async def serving(handler):
+    runner = web.ServerRunner(web.Server(handler, handler_cancellation=True), shutdown_timeout=0.1)
+    await runner.setup()
+    try:
+        await web.TCPSite(runner, "127.0.0.1", 0).start()
+        yield f"http://127.0.0.1:{runner.addresses[0][1]}"
+    finally:
+        with anyio.CancelScope(shield=True):
+            await runner.cleanup()
+
+
+class AbortingConnector(aiohttp.TCPConnector):
+    """A cancelled request's connection closes only once its body is written, which can outlast the loop."""
+
+    def __init__(self):
+        super().__init__()
+        self._transports = []
+
+    async def _create_connection(self, *arguments):
+        protocol = await super()._create_connection(*arguments)
+        self._transports.append(protocol.transport)
+        return protocol
+
+    async def close(self, **options):
+        for transport in self._transports:
+            transport.abort()
+        await super().close(**options)
+
+
+@contextlib.asynccontextmanager
+async def interfering(upstream, meddle):
+    """A proxy. `meddle(request, body, forward)` gives the answer; `forward(body)` asks the real server."""
+    async with aiohttp.ClientSession(
+        connector=AbortingConnector(), skip_auto_headers=["Content-Type"]
+    ) as session:
+
+        async def handle(request):
+            async def forward(body):
+                url = URL(upstream + request.raw_path, encoded=True)
+                async with session.request(
+                    request.method, url, headers=request.headers, data=io.BytesIO(body) if body else None
+                ) as reply:
+                    names = ("ETag", "Content-Length", "Content-Range")
+                    kept = {name: reply.headers[name] for name in names if name in reply.headers}
+                    return web.Response(status=reply.status, body=await reply.read(), headers=kept)
+
+            return await meddle(request, await request.content.read(), forward)
+
+        async with serving(handle) as url:
+            yield url
