@@ -56,7 +56,7 @@ def command(
             async with (
                 telemetry.serving(metrics),
                 open_sender(links, policy, telemetry.on_round, patience) as sender,
-                open_tunnel(TunnelSettings(listen, target), sender.bond) as tunnel,
+                open_tunnel(TunnelSettings(listen, target), sender.session) as tunnel,
             ):
                 watch_streams(telemetry, tunnel.stats)
                 notifier.ready(f"listening on {format_host_port(*tunnel.address)}")

@@ -57,7 +57,9 @@ class Daemon:
                 AsyncExitStack() as running,
             ):
                 if config.tunnel is not None:
-                    self._tunnel = await running.enter_async_context(open_tunnel(config.tunnel, sender.bond))
+                    self._tunnel = await running.enter_async_context(
+                        open_tunnel(config.tunnel, sender.session)
+                    )
                     watch_streams(self._telemetry, self._tunnel.stats)
                 sources = await running.enter_async_context(anyio.create_task_group())
                 sender.context.will_resume = True

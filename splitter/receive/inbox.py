@@ -19,7 +19,7 @@ from splitter.common.text import printable
 from splitter.receive.folder import Folder, Rejection, split_name
 from splitter.receive.partial import RESUMABLE_FROM, Partial, partial_key
 from splitter.receive.stats import ReceiverStats
-from splitter.session.session import Bond
+from splitter.session.session import Session
 from splitter.wire.frames import (
     Abandon,
     Commit,
@@ -92,9 +92,9 @@ class _Abandoned(Exception):
 
 class Inbox:
     def __init__(
-        self, bond: Bond, tasks: TaskGroup, folder: Folder | None, claims: Claims, stats: ReceiverStats
+        self, session: Session, tasks: TaskGroup, folder: Folder | None, claims: Claims, stats: ReceiverStats
     ) -> None:
-        self._bond = bond
+        self._session = session
         self._tasks = tasks
         self._given_folder = folder
         self._claims = claims
@@ -102,10 +102,10 @@ class Inbox:
         self._finishing = itertools.cycle([Batches() for _ in range(SYNCS_AT_ONCE)])
         self._stats = stats
         self._arrivals: dict[int, _Arrival] = {}
-        bond.handle(Open, lambda request: self._begin(request, self._receive_file))
-        bond.handle(MakeFolder, lambda request: self._begin(request, self._make_folder))
-        bond.handle(Commit, self._on_commit)
-        bond.handle(Abandon, self._on_abandon)
+        session.handle(Open, lambda request: self._begin(request, self._receive_file))
+        session.handle(MakeFolder, lambda request: self._begin(request, self._make_folder))
+        session.handle(Commit, self._on_commit)
+        session.handle(Abandon, self._on_abandon)
 
     @property
     def _folder(self) -> Folder:
@@ -127,7 +127,7 @@ class Inbox:
             raise WireError("a flow was opened twice")
         if len(self._arrivals) >= MOST_FILES_OF_ONE_SENDER:
             reason = f"the receiver is at its limit of {MOST_FILES_OF_ONE_SENDER} files of one sender"
-            self._bond.post(Result(request.flow, Status.TRY_LATER, reason.encode()))
+            self._session.post(Result(request.flow, Status.TRY_LATER, reason.encode()))
             return
         self._arrivals[request.flow] = _Arrival()
         self._stats.open_files += 1
@@ -154,11 +154,13 @@ class Inbox:
             if not isinstance(error, _TakenOver):
                 self._stats.files_failed += 1
                 log.warning("file not stored", name=name, reason=str(rejection))
-            self._bond.post(Result(request.flow, rejection.status, str(rejection).encode(errors="replace")))
+            self._session.post(
+                Result(request.flow, rejection.status, str(rejection).encode(errors="replace"))
+            )
         else:
             self._stats.files_received += isinstance(request, Open)
             log.debug("file stored", name=name)
-            self._bond.post(Result(request.flow, status, b""))
+            self._session.post(Result(request.flow, status, b""))
         finally:
             del self._arrivals[request.flow]
             self._stats.open_files -= 1
@@ -197,8 +199,8 @@ class Inbox:
             if partial.held.prefix - partial.hashed >= HASH_BATCH:
                 arrival.news.set()
 
-        self._bond.sinks[request.flow] = sink
-        self._bond.post(Ready(request.flow, pack_ranges(partial.held)))
+        self._session.sinks[request.flow] = sink
+        self._session.post(Ready(request.flow, pack_ranges(partial.held)))
         try:
             if request.size < RESUMABLE_FROM:
                 await _hash_until_commit(arrival, partial)
@@ -208,7 +210,7 @@ class Inbox:
                     await _hash_until_commit(arrival, partial)
                     tasks.cancel_scope.cancel()
         finally:
-            self._bond.sinks.pop(request.flow, None)
+            self._session.sinks.pop(request.flow, None)
         if arrival.failure or arrival.commit is None:
             raise arrival.failure or _Abandoned()
         return arrival.commit

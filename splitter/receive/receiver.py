@@ -23,7 +23,7 @@ from splitter.net.tls import describe_tls, server_context
 from splitter.receive.folder import Folder
 from splitter.receive.inbox import Claims, Inbox
 from splitter.receive.partial import discard_partial
-from splitter.receive.sessions import Session, Sessions
+from splitter.receive.sessions import ReceiverSession, Sessions
 from splitter.receive.stats import ReceiverStats
 from splitter.session.connection import Connection, Refused
 from splitter.session.handshake import HANDSHAKE_SECONDS, admit
@@ -66,10 +66,10 @@ class Receiver:
         self._strangers: dict[anyio.CancelScope, None] = {}
         self._refusal_logged = -REFUSAL_LOG_SECONDS
 
-    def _make_session(self) -> Session:
-        return Session(
-            lambda bond: Inbox(bond, self._tasks, self._folder, self._claims, self.stats),
-            lambda bond: Forwarder(bond, self._tasks, self._settings.forward, self.stream_stats),
+    def _make_session(self) -> ReceiverSession:
+        return ReceiverSession(
+            lambda session: Inbox(session, self._tasks, self._folder, self._claims, self.stats),
+            lambda session: Forwarder(session, self._tasks, self._settings.forward, self.stream_stats),
         )
 
     async def accept(self, listener: socket.socket, tls: ssl.SSLContext | None) -> None:

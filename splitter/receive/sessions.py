@@ -10,8 +10,8 @@ from splitter.pacing.lane import Lane
 from splitter.receive.inbox import Inbox
 from splitter.receive.stats import ReceiverStats
 from splitter.session.connection import Connection, Refused
-from splitter.session.session import Bond
-from splitter.session.subflow import Strand
+from splitter.session.session import Session
+from splitter.session.subflow import Subflow
 from splitter.tunnel.forwarder import Forwarder
 from splitter.tunnel.way_back import WayBack
 from splitter.wire.frames import Hello
@@ -23,28 +23,28 @@ SILENT_CONNECTION_SECONDS = 60.0
 GRACE_SECONDS = 120.0
 
 
-class Session:
+class ReceiverSession:
     def __init__(
-        self, make_inbox: Callable[[Bond], Inbox], make_forwarder: Callable[[Bond], Forwarder]
+        self, make_inbox: Callable[[Session], Inbox], make_forwarder: Callable[[Session], Forwarder]
     ) -> None:
         self.incarnation = os.urandom(16)
-        self.bond = Bond()
-        self.inbox = make_inbox(self.bond)
-        self.forwarder = make_forwarder(self.bond)
+        self.session = Session()
+        self.inbox = make_inbox(self.session)
+        self.forwarder = make_forwarder(self.session)
         self.alone_since: float | None = None
 
     @property
     def busy(self) -> bool:
-        return self.inbox.busy or bool(self.bond.streams) or self.bond.has_unposted
+        return self.inbox.busy or bool(self.session.streams) or self.session.has_unposted
 
     async def carry(self, connection: Connection, hello: Hello) -> None:
         """Until the connection closes."""
         engine = self.forwarder.engine
         lane = Lane(max(hello.delay_budget_microseconds, 1000) / 1e6, on_payload=engine.rouse)
-        strand = Strand(self.bond, connection, lane, hello.priority, lambda stalled: engine.wake())
-        engine.add(way_back := WayBack(strand, hello.limit or None))
+        subflow = Subflow(self.session, connection, lane, hello.priority, lambda stalled: engine.wake())
+        engine.add(way_back := WayBack(subflow, hello.limit or None))
         try:
-            strand.start()
+            subflow.start()
             engine.wake()
             await self._until_closed(connection)
         finally:
@@ -64,10 +64,10 @@ class Session:
 
 
 class Sessions:
-    def __init__(self, make_session: Callable[[], Session], stats: ReceiverStats) -> None:
+    def __init__(self, make_session: Callable[[], ReceiverSession], stats: ReceiverStats) -> None:
         self._make_session = make_session
         self._stats = stats
-        self._sessions: dict[bytes, Session] = {}
+        self._sessions: dict[bytes, ReceiverSession] = {}
 
     def join(self, hello: Hello) -> bytes:
         """Find or make the session, and return its incarnation. `carry` must follow."""
@@ -89,18 +89,18 @@ class Sessions:
         self._end(min(alone)[1])
 
     async def carry(self, connection: Connection, hello: Hello) -> None:
-        session = self._sessions[hello.session]
-        session.alone_since = None
+        kept = self._sessions[hello.session]
+        kept.alone_since = None
         self._stats.connections += 1
         try:
-            await session.carry(connection, hello)
+            await kept.carry(connection, hello)
         finally:
             self._stats.connections -= 1
-        if not session.bond.strands:
-            session.alone_since = since = time.monotonic()
-            if session.busy:
+        if not kept.session.subflows:
+            kept.alone_since = since = time.monotonic()
+            if kept.busy:
                 await anyio.sleep(GRACE_SECONDS)
-            if session.alone_since == since and self._sessions.get(hello.session) is session:
+            if kept.alone_since == since and self._sessions.get(hello.session) is kept:
                 self._end(hello.session)
 
     def _end(self, key: bytes) -> None:

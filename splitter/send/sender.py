@@ -20,7 +20,7 @@ from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger
 from splitter.send.carrier import Carrier, Item, Receipt
 from splitter.send.socket.carrier import SocketCarrier
-from splitter.send.socket.link import SenderBond
+from splitter.send.socket.link import SenderSession
 
 _KINDS = {"tcp": "socket", "tls": "socket", "http": "http", "https": "http", "s3": "s3"}
 # A shorter gap, as when the receiver restarts, is not worth a warning of its own.
@@ -92,10 +92,10 @@ class Sender:
         return min(self.carrier.concurrency, self._most_files)
 
     @property
-    def bond(self) -> SenderBond:
+    def session(self) -> SenderSession:
         if not isinstance(self.carrier, SocketCarrier):
             raise UsageError("a tunnel needs tcp:// or tls:// links to `splitter receive`")
-        return self.carrier.bond
+        return self.carrier.session
 
     async def deliver(self, item: Item) -> Receipt:
         """As `Carrier.deliver`; it starts again if the kind of destination is changed under it."""

@@ -15,10 +15,10 @@ _NO_TOKEN = "the receiver wants a token: set SPLITTER_TOKEN or give a token file
 _UNWANTED_TOKEN = "the receiver has no token, so it cannot prove that it is yours: give it the same one"
 
 
-async def introduce(connection: Connection, spec: LinkSpec, session: bytes) -> bytes:
+async def introduce(connection: Connection, spec: LinkSpec, session_id: bytes) -> bytes:
     """The sender's side. Return the session's incarnation at the receiver."""
     budget, limit = int(spec.delay_budget * 1e6), min(math.ceil(spec.limit or 0), 2**64 - 1)
-    hello = Hello(MAGIC, VERSION, session, os.urandom(16), min(spec.priority, 65535), budget, limit, b"")
+    hello = Hello(MAGIC, VERSION, session_id, os.urandom(16), min(spec.priority, 65535), budget, limit, b"")
     connection.send(hello)
     try:
         challenge = await connection.expect(Challenge)

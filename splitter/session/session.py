@@ -1,7 +1,7 @@
 """One session between a sender and a receiver, over however many connections are up. Both ends have one.
 
-The bond holds what is to be sent and decides nothing about rates: each strand pulls from it as its own quota
-and window allow. Whatever a strand fails to get confirmed comes back here and goes out first.
+The session holds what is to be sent and decides nothing about rates: each subflow pulls from it as its own
+quota and window allow. Whatever a subflow fails to get confirmed comes back here and goes out first.
 """
 
 import itertools
@@ -17,21 +17,21 @@ from splitter.wire.codec import decode, encode
 from splitter.wire.frames import FILLER_FLOW, Data, Frame, Post, WireError
 
 if TYPE_CHECKING:
-    from splitter.session.subflow import Strand
+    from splitter.session.subflow import Subflow
 
 MOST_SEQUENCE_GAPS = 10_000
 
 Message = TypeVar("Message", bound=Frame)
 
 
-class Bond:
+class Session:
     def __init__(self) -> None:
-        self.strands: list[Strand] = []
+        self.subflows: list[Subflow] = []
         self.sinks: dict[int, Callable[[int, bytes | memoryview], None]] = {}
         """By flow number: where incoming data goes. It is confirmed once the sink returns."""
         self.on_reset: list[Callable[[], None]] = []
         self.streams = 0
-        """How many flows are `in_order`. Without any, the strands need not weigh their delays."""
+        """How many flows are `in_order`. Without any, the subflows need not weigh their delays."""
         self._handlers: dict[type[Frame], Callable[[Any], None]] = {}
         self._flow_numbers = itertools.count()
         self._ready: dict[Flow, None] = {}
@@ -58,7 +58,7 @@ class Bond:
         return bool(self._unposted)
 
     def reset(self) -> None:
-        """The far end has forgotten this session. No strand may be attached."""
+        """The far end has forgotten this session. No subflow may be attached."""
         self._lost.clear()
         self._unposted.clear()
         self._sequence, self._seen = itertools.count(), Ranges()
@@ -81,9 +81,9 @@ class Bond:
 
     def hurry(self, flow: Flow, offset: int, data: bytes) -> None:
         """Write a few bytes past all that wait, on the quickest link, if it has room for such."""
-        strand = next((each for each in self.quickest_first() if each.lane.quota), None)
-        if strand is not None and strand.may_hurry():
-            strand.hurry(flow.skip_queue(offset, data))
+        subflow = next((each for each in self.quickest_first() if each.lane.quota), None)
+        if subflow is not None and subflow.may_hurry():
+            subflow.hurry(flow.skip_queue(offset, data))
             self.kick()
         else:
             flow.write(offset, data)
@@ -112,26 +112,26 @@ class Bond:
         self.kick()
 
     def kick(self) -> None:
-        """Let every strand look for work, the quickest first."""
+        """Let every subflow look for work, the quickest first."""
         self._flush_posts()
-        for strand in self.quickest_first() + [strand for strand in self.strands if not strand.trusted]:
-            strand.pump()
+        for subflow in self.quickest_first() + [subflow for subflow in self.subflows if not subflow.trusted]:
+            subflow.pump()
 
-    def quickest_first(self) -> list["Strand"]:
-        """The strands that can be relied on, by priority and then by how soon a frame would arrive."""
+    def quickest_first(self) -> list["Subflow"]:
+        """The subflows that can be relied on, by priority and then by how soon a frame would arrive."""
         now = time.monotonic()
-        usable = [strand for strand in self.strands if strand.usable]
-        return sorted(usable, key=lambda strand: (strand.priority, strand.lane.latency(now)))
+        usable = [subflow for subflow in self.subflows if subflow.usable]
+        return sorted(usable, key=lambda subflow: (subflow.priority, subflow.lane.latency(now)))
 
     def _written(self, flow: Flow) -> None:
-        # While other data waits, every strand is already waiting for its own timer or confirmation.
+        # While other data waits, every subflow is already waiting for its own timer or confirmation.
         was_idle = not self._ready
         self._ready[flow] = None
         if was_idle:
             self.kick()
 
     def _flush_posts(self) -> None:
-        while self._unposted and (strands := self.quickest_first()):
+        while self._unposted and (subflows := self.quickest_first()):
             posts, self._unposted = self._unposted, []
             for post in posts:
-                strands[0].send_post(post)
+                subflows[0].send_post(post)

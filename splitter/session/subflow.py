@@ -1,4 +1,4 @@
-"""One connection of a bond: it pulls data as its lane allows, and remembers it until it is confirmed.
+"""One connection of a session: it pulls data as its lane allows, and remembers it until it is confirmed.
 
 It runs on the event loop's callbacks, not in a task, because it acts on every frame and confirmation.
 """
@@ -15,7 +15,7 @@ from splitter.pacing.slack import Slack
 from splitter.session.connection import Connection
 from splitter.session.flow import Piece
 from splitter.session.picker import Picker
-from splitter.session.session import Bond
+from splitter.session.session import Session
 from splitter.wire.codec import DATA_OVERHEAD
 from splitter.wire.frames import FILLER_FLOW, Ack, Frame, Ping, Post, WireError
 
@@ -44,12 +44,17 @@ class Sent:
     given_back: bool = False
 
 
-class Strand:
+class Subflow:
     def __init__(
-        self, bond: Bond, connection: Connection, lane: Lane, priority: int, on_stall: Callable[[bool], None]
+        self,
+        session: Session,
+        connection: Connection,
+        lane: Lane,
+        priority: int,
+        on_stall: Callable[[bool], None],
     ) -> None:
         """`on_stall` is told when confirmations stop (True) and when they come again (False)."""
-        self.bond = bond
+        self.session = session
         self.connection = connection
         self.lane = lane
         self.priority = priority
@@ -72,10 +77,10 @@ class Strand:
     def start(self) -> None:
         if info := self.connection.tcp_info():
             self.lane.expect_rtt(info.min_rtt, time.monotonic())
-        self.bond.strands.append(self)
+        self.session.subflows.append(self)
         self.connection.deliver_to(self._receive, self._closed)
         self.ping()
-        self.bond.kick()
+        self.session.kick()
 
     @property
     def usable(self) -> bool:
@@ -94,7 +99,7 @@ class Strand:
     def send_post(self, post: Post) -> None:
         size = self.connection.send(post)
         if self.connection.closed.is_set():
-            self.bond.give_back([], [post])
+            self.session.give_back([], [post])
         else:
             self._track(post, 0, size, time.monotonic())
 
@@ -158,7 +163,7 @@ class Strand:
         if type(frame) is Ack:
             self._confirm(frame.received)
         elif type(frame) is not Ping:
-            self.bond.receive(frame)
+            self.session.receive(frame)
 
     def _confirm(self, received: int) -> None:
         if not self.lane.confirmed_bytes < received <= self._sent_bytes:
@@ -175,7 +180,7 @@ class Strand:
             self.lane.forget_stretch()
             self._watch_silence(self.lane.stall_seconds)
             self._on_stall(False)
-            self.bond.kick()
+            self.session.kick()
         self.pump()
 
     def _watch_silence(self, delay: float, second_look: bool = False) -> None:
@@ -207,7 +212,7 @@ class Strand:
         for sent in self.unconfirmed:
             sent.given_back = True
         self._picker.drop_copies()
-        self.bond.give_back(
+        self.session.give_back(
             [each for each in cargo if isinstance(each, Piece)],
             [each for each in cargo if isinstance(each, Post)],
         )
@@ -216,6 +221,6 @@ class Strand:
         for timer in (self._pump_timer, self._silence_timer):
             if timer is not None:
                 timer.cancel()
-        self.bond.strands.remove(self)
+        self.session.subflows.remove(self)
         self._give_back()
         self.unconfirmed.clear()

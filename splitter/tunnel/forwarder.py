@@ -10,7 +10,7 @@ from splitter.common.errors import SplitterError, describe
 from splitter.engine.engine import Engine
 from splitter.engine.policy import Policy
 from splitter.net.dial import Dialer
-from splitter.session.session import Bond
+from splitter.session.session import Session
 from splitter.tunnel.stream import Stream, StreamStats, prepare
 from splitter.tunnel.table import MOST_STREAMS, StreamTable
 from splitter.tunnel.targets import Target, choose_target
@@ -21,17 +21,19 @@ CONNECT_SECONDS = 10.0
 
 
 class Forwarder:
-    def __init__(self, bond: Bond, tasks: TaskGroup, targets: Sequence[Target], stats: StreamStats) -> None:
+    def __init__(
+        self, session: Session, tasks: TaskGroup, targets: Sequence[Target], stats: StreamStats
+    ) -> None:
         self.engine = Engine(Policy())
         """It runs only while there are streams."""
-        self.streams = StreamTable(bond, stats)
-        self._bond = bond
+        self.streams = StreamTable(session, stats)
+        self._session = session
         self._tasks = tasks
         self._targets = targets
         self._stats = stats
         self._dialer = Dialer()
         self._steering = anyio.CancelScope()
-        bond.handle(Connect, self._on_connect)
+        session.handle(Connect, self._on_connect)
 
     def _on_connect(self, request: Connect) -> None:
         asked = (request.host.decode(errors="replace"), request.port) if request.host else None
@@ -74,5 +76,5 @@ class Forwarder:
         if local is not None:
             with local:
                 prepare(local)
-                self._bond.post(Accept(stream.number))
+                self._session.post(Accept(stream.number))
                 await stream.carry(local)

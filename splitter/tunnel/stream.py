@@ -1,4 +1,4 @@
-"""One TCP connection's two directions over a bond. The same class serves both ends.
+"""One TCP connection's two directions over a session. The same class serves both ends.
 
 A direction is over when its Finish has been passed on and the far end has reported every byte taken. A stream
 that breaks first passes on, for a moment, what came before the break: a server's last words often explain it.
@@ -16,7 +16,7 @@ import anyio
 
 from splitter.common.errors import describe
 from splitter.pacing.pacer import Pacer
-from splitter.session.session import Bond
+from splitter.session.session import Session
 from splitter.tunnel.credit import FLOOR, Pool, Window
 from splitter.tunnel.reorder import Reorder
 from splitter.wire.frames import Credit, Finish, WireError
@@ -63,8 +63,8 @@ def prepare(local: socket.socket) -> None:
 
 
 class Stream:
-    def __init__(self, bond: Bond, number: int | None, pool: Pool, stats: StreamStats) -> None:
-        self._flow = bond.open_flow(number)
+    def __init__(self, session: Session, number: int | None, pool: Pool, stats: StreamStats) -> None:
+        self._flow = session.open_flow(number)
         self._flow.in_order, self._flow.top_up = True, self._top_up
         self.number = self._flow.number
         self.opened_at = time.monotonic()
@@ -74,7 +74,7 @@ class Stream:
         self.refused = False
         self.far_end_holds_it = False
         self.incoming = Reorder()
-        self._bond = bond
+        self._session = session
         self._stats = stats
         self._local: socket.socket | None = None
         self._reading, self._writing = anyio.CancelScope(), anyio.CancelScope()
@@ -113,7 +113,7 @@ class Stream:
                 self._send(data)
                 await self._flow.wait_sent()
         if self.failure is None:
-            self._bond.post(Finish(self.number, self._window.sent))
+            self._session.post(Finish(self.number, self._window.sent))
         while self.failure is None and self._window.outstanding:
             await self._next_credit()
         if self.failure is not None:
@@ -143,7 +143,7 @@ class Stream:
         flow.waiting_since = now
         if len(data) <= SMALL_WRITE and not self._interactive.wait(now):
             self._interactive.spend(len(data), now)
-            self._bond.hurry(flow, offset, data)
+            self._session.hurry(flow, offset, data)
         else:
             flow.write(offset, data)
 
@@ -189,7 +189,7 @@ class Stream:
             self._report_timer = None
         if self.far_end_holds_it and self._reported < self.incoming.taken:
             self._reported = self.incoming.taken
-            self._bond.post(Credit(self.number, self._reported))
+            self._session.post(Credit(self.number, self._reported))
 
     def on_data(self, offset: int, payload: bytes | memoryview) -> None:
         self.incoming.add(offset, payload)

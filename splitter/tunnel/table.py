@@ -1,4 +1,4 @@
-"""The streams of one bond, at either end: it routes their messages, and holds them to the limits."""
+"""The streams of one session, at either end: it routes their messages, and holds them to the limits."""
 
 import time
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import anyio
 
 from splitter.common.log import log
 from splitter.common.text import printable
-from splitter.session.session import Bond
+from splitter.session.session import Session
 from splitter.tunnel.credit import FLOOR, POOL, Pool
 from splitter.tunnel.stream import Stream, StreamStats
 from splitter.wire.frames import Credit, Finish, Reset, WireError
@@ -26,8 +26,8 @@ WARNING_SECONDS = 10.0
 
 
 class StreamTable:
-    def __init__(self, bond: Bond, stats: StreamStats) -> None:
-        self._bond = bond
+    def __init__(self, session: Session, stats: StreamStats) -> None:
+        self._session = session
         self._stats = stats
         self._streams: dict[int, Stream] = {}
         self._pool = Pool()
@@ -35,23 +35,23 @@ class StreamTable:
         self._buffered_total = 0
         self._sent_before = 0
         self._warned_at = -WARNING_SECONDS
-        bond.handle(Credit, self._on_credit)
-        bond.handle(Finish, self._on_finish)
-        bond.handle(Reset, self._on_reset)
-        bond.on_reset.append(self._on_forgotten)
+        session.handle(Credit, self._on_credit)
+        session.handle(Finish, self._on_finish)
+        session.handle(Reset, self._on_reset)
+        session.on_reset.append(self._on_forgotten)
 
     def __len__(self) -> int:
         return len(self._streams)
 
     def open(self, number: int | None = None) -> Stream:
         """`running` must follow."""
-        if number in self._streams or number in self._bond.sinks:
+        if number in self._streams or number in self._session.sinks:
             raise WireError("a flow was opened twice")
-        stream = Stream(self._bond, number, self._pool, self._stats)
+        stream = Stream(self._session, number, self._pool, self._stats)
         self._streams[stream.number] = stream
-        self._bond.sinks[stream.number] = partial(self._on_data, stream)
+        self._session.sinks[stream.number] = partial(self._on_data, stream)
         self._stats.connections += 1
-        self._bond.streams += 1
+        self._session.streams += 1
         return stream
 
     @contextmanager
@@ -64,11 +64,11 @@ class StreamTable:
         finally:
             stream.close()
             del self._streams[stream.number]
-            self._bond.sinks.pop(stream.number, None)
+            self._session.sinks.pop(stream.number, None)
             self._hold(stream, 0)
             del self._buffered[stream.number]
             self._stats.connections -= 1
-            self._bond.streams -= 1
+            self._session.streams -= 1
             self._ended(stream)
 
     def _ended(self, stream: Stream) -> None:
@@ -81,7 +81,7 @@ class StreamTable:
             self._stats.reset_connections += 1
             log.debug("tunnel connection reset", stream=stream.number, reason=stream.failure)
             if stream.far_end_holds_it:
-                self._bond.post(Reset(stream.number, False, _encode(stream.failure)))
+                self._session.post(Reset(stream.number, False, _encode(stream.failure)))
 
     def refuse(self, number: int | None, reason: str) -> None:
         """`number` is given if the far end must be told."""
@@ -90,7 +90,7 @@ class StreamTable:
             self._warned_at = time.monotonic()
             log.warning("tunnel connection refused", reason=reason, so_far=self._stats.refused_connections)
         if number is not None:
-            self._bond.post(Reset(number, True, _encode(reason)))
+            self._session.post(Reset(number, True, _encode(reason)))
 
     def abort_all(self, reason: str) -> None:
         for stream in self._streams.values():
@@ -101,7 +101,7 @@ class StreamTable:
         while True:
             await anyio.sleep(WATCH_SECONDS)
             now = time.monotonic()
-            if self._bond.quickest_first():
+            if self._session.quickest_first():
                 last_usable = now
             stranded = [
                 stream
@@ -121,9 +121,9 @@ class StreamTable:
         sent = sum(stream.sent_bytes for stream in self._streams.values())
         if sent != self._sent_before:
             self._sent_before = sent
-            for strand in self._bond.quickest_first():
-                if strand.lane.quota and not strand.lane.in_flight:
-                    strand.ping()
+            for subflow in self._session.quickest_first():
+                if subflow.lane.quota and not subflow.lane.in_flight:
+                    subflow.ping()
 
     def _hold(self, stream: Stream, size: int) -> None:
         change = size - self._buffered.get(stream.number, 0)

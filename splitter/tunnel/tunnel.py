@@ -15,7 +15,7 @@ from splitter.common.log import log
 from splitter.links.parse import SOCKET_SCHEMES
 from splitter.links.spec import LinkSpec
 from splitter.net.listeners import accept, bind
-from splitter.session.session import Bond
+from splitter.session.session import Session
 from splitter.tunnel.stream import Stream, StreamStats, prepare
 from splitter.tunnel.table import MOST_STREAMS, StreamTable
 from splitter.tunnel.targets import Target
@@ -49,15 +49,15 @@ def exposure(host: str) -> str | None:
 
 
 class Tunnel:
-    def __init__(self, settings: TunnelSettings, bond: Bond, address: tuple[str, int]) -> None:
+    def __init__(self, settings: TunnelSettings, session: Session, address: tuple[str, int]) -> None:
         self.settings = settings
         """A new target applies to new connections."""
         self.address = address
         self.stats = StreamStats()
-        self.streams = StreamTable(bond, self.stats)
-        self._bond = bond
+        self.streams = StreamTable(session, self.stats)
+        self._session = session
         self._unanswered: dict[int, anyio.Event] = {}
-        bond.handle(Accept, self._on_accept)
+        session.handle(Accept, self._on_accept)
 
     async def accept(self, listener: socket.socket, tasks: TaskGroup) -> None:
         while True:
@@ -77,13 +77,13 @@ class Tunnel:
 
     async def _connect(self, stream: Stream) -> None:
         # Asked without a link, the request would be lost if the receiver turns out to have restarted.
-        while not self._bond.quickest_first():
+        while not self._session.quickest_first():
             await anyio.sleep(LINK_POLL_SECONDS)
         host, port = self.settings.target or ("", 0)
         accepted = self._unanswered[stream.number] = anyio.Event()
         stream.far_end_holds_it = True
         try:
-            self._bond.post(Connect(stream.number, port, host.encode()))
+            self._session.post(Connect(stream.number, port, host.encode()))
             await accepted.wait()
         finally:
             del self._unanswered[stream.number]
@@ -93,15 +93,15 @@ class Tunnel:
             accepted.set()
         else:
             # Our Reset may have overtaken our Connect.
-            self._bond.post(Reset(message.flow, False, b"the connection was given up"))
+            self._session.post(Reset(message.flow, False, b"the connection was given up"))
 
 
 @asynccontextmanager
-async def open_tunnel(settings: TunnelSettings, bond: Bond) -> AsyncIterator[Tunnel]:
-    """Leave it before the bond's links stop, so that the far end hears of the connections that it cuts."""
+async def open_tunnel(settings: TunnelSettings, session: Session) -> AsyncIterator[Tunnel]:
+    """Leave it before the session's links stop, so that the far end hears of the connections that it cuts."""
     raise_descriptor_limit()
     with bind(*settings.listen) as listener:
-        tunnel = Tunnel(settings, bond, listener.getsockname()[:2])
+        tunnel = Tunnel(settings, session, listener.getsockname()[:2])
         if warning := exposure(tunnel.address[0]):
             log.warning("the tunnel is open to the network", risk=warning)
         async with anyio.create_task_group() as tasks:

@@ -92,8 +92,8 @@ async def tunnel_to(handler, links=({}, {}), forward=None, target=None):
         ]
         sender = await enter(open_sender(specs, Policy()))
         settings = TunnelSettings((HOST, 0), target(server) if target else None)
-        tunnel = await enter(open_tunnel(settings, sender.bond))
-        await until(lambda: len(sender.bond.strands) == len(links))
+        tunnel = await enter(open_tunnel(settings, sender.session))
+        await until(lambda: len(sender.session.subflows) == len(links))
         yield SimpleNamespace(
             connect=lambda: anyio.connect_tcp(*tunnel.address),
             near=tunnel.stats,

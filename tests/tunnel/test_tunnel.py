@@ -65,7 +65,7 @@ async def test_bytes_come_back_in_order_and_nothing_is_left_behind(size):
         for stats in (rig.near, rig.far):
             assert (stats.sent_bytes, stats.received_bytes) == (size, size)
             assert stats.connections == stats.buffered_bytes == 0
-        assert not rig.sender.bond.sinks
+        assert not rig.sender.session.sinks
 
 
 async def test_the_target_may_speak_first_and_close_first_and_still_be_sent_to():
@@ -137,16 +137,16 @@ async def test_a_far_end_that_ignores_its_credit_loses_the_stream(monkeypatch):
 async def test_credit_for_bytes_never_sent_costs_the_connection_not_the_receiver():
     async with tunnel_to(echo) as rig, await rig.connect() as client:
         await ping(client)
-        before = set(rig.sender.bond.strands)
-        rig.sender.bond.post(Credit(1, 99))
-        await until(lambda: set(rig.sender.bond.strands) != before)
+        before = set(rig.sender.session.subflows)
+        rig.sender.session.post(Credit(1, 99))
+        await until(lambda: set(rig.sender.session.subflows) != before)
         await ping(client)
 
 
 async def test_a_reset_that_overtakes_its_connect_leaves_nothing_open():
     async with tunnel_to(echo, links=[{}]) as rig:
-        rig.sender.bond.post(Reset(7, False, b""))
-        rig.sender.bond.post(Connect(7, 0, b""))
+        rig.sender.session.post(Reset(7, False, b""))
+        rig.sender.session.post(Connect(7, 0, b""))
         await until(lambda: rig.far.reset_connections == 1)
         assert rig.far.connections == 0
 
@@ -168,7 +168,7 @@ async def test_with_no_link_connections_wait_and_are_reset_after_the_stated_time
         await ping(client)
         wire.severed = True
         wire.cut()
-        await until(lambda: not rig.sender.bond.strands)
+        await until(lambda: not rig.sender.session.subflows)
         await client.send(b"during")
         newcomer = await rig.connect()
         await anyio.sleep(0.2)
@@ -193,7 +193,7 @@ async def test_a_restarted_receiver_resets_old_connections_and_takes_new_ones():
         for wire in rig.wires:
             wire.port = second.addresses[0].port
             wire.cut()
-        await until(lambda: not rig.sender.bond.strands)
+        await until(lambda: not rig.sender.session.subflows)
         await echoes(await rig.connect(), 100_000)
         with pytest.raises(anyio.BrokenResourceError):
             await client.receive()
@@ -273,6 +273,6 @@ async def test_a_download_stops_at_a_monthly_cap():
     async with tunnel_to(flood, links=links) as rig, await rig.connect() as client:
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(read_all, client)
-            await until(lambda: rig.sender.links[0].state is State.CAPPED and not rig.sender.bond.strands)
+            await until(lambda: rig.sender.links[0].state is State.CAPPED and not rig.sender.session.subflows)
             tasks.cancel_scope.cancel()
         assert rig.wires[0].down < 3_000_000

@@ -13,7 +13,7 @@ from splitter.send.carrier import DeliveryError
 from splitter.send.http.job import Job
 from splitter.send.http.link import HttpLink
 from splitter.send.http.message import TryAgain
-from splitter.send.http.scheduler import ASSUMED_SPEED, Board
+from splitter.send.http.scheduler import ASSUMED_SPEED, Scheduler
 
 T = TypeVar("T")
 
@@ -90,10 +90,10 @@ class Dispatcher:
                 self._links[link] = now, link.lane.quota
                 if now >= self._busy_until.get(link.spec.url, 0.0):
                     usable.append(link)
-        board = Board([job for job in self._jobs if job.open], self._links, now)
-        for job in board.jobs:
+        scheduler = Scheduler([job for job in self._jobs if job.open], self._links, now)
+        for job in scheduler.jobs:
             if job.attempts:
-                board.referee(job)
-        for link in sorted(usable, key=board.speed, reverse=True):
-            while chosen := board.next_for(link, usable, self.unseen):
-                board.start(chosen, link, self._wake)
+                scheduler.referee(job)
+        for link in sorted(usable, key=scheduler.speed, reverse=True):
+            while chosen := scheduler.next_for(link, usable, self.unseen):
+                scheduler.start(chosen, link, self._wake)

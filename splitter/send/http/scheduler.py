@@ -23,7 +23,7 @@ HOPELESS = 3
 SHUN_SECONDS = 1.0
 
 
-class Board:
+class Scheduler:
     """The jobs and the links at one moment."""
 
     def __init__(self, jobs: list[Job[Any]], links: dict[HttpLink, tuple[float, float]], now: float) -> None:

@@ -19,7 +19,7 @@ from splitter.common.text import printable
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
 from splitter.send.carrier import Carrier, DeliveryError, Item, Receipt
-from splitter.send.socket.link import SenderBond, SocketLink
+from splitter.send.socket.link import SenderSession, SocketLink
 from splitter.send.source import Source
 from splitter.session.flow import Flow
 from splitter.wire import frames
@@ -68,16 +68,16 @@ class SocketCarrier(Carrier):
 
     def __init__(self, context: LinkContext) -> None:
         super().__init__(context)
-        self.bond = SenderBond()
-        self.bond.handle(Ready, self._on_ready)
-        self.bond.handle(Result, self._on_result)
-        self.bond.on_reset.append(self._on_reset)
+        self.session = SenderSession()
+        self.session.handle(Ready, self._on_ready)
+        self.session.handle(Result, self._on_result)
+        self.session.on_reset.append(self._on_reset)
         self._attempts: dict[int, _Attempt] = {}
         self._opening = Batches()
         self._turns = anyio.Semaphore(LARGE_FILES_AT_ONCE)
 
     def make_link(self, spec: LinkSpec) -> Link:
-        return SocketLink(spec, self.context, self.bond)
+        return SocketLink(spec, self.context, self.session)
 
     async def deliver(self, item: Item) -> Receipt:
         name = os.fsencode(item.name)
@@ -91,7 +91,7 @@ class SocketCarrier(Carrier):
     async def _deliver_folder(self, name: bytes) -> Receipt:
         while True:
             with self._attempt() as attempt:
-                self.bond.post(MakeFolder(attempt.flow.number, name))
+                self.session.post(MakeFolder(attempt.flow.number, name))
                 await anyio.sleep_forever()
             if attempt.result:
                 return _receipt(attempt.result, 0)
@@ -113,7 +113,7 @@ class SocketCarrier(Carrier):
 
     @contextmanager
     def _attempt(self) -> Iterator[_Attempt]:
-        attempt = _Attempt(self.bond.open_flow())
+        attempt = _Attempt(self.session.open_flow())
         number = attempt.flow.number
         self._attempts[number] = attempt
         try:
@@ -121,7 +121,7 @@ class SocketCarrier(Carrier):
                 yield attempt
         except BaseException as error:
             if number in self._attempts:
-                self.bond.post(Abandon(number, keep_partial=not isinstance(error, DeliveryError)))
+                self.session.post(Abandon(number, keep_partial=not isinstance(error, DeliveryError)))
             raise
         finally:
             attempt.flow.close()
@@ -131,10 +131,10 @@ class SocketCarrier(Carrier):
         flow, status = attempt.flow, source.stat
         small = source.size is not None and source.size <= SMALL_FILE
         if source.size is None:
-            self.bond.post(Open(flow.number, frames.UNKNOWN_SIZE, 0, 0o666, source.version, name))
+            self.session.post(Open(flow.number, frames.UNKNOWN_SIZE, 0, 0o666, source.version, name))
         else:
             modified = min(max(status.st_mtime_ns, -(2**63)), 2**63 - 1)
-            self.bond.post(
+            self.session.post(
                 Open(flow.number, source.size, modified, status.st_mode & 0o777, source.version, name)
             )
         await attempt.ready.wait()
@@ -156,7 +156,7 @@ class SocketCarrier(Carrier):
             await flow.wait_sent()
         await flow.wait_confirmed()
         source.check_unchanged()
-        self.bond.post(Commit(flow.number, attempt.size, attempt.digest.digest()))
+        self.session.post(Commit(flow.number, attempt.size, attempt.digest.digest()))
         await anyio.sleep_forever()
 
     def _on_ready(self, message: Ready) -> None:
@@ -165,7 +165,7 @@ class SocketCarrier(Carrier):
             attempt.ready.set()
         else:
             # Our Abandon may have overtaken our Open.
-            self.bond.post(Abandon(message.flow, keep_partial=True))
+            self.session.post(Abandon(message.flow, keep_partial=True))
 
     def _on_result(self, message: Result) -> None:
         if attempt := self._attempts.pop(message.flow, None):

@@ -1,4 +1,4 @@
-"""A link to `splitter receive`, over tcp:// or tls://: it connects, joins the bond, and reconnects."""
+"""A link to `splitter receive`, over tcp:// or tls://: it connects, joins the session, and reconnects."""
 
 import asyncio
 import itertools
@@ -19,8 +19,8 @@ from splitter.net.dial import Dialer
 from splitter.net.tls import client_context, describe_tls
 from splitter.session.connection import Connection, Refused
 from splitter.session.handshake import HANDSHAKE_SECONDS, introduce
-from splitter.session.session import Bond
-from splitter.session.subflow import Strand
+from splitter.session.session import Session
+from splitter.session.subflow import Subflow
 from splitter.wire.frames import DEFAULT_PORT, WireError
 
 # Mostly short, so that a link that returns is noticed soon; now and then long, for a very slow path.
@@ -32,28 +32,28 @@ PROBATION_RATE = 64_000.0
 FORMER_INCARNATIONS = 1024
 
 
-class SenderBond(Bond):
+class SenderSession(Session):
     def __init__(self) -> None:
         super().__init__()
-        self.session = os.urandom(16)
+        self.session_id = os.urandom(16)
         self._incarnation: bytes | None = None
         self._former: deque[bytes] = deque(maxlen=FORMER_INCARNATIONS)
 
-    def meet(self, session: bytes, incarnation: bytes) -> None:
-        """A link has joined `session` at a receiver: the one we know, that one restarted, or another one."""
-        if session == self.session and self._incarnation and self._incarnation != incarnation:
-            if alive := [strand for strand in self.strands if not strand.stalled]:
-                for strand in alive:
-                    strand.ping()
+    def meet(self, session_id: bytes, incarnation: bytes) -> None:
+        """A link has joined `session_id` at a receiver: the one we know, that one restarted, or another."""
+        if session_id == self.session_id and self._incarnation and self._incarnation != incarnation:
+            if alive := [subflow for subflow in self.subflows if not subflow.stalled]:
+                for subflow in alive:
+                    subflow.ping()
                 raise Refused("it reaches a different receiver than the other links", lasting=False)
-            for strand in list(self.strands):
-                strand.connection.close("the receiver restarted")
+            for subflow in list(self.subflows):
+                subflow.connection.close("the receiver restarted")
             self.reset()
             self._former.append(self._incarnation)
             if incarnation in self._former:
                 # It would take our new messages for those that it has already seen.
-                self.session, self._incarnation = os.urandom(16), None
-        if session != self.session:
+                self.session_id, self._incarnation = os.urandom(16), None
+        if session_id != self.session_id:
             raise Refused("the receiver remembers an earlier visit; starting afresh", lasting=False)
         self._incarnation = incarnation
 
@@ -89,13 +89,13 @@ class _Route:
 
 
 class SocketLink(Link):
-    def __init__(self, spec: LinkSpec, context: LinkContext, bond: SenderBond) -> None:
+    def __init__(self, spec: LinkSpec, context: LinkContext, session: SenderSession) -> None:
         super().__init__(spec, context)
-        self._bond = bond
+        self._session = session
         self._route = _Route(spec)
         self._connection: Connection | None = None
         self._billed = 0
-        self._strand: Strand | None = None
+        self._subflow: Subflow | None = None
         self._filling = False
 
     async def run(self) -> None:
@@ -115,23 +115,25 @@ class SocketLink(Link):
         self._connection, self._billed = connection, 0
         try:
             with anyio.fail_after(HANDSHAKE_SECONDS):
-                session = self._bond.session
-                self._bond.meet(session, await introduce(connection, self.spec, session))
+                session_id = self._session.session_id
+                self._session.meet(session_id, await introduce(connection, self.spec, session_id))
             self.lane = self.fresh_lane()
-            self._strand = strand = Strand(self._bond, connection, self.lane, self.spec.priority, self._stall)
+            self._subflow = subflow = Subflow(
+                self._session, connection, self.lane, self.spec.priority, self._stall
+            )
             self.health.connected(time.monotonic())
-            strand.trusted, strand.filling = self.health.state is State.UP, self._filling
-            strand.start()
+            subflow.trusted, subflow.filling = self.health.state is State.UP, self._filling
+            subflow.start()
             while not connection.closed.is_set():
                 with anyio.move_on_after(KEEPALIVE_SECONDS / 3):
                     await connection.closed.wait()
                 if time.monotonic() - connection.heard_at > KEEPALIVE_SECONDS:
-                    strand.ping()
-            self.health.failed(connection.close_reason, time.monotonic(), strike=strand.stalled)
+                    subflow.ping()
+            self.health.failed(connection.close_reason, time.monotonic(), strike=subflow.stalled)
         finally:
             self.bill()
             self._count_bytes()
-            self._connection = self._strand = None
+            self._connection = self._subflow = None
 
     def _stall(self, stalled: bool) -> None:
         if stalled:
@@ -154,18 +156,18 @@ class SocketLink(Link):
         super().offer(rate, now)
 
     def quota_changed(self) -> None:
-        if (strand := self._strand) is None:
+        if (subflow := self._subflow) is None:
             return
         if self.capped:
             # Or the messages that answer a tunnel's download would keep something in flight for ever.
-            strand.trusted = False
+            subflow.trusted = False
             if not self.lane.in_flight:
-                strand.connection.close(self.reason)
-        strand.filling = self._filling
-        if not strand.trusted and self.state is State.UP:
-            strand.trusted = True
-            self._bond.kick()
-        strand.pump()
+                subflow.connection.close(self.reason)
+        subflow.filling = self._filling
+        if not subflow.trusted and self.state is State.UP:
+            subflow.trusted = True
+            self._session.kick()
+        subflow.pump()
 
     def bill(self) -> None:
         if self._connection is not None:
@@ -175,15 +177,15 @@ class SocketLink(Link):
 
     def report(self, now: float) -> Report:
         self._count_bytes()
-        if self._strand is not None:
-            self._strand.review(now)
+        if self._subflow is not None:
+            self._subflow.review(now)
         return super().report(now)
 
     def _count_bytes(self) -> None:
-        if (strand := self._strand) is not None:
-            self.delivered_bytes += strand.delivered_bytes
-            self.resent_bytes += strand.resent_bytes
-            strand.delivered_bytes = strand.resent_bytes = 0
+        if (subflow := self._subflow) is not None:
+            self.delivered_bytes += subflow.delivered_bytes
+            self.resent_bytes += subflow.resent_bytes
+            subflow.delivered_bytes = subflow.resent_bytes = 0
 
 
 async def check_receiver(spec: LinkSpec) -> None:

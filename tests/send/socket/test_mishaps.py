@@ -58,7 +58,7 @@ async def test_a_sender_can_return_to_a_receiver_that_still_remembers_it(tmp_pat
 async def test_a_file_given_up_before_its_opening_arrives_is_not_held_open(tmp_path, inbox, monkeypatch):
     late = []
     async with both_ends(inbox) as (sender, receiver):
-        post = sender.bond.post
+        post = sender.session.post
 
         def overtake(message):
             if isinstance(message, Open):
@@ -68,7 +68,7 @@ async def test_a_file_given_up_before_its_opening_arrives_is_not_held_open(tmp_p
             if isinstance(message, Abandon) and late:
                 post(late.pop())
 
-        monkeypatch.setattr(sender.bond, "post", overtake)
+        monkeypatch.setattr(sender.session, "post", overtake)
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(sender.deliver, item(tmp_path, MIB))
             await until(lambda: late)
