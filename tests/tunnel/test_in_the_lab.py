@@ -26,7 +26,7 @@ from tests.lab.tunnel import (
 from tests.programs import SCRIPTS, need
 
 pytestmark = pytest.mark.lab
-EXAMPLES = pathlib.Path(__file__).parents[3] / "examples"
+EXAMPLES = pathlib.Path(__file__).parents[2] / "examples"
 
 
 def start_stream(lab, mbit):
