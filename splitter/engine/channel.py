@@ -36,6 +36,40 @@ class Measurement:
     outcome: Outcome
 
 
+class Limit(StrEnum):
+    """What keeps a link from carrying more."""
+
+    PAYLOAD = "payload"
+    """There is nothing more to send."""
+    QUOTA = "quota"
+    """The protocol asks no more of it, for the rate, a limit or a priority."""
+    CAPACITY = "capacity"
+    """The link is full."""
+    RAMP = "ramp"
+    """The window is still growing."""
+    LOSS = "loss"
+    """Lost packets make the kernel's TCP hold data back."""
+    RECEIVER = "receiver"
+    """The far end reads no faster."""
+    BUDGET = "budget"
+    """The user's delay budget is too short for the link's jitter, or beside other traffic."""
+    CPU = "cpu"
+    """This process cannot keep up."""
+
+
+@dataclass(frozen=True, slots=True)
+class Condition:
+    """What a link's pacing has learned of it. Times are seconds."""
+
+    jitter: float
+    """The longest that deliveries have lately been held up, apart from our own queue."""
+    loss: float
+    """The share of the bytes sent in the last few seconds that had to be sent again."""
+    queue: float
+    """The delay that our own bytes add."""
+    limit: Limit
+
+
 @dataclass(frozen=True, slots=True)
 class Report:
     """A channel's account of itself at the end of a round."""
@@ -54,6 +88,8 @@ class Report:
     used_bytes: int | None = None
     """What the link's provider will bill for this period."""
     cap_bytes: int | None = None
+    condition: Condition | None = None
+    """None until the link has been measured."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,6 +11,13 @@ from splitter.engine.channel import State
 FIRST_PROBATION = 0.5
 LONGEST_PROBATION = 8.0
 FORGIVE_SECONDS = 15.0
+SHORTEST_PATIENCE = 2.5
+PATIENCE_STALLS = 4
+# A link that has come through a long silence is waited for this many times as long the next time. Each
+# shorter one lets that fade.
+SPIKE_MARGIN = 1.5
+SPIKE_MEMORY = 0.95
+LONGEST_SPIKE = 10.0
 FIRST_RETRY = 0.1
 # A connection attempt costs a packet, so a path that is merely down is tried often.
 LONGEST_RETRY = 1.5
@@ -30,6 +37,11 @@ class Health:
         self._failures = 0
         self._since = 0.0
         self._proven_at: float | None = None
+        self._longest_spike = 0.0
+
+    def patience(self, stall_seconds: float) -> float:
+        """The silence after which the link counts as down."""
+        return max(SHORTEST_PATIENCE, PATIENCE_STALLS * stall_seconds, SPIKE_MARGIN * self._longest_spike)
 
     def connected(self, now: float) -> None:
         self.refused, self.ever_up = False, True
@@ -51,9 +63,12 @@ class Health:
         if self.state in (State.UP, State.PROVING):
             self._become(State.STALLED, "no confirmations")
 
-    def resumed(self, now: float) -> None:
-        """Confirmations came again on the same connection."""
-        if self.state is State.STALLED:
+    def resumed(self, now: float, silence: float = 0.0) -> None:
+        """Confirmations came again on the same connection, after `silence` seconds."""
+        self._longest_spike = min(max(SPIKE_MEMORY * self._longest_spike, silence), LONGEST_SPIKE)
+        if self.state is State.DOWN:
+            self.connected(now)
+        elif self.state is State.STALLED:
             if self._proven_at is not None:
                 self.connected(now)
             else:

@@ -1,11 +1,12 @@
 """What every kind of link shares: its lane, its health, its cost, and its face towards the engine."""
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from splitter.common.log import log
-from splitter.engine.channel import Report, State, Terms
+from splitter.engine.channel import Condition, Limit, Report, State, Terms
 from splitter.links.health import Health
 from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger
@@ -14,6 +15,8 @@ from splitter.pacing.lane import Lane
 # Usage is read once a round, so the rate tapers off towards a monthly cap and stops just short of it.
 CAP_TAPER_SECONDS = 1.5
 CAP_RESERVE = 32 << 10
+# An event loop that runs for this part of a round is what holds the links back.
+BUSY = 0.85
 
 
 @dataclass
@@ -40,6 +43,8 @@ class Link(ABC):
         self.delivered_bytes = 0
         self.resent_bytes = 0
         self._announced_down = False
+        self._packet_limit: int | None = None
+        self._clocks = (time.monotonic(), time.thread_time())
 
     @abstractmethod
     async def run(self) -> None:
@@ -105,7 +110,25 @@ class Link(ABC):
             base_rtt=self.lane.base_rtt,
             used_bytes=self.account.used,
             cap_bytes=self.spec.monthly_cap,
+            condition=self._condition(now),
         )
+
+    def _condition(self, now: float) -> Condition | None:
+        (then, cpu_before), self._clocks = self._clocks, (now, time.thread_time())
+        condition = self.lane.condition if self.state is State.UP else None
+        if (
+            condition
+            and condition.limit is not Limit.PAYLOAD
+            and self._clocks[1] - cpu_before > BUSY * (now - then)
+        ):
+            return replace(condition, limit=Limit.CPU)
+        return condition
+
+    def announce_packet_limit(self, limit: int | None) -> None:
+        """The link has carried data in packets of up to this size."""
+        if limit != self._packet_limit and limit is not None:
+            log.warning("link drops large packets silently; using smaller ones", link=self.name, mtu=limit)
+        self._packet_limit = limit
 
     def _state_changed(self, previous: State) -> None:
         state = self.health.state

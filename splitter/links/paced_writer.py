@@ -21,12 +21,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
+from splitter.net.congestion import Congestion
 from splitter.net.tcp_info import read_send_queue, read_tcp_info
-from splitter.pacing.lane import TINY_FRAME, Lane
+from splitter.pacing.lane import Lane
 
 SHORTEST_POLL = 0.001
 LONGEST_POLL = 0.25
-# A late poll reads as queueing delay, so it may be late by only this part of the budget, or of the wait.
+# A late poll reads as queueing delay, so it may be late by only this part of the target queue, or of the wait.
 POLL_PART = 0.2
 # After this much in one go, the loop's other work gets a turn.
 BYTES_PER_TURN = 1 << 20
@@ -60,7 +61,9 @@ class PacedWriter:
         self._frames: deque[_Frame] = deque()
         self._wire_end = 0
         self._min_rtt = 0.0
-        self._mss = 0
+        self._congestion = Congestion(self._socket) if self._socket else None
+        self._in_flight = self._unsent = self._owed = self._newly_lost = 0
+        self._lost: int | None = None
         self._closed = False
         self._changed = asyncio.Event()
         self._poll(self.progress_at)
@@ -120,42 +123,52 @@ class PacedWriter:
             self._changed.set()
         if not self._frames:
             self.progress_at = now
+        if self._congestion:
+            self._congestion.pace(self._pump.lane.pacing_rate)
         self._transport.write(block)
+        self._owed += len(block)
+        self._in_flight += len(block)
         self.written += len(block)
         self._wire_end += len(block)
         self._frames.append(_Frame(self._wire_end, len(block), now))
         return len(block)
 
-    def _poll(self, now: float) -> int:
-        """The newly acknowledged bytes that the lane was waiting for."""
-        frames = self._frames
+    def _poll(self, now: float) -> None:
+        frames, buffered, sacked = self._frames, self._transport.get_write_buffer_size(), 0
         if info := self._socket and read_tcp_info(self._socket):
-            acked, queued = info.bytes_acked, read_send_queue(self._socket)
+            acked, queued, sacked = info.bytes_acked, read_send_queue(self._socket), info.bytes_sacked
             self._wire_end = max(self._wire_end, acked + queued)
-            self._min_rtt, self._mss = info.min_rtt, info.mss
+            self._min_rtt, self._unsent = info.min_rtt, info.notsent + buffered
             self.refused = info.shuts_out(queued)
+            self._lost = info.bytes_lost if self._lost is None else self._lost
+            self._newly_lost += max(info.bytes_lost - self._lost, 0)
+            self._lost = max(self._lost, info.bytes_lost)
+            if self._congestion:
+                self._congestion.review(info, now)
             if frames:
                 frames[-1].wire_end = self._wire_end
         elif self._transport.is_closing():
-            return 0
+            return
         else:
             # Without TCP_INFO, the best sign of progress is that the kernel takes more.
-            acked = self._wire_end - self._transport.get_write_buffer_size()
-        owed = 0
+            acked = self._wire_end - buffered
         while frames and frames[0].wire_end <= acked:
             frame = frames.popleft()
             self.confirmed += frame.size
             self.progress_at = now
-            owed += frame.size * frame.owed
+            self._owed -= frame.size * frame.owed
+            self._pump.largest_confirmed = max(self._pump.largest_confirmed, frame.size)
             if not frames:
                 self._changed.set()
-        return owed
+        self._in_flight = self._owed and max(min(self._owed, self._wire_end - acked) - sacked, 1)
+        self._unsent = min(self._unsent, self._in_flight)
 
-    def _write_off(self) -> int:
-        owed = sum(frame.size for frame in self._frames if frame.owed)
+    def _write_off(self) -> bool:
+        """Have the lane stop waiting for what is under way. Return whether there was any."""
+        owed, self._owed, self._in_flight, self._unsent = self._owed, 0, 0, 0
         for frame in self._frames:
             frame.owed = False
-        return owed
+        return owed > 0
 
 
 class Pump:
@@ -164,14 +177,14 @@ class Pump:
     def __init__(self, lane: Lane) -> None:
         self.lane = lane
         self._writers: deque[PacedWriter] = deque()
-        self._written_off: deque[tuple[float, int]] = deque()
+        self.largest_confirmed = 0
         self._timer: asyncio.Handle | None = None
 
     def attach(self, transport: asyncio.WriteTransport) -> PacedWriter:
         self._writers.append(writer := PacedWriter(self, transport))
         opened = transport.get_extra_info("socket")
         if self.lane.base_rtt is None and opened and (info := read_tcp_info(opened)):
-            self.lane.expect_rtt(info.min_rtt, time.monotonic())
+            self.lane.expect(info.min_rtt, 1, time.monotonic())
         return writer
 
     @property
@@ -190,20 +203,22 @@ class Pump:
             self._timer = asyncio.get_running_loop().call_later(wait and max(wait, SHORTEST_POLL), self.wake)
 
     def _confirm(self, now: float) -> None:
-        amount = 0
         for writer in list(self._writers):
             if writer._frames:
-                amount += writer._poll(now)
+                writer._poll(now)
             if writer._transport.is_closing():
                 writer._closed = True
                 writer._changed.set()
-                self._remove(writer)
+                self._remove(writer, now)
             elif len(self._writers) > 1 and self._in_the_way(writer, now):
-                self._write_off(writer)
-        while self._written_off and self._written_off[0][0] <= now:
-            amount += self._written_off.popleft()[1]
-        if amount:
-            self.lane.confirm(amount, now)
+                self._write_off(writer, now)
+        writers, lost = self._writers, 0
+        for writer in writers:
+            lost, writer._newly_lost = lost + writer._newly_lost, 0
+        in_flight, unsent = sum(each._in_flight for each in writers), sum(each._unsent for each in writers)
+        backlog = min((each._unsent for each in writers if each._ready), default=0)
+        self.lane.update(now, in_flight, lost, unsent, backlog)
+        self.lane.receiver_lags = any(each.refused for each in writers)
 
     def _in_the_way(self, writer: PacedWriter, now: float) -> bool:
         """One stuck connection must not use up the window of the others."""
@@ -212,20 +227,17 @@ class Pump:
         stuck = writer.refused or now - writer.progress_at > self.lane.stall_seconds
         return stuck and any(other._ready and not other._frames for other in self._writers)
 
-    def _write_off(self, writer: PacedWriter) -> None:
-        if owed := writer._write_off():
-            # Confirming them at once would pass for a very short round trip.
-            due = writer._frames[-1].sent_at + (self.lane.rtt or writer._min_rtt)
-            self._written_off.append((due, owed))
+    def _write_off(self, writer: PacedWriter, now: float) -> None:
+        if writer._write_off():
+            self.lane.skip_flight(now)
 
-    def _remove(self, writer: PacedWriter) -> None:
-        self._write_off(writer)
+    def _remove(self, writer: PacedWriter, now: float) -> None:
+        self._write_off(writer, now)
         self._writers.remove(writer)
 
     def _detach(self, writer: PacedWriter) -> None:
-        if amount := writer._poll(now := time.monotonic()):
-            self.lane.confirm(amount, now)
-        self._remove(writer)
+        writer._poll(now := time.monotonic())
+        self._remove(writer, now)
         self.wake()
 
     def _send(self, now: float) -> float:
@@ -239,13 +251,10 @@ class Pump:
                 return math.inf
             if sent >= BYTES_PER_TURN:
                 return 0.0
-            # A lone small segment may wait for a delayed acknowledgement, and would pass for a longer path.
-            if size == TINY_FRAME and 2 * writer._mss < lane.rate * POLL_PART * lane.window.base.budget:
-                size = max(size, 2 * writer._mss)
             size = writer._send(size, now)
             lane.sent(size, now)
             sent += size
-        return math.inf if lane.delay is None else lane.delay
+        return math.inf if lane.wait is None else lane.wait
 
     def _next_writer(self) -> PacedWriter | None:
         for _ in range(len(self._writers)):
@@ -255,10 +264,10 @@ class Pump:
         return None
 
     def _next_poll(self, now: float) -> float:
-        wait = max(self._written_off[0][0] - now, SHORTEST_POLL) if self._written_off else math.inf
+        wait = math.inf
         for writer in self._writers:
             if writer._frames:
                 early = writer._frames[0].sent_at + writer._min_rtt - now
-                late = POLL_PART * max(self.lane.window.base.budget, min(-early, now - writer.progress_at))
+                late = POLL_PART * max(self.lane.window.target, min(-early, now - writer.progress_at))
                 wait = min(wait, max(early, SHORTEST_POLL) if early > 0 else min(late, LONGEST_POLL))
         return wait

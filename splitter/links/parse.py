@@ -16,7 +16,6 @@ from splitter.common.address import format_host_port, is_address, is_host
 from splitter.common.errors import UsageError, describe
 from splitter.common.units import parse_duration, parse_rate, parse_size
 from splitter.links.spec import MAX_LINKS, LinkSpec
-from splitter.pacing.lane import DEFAULT_DELAY_BUDGET
 from splitter.wire.frames import DEFAULT_PORT
 
 T = TypeVar("T")
@@ -154,7 +153,7 @@ def _describe(index: int, words: LinkWords, passwords_in_urls: bool) -> LinkSpec
         limit=read("limit", parse_rate, None),
         monthly_cap=read("monthly_cap", parse_size, None),
         billing_day=read("billing_day", lambda value: _whole_number(str(value), 31), 1),
-        delay_budget=read("delay_budget", _delay_budget, DEFAULT_DELAY_BUDGET),
+        delay_budget=read("delay_budget", _delay_budget, None),
         ca_file=read("ca_file", _ca_file, None),
         token=None if url.scheme == "s3" else words.token,
         basic_auth=login if url.scheme in HTTP_SCHEMES else None,

@@ -5,8 +5,6 @@ from pathlib import Path
 
 from yarl import URL
 
-from splitter.pacing.lane import DEFAULT_DELAY_BUDGET
-
 MAX_LINKS = 64
 
 
@@ -22,7 +20,8 @@ class LinkSpec:
     limit: float | None = None
     monthly_cap: int | None = None
     billing_day: int = 1
-    delay_budget: float = DEFAULT_DELAY_BUDGET
+    delay_budget: float | None = None
+    """None lets the queue follow the link."""
     ca_file: Path | None = None
     token: str | None = field(default=None, repr=False)
     """The receiver's shared secret, or an HTTP endpoint's bearer token."""

@@ -6,14 +6,24 @@ import ipaddress
 import os
 import socket
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import anyio
 
 from splitter.common.errors import UsageError
 from splitter.net.resolver import Address, Resolver
+from splitter.net.tcp_info import read_tcp_info
 
 # How long one address has to itself before the next is tried beside it (RFC 8305).
 HEAD_START = 0.25
+# The packet sizes to try in turn on a path that silently drops large ones: the least of IPv6, then of IPv4.
+PACKET_LIMITS = (None, 1280, 576)
+# A frame of this many bytes needs a packet that such a path may drop.
+LARGE_FRAME = 1400
+TLS_SECONDS = 10.0
+# With packets of full size, a TLS handshake is given up sooner: after this many seconds and round trips.
+FULL_SIZE_TLS = (1.0, 8)
 LINUX_ONLY = "binding to a device needs Linux: give the device's address instead"
 
 
@@ -24,6 +34,26 @@ class Dialer:
         self._via = via
         self._source = _source_address(self._via) if self._via else None
         self._resolvers: dict[str, Resolver] = {}
+        self.packet_limit: int | None = None
+        """The largest IP packet that new connections use, on both ways; None leaves that to the kernel."""
+
+    def try_smaller_packets(self) -> None:
+        """After the smallest size comes the full one again, since size was not the trouble."""
+        self.packet_limit = PACKET_LIMITS[(PACKET_LIMITS.index(self.packet_limit) + 1) % len(PACKET_LIMITS)]
+
+    @contextmanager
+    def tls_handshake(self, opened: socket.socket) -> Iterator[None]:
+        """Bounds a handshake. Its certificates are the first large packets, so silence calls for smaller ones."""
+        seconds, limit = TLS_SECONDS, self.packet_limit
+        if limit is None and (info := read_tcp_info(opened)):
+            seconds = min(FULL_SIZE_TLS[0] + FULL_SIZE_TLS[1] * info.rtt, TLS_SECONDS)
+        try:
+            with anyio.fail_after(seconds):
+                yield
+        except TimeoutError:
+            if self.packet_limit == limit:
+                self.try_smaller_packets()
+            raise
 
     async def connect(self, host: str, port: int, timeout: float) -> socket.socket:
         """A connected, non-blocking socket with Nagle's algorithm off."""
@@ -81,6 +111,9 @@ class Dialer:
         try:
             opened.setblocking(False)
             opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            if self.packet_limit is not None:
+                headers = 60 if address.family == socket.AF_INET6 else 40
+                opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, self.packet_limit - headers)
             self._bind(opened)
             await _connect(opened, address.with_port(port))
         except BaseException:

@@ -8,7 +8,7 @@ import termios
 from typing import NamedTuple, Protocol
 
 # The fields we use, with padding over the rest. `snd_wnd`, the last, came with Linux 5.4.
-_LAYOUT = struct.Struct("=3xB12xI48xI48xQQIIII48xQQ12xI")
+_LAYOUT = struct.Struct("=3xB12xI4xIIII28xI8xI20xQ8xQQIIII48xQQI4xII")
 _NO_SAMPLE = 0xFFFFFFFF
 # IP and TCP headers with the timestamp option.
 IPV4_HEADER_BYTES = 52
@@ -29,19 +29,59 @@ class TcpInfo(NamedTuple):
     unanswered_probes: int
     """Keep-alive or zero-window probes in a row."""
     mss: int
-    rtt: float
+    segs_unacked: int
+    segs_sacked: int
+    """Of the unacknowledged segments, those that have arrived behind a lost one."""
+    segs_lost: int
+    segs_resent: int
+    rtt_microseconds: int
     """Smoothed over about eight acknowledgements."""
+    congestion_window: int
+    """In segments."""
+    pacing_rate: int
     bytes_acked: int
     """On the side that connected, the SYN counts as one."""
     bytes_received: int
     segs_out: int
     segs_in: int
     notsent: int
-    min_rtt: float
+    min_rtt_microseconds: int
     bytes_sent: int
     """Retransmissions included."""
     bytes_retransmitted: int
+    segs_duplicated: int
+    """Retransmissions that the peer had already."""
+    reordered_in: int
+    """Packets received behind a gap."""
     peer_window: int
+
+    @property
+    def rtt(self) -> float:
+        return self.rtt_microseconds / 1e6
+
+    @property
+    def min_rtt(self) -> float:
+        return self.rtt if self.min_rtt_microseconds == _NO_SAMPLE else self.min_rtt_microseconds / 1e6
+
+    @property
+    def bytes_unacked(self) -> int:
+        return max(self.bytes_sent - self.bytes_retransmitted - self.bytes_acked, 0)
+
+    @property
+    def bytes_sacked(self) -> int:
+        """An estimate, since the kernel counts segments and not all are full."""
+        return self.segs_sacked and self.bytes_unacked * self.segs_sacked // max(self.segs_unacked, 1)
+
+    @property
+    def bytes_lost(self) -> int:
+        """A retransmission counts until it turns out to have been needless."""
+        return max(self.bytes_retransmitted - self.segs_duplicated * self.mss, 0)
+
+    @property
+    def room(self) -> int:
+        """The bytes that the congestion window would let out now."""
+        in_network = self.segs_unacked - self.segs_sacked - self.segs_lost + self.segs_resent
+        return (self.congestion_window - in_network) * self.mss
 
     def shuts_out(self, queued: int) -> bool:
         """Whether the peer has no room for the send queue. A full one may also drop bytes already sent."""
@@ -56,25 +96,7 @@ def read_tcp_info(sock: HasOptions) -> TcpInfo | None:
         raw = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _LAYOUT.size)
     except (OSError, ValueError):
         return None
-    if len(raw) < _LAYOUT.size:
-        return None
-    probes, mss, rtt, *counts, min_rtt, sent, resent, window = _LAYOUT.unpack(raw)
-    acked, received, out, in_, notsent = counts
-    lowest = rtt if min_rtt == _NO_SAMPLE else min_rtt
-    return TcpInfo(
-        probes,
-        mss,
-        rtt / 1e6,
-        acked,
-        received,
-        out,
-        in_,
-        notsent,
-        lowest / 1e6,
-        sent,
-        resent,
-        window,
-    )
+    return TcpInfo._make(_LAYOUT.unpack(raw)) if len(raw) == _LAYOUT.size else None
 
 
 def read_send_queue(sock: HasOptions) -> int:

@@ -1,70 +1,90 @@
 """Makes a real link behave like the paper's channel: offered q, it delivers min(q, c) and queues nothing.
 
-The quota is paced inside a window on confirmed bytes, so an overshoot stays unsent. There is no I/O and no
-clock here. A sender loops:
+The quota is paced inside a window, so an overshoot stays unsent. There is no I/O and no clock here. Whenever
+it wakes, a sender first tells the lane what it knows, and then sends:
 
+    lane.update(now, delivered, lost, unsent)
     while size := lane.allowance(now):
         write up to `size` bytes and call lane.sent(written, now), or call lane.starve(now) and stop
 
-It comes back after `lane.delay` seconds unless that is None, and in any case after `confirm`, after `offer`,
-and when payload arrives.
+It comes back after `lane.wait` seconds unless that is None, and in any case after a confirmation, after
+`offer`, and when payload arrives.
+
+The lane only counts bytes, so any number of connections may share it. A frame has arrived once as many bytes
+have been delivered as had been sent up to its end. Bytes that wait behind a lost packet are delivered too, so
+a loss does not pass for a round trip of delay.
 """
 
 import math
 from collections import deque
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
-from splitter.engine.channel import Measurement
+from splitter.engine.channel import Condition, Limit, Measurement
 from splitter.pacing.meter import Activity, Mark, Meter
 from splitter.pacing.pacer import Pacer
-from splitter.pacing.window import PACKET, SMALLEST, Window
+from splitter.pacing.window import FAST_BOOST, LEAST_QUEUE, PACKET, SMALLEST, Departure, Window
 
-DEFAULT_DELAY_BUDGET = 0.010
 LARGEST_FRAME = 256 << 10
 TINY_FRAME = 64
-# A frame takes this part of the delay budget to send: few enough frames for the CPU, none that is a queue.
-FRAME_PART = 0.3
+# A frame takes this part of the target queue to send. Each frame costs a wake-up, and a longer one would
+# leave the link idle before its confirmation brings the next.
+FRAME_OF_QUEUE = 0.5
+LONGEST_FRAME_SECONDS = 0.010
 # At a quota of a few packets a round, frames shrink below a packet so that rounds can still be measured.
-LONGEST_FRAME_SECONDS = 0.05
-# How late a timer may be without costing any of the quota.
+LONGEST_FRAME_AT_QUOTA = 0.05
+# A frame goes once the window has room for this part of it.
+LEAST_FRAME = 0.7
+# How late a timer may be without costing any of the quota. The link's jitter is added, up to a limit.
 CATCH_UP_SECONDS = 0.05
-# A window is spread over its round trip, or it would leave in one bunch, whose head sees no queue.
-SPREAD_GAIN = 1.02
-SPREAD_GAIN_AT_START = 1.5
+LONGEST_CATCH_UP = 0.25
 SPREAD_BURST_SECONDS = 0.005
+# The kernel spreads each frame's packets. It is given a little more, so that it is never the limit.
+KERNEL_PACING_GAIN = 1.1
+# No more is written while TCP holds back this many frames. They could not be given to another link.
+MOST_UNSENT_FRAMES = 2
+# A full window is looked at again after this many frames' time, or after this part of a silence.
+LOOK_FRAMES = 1.4
+LOOK_OF_SILENCE = 0.1
 RTT_SMOOTHING = 1 / 8
 # After a rest this long, the delay of a past queue or stall is forgotten at the first better sample.
 REST_SECONDS = 0.5
 SHORTEST_STALL = 0.25
 UNMEASURED_STALL = 1.0
 STALL_TRIPS = 3
+STALL_OF_JITTER = 2
 
 
-class _Flight(NamedTuple):
+@dataclass(slots=True)
+class _Flight:
     end: int
     size: int
-    in_flight: int
     mark: Mark
-    drain_probe: bool
+    departure: Departure
 
 
 class Lane:
     def __init__(
         self,
-        delay_budget: float = DEFAULT_DELAY_BUDGET,
+        delay_budget: float | None = None,
+        *,
+        least_queue: float = LEAST_QUEUE,
         smallest_frame: int = TINY_FRAME,
         on_payload: Callable[[], None] = lambda: None,
     ) -> None:
         """`on_payload` is called when payload is sent after there was none."""
         self._on_payload = on_payload
         self._smallest_frame = smallest_frame
-        self.window = Window(delay_budget)
-        self.delay: float | None = None
-        """After an allowance of 0: seconds until there will be one, or None if no timer can bring it."""
+        self.window = Window(delay_budget, least_queue)
+        self.wait: float | None = None
+        """After an allowance of 0: seconds until there may be one, or None if no timer can bring it."""
         self.rtt: float | None = None
-        self.confirmed_bytes = 0
-        self._sent_bytes = 0
+        """Smoothed, with queue and jitter in it."""
+        self.receiver_lags = False
+        """Set by the sender while bytes wait for the far end to read them. It only names the limit."""
+        self._activity = Activity.EXCUSED
+        self._sent_bytes = self._lost = self._backlog = 0
+        self._skip_until = 0
         self._quota = Pacer(CATCH_UP_SECONDS)
         self._spread = Pacer(SPREAD_BURST_SECONDS)
         self._spread.rate = 1e12
@@ -72,7 +92,6 @@ class Lane:
         self._flights: deque[_Flight] = deque()
         self._progress_at = 0.0
         self._rested = False
-        self._payload_end = 0
         self._starving = self._starved = False
 
     @property
@@ -80,83 +99,94 @@ class Lane:
         return self._quota.rate
 
     @property
+    def delivered_bytes(self) -> int:
+        return self.window.delivered
+
+    @property
     def in_flight(self) -> int:
-        return self._sent_bytes - self.confirmed_bytes
+        return self._sent_bytes - self.window.delivered
 
     @property
     def base_rtt(self) -> float | None:
-        return None if math.isinf(self.window.base.rtt) else self.window.base.rtt
+        return None if math.isinf(self.window.delay.base) else self.window.delay.base
 
     @property
     def rate(self) -> float:
         """Roughly the bytes a second that the quota and the window let through."""
-        return min(self._quota.rate, self.window.size / max(self.rtt or UNMEASURED_STALL, 1e-4))
+        window = self.window
+        return min(self._quota.rate, window.capacity or window.size / (self.rtt or UNMEASURED_STALL))
 
-    def expect_rtt(self, rtt: float, now: float) -> None:
+    @property
+    def pacing_rate(self) -> float:
+        """The bytes a second at which the kernel should send a frame's packets."""
+        return KERNEL_PACING_GAIN * self._spread.rate
+
+    @property
+    def frame_seconds(self) -> float:
+        return min(FRAME_OF_QUEUE * self.window.target, LONGEST_FRAME_SECONDS)
+
+    def expect(self, rtt: float, connections: int, now: float) -> None:
         """Spread the first window too. In one burst it would queue behind itself, and end the doubling."""
-        if self.base_rtt is None:
-            self._spread.set_rate(SPREAD_GAIN_AT_START * self.window.size / max(rtt, 1e-4), now)
+        self.window.start_with(connections)
+        self._set_spread(self.base_rtt or rtt, now)
 
     def offer(self, rate: float, now: float) -> None:
         self._quota.set_rate(rate, now)
+        self._quota.depth_seconds = min(CATCH_UP_SECONDS + self.window.delay.jitter, LONGEST_CATCH_UP)
         self._meter.set_rate(rate, now)
 
     def allowance(self, now: float) -> int:
         """The size of the frame that may be sent now, or 0."""
-        self.delay = None
+        self.wait = None
         window = self.window
         if not self._quota.rate:
             self._starving = False
             return 0
         if wait := self._quota.wait(now):
-            self.delay = wait
+            self.wait = wait
             self._meter.set_activity(Activity.PACED, now)
             return 0
-        if window.drain_until is not None:
-            self._meter.set_activity(Activity.EXCUSED, now)
-            if self._drained(now):
-                return TINY_FRAME
-            self.delay = None if math.isinf(window.drain_until) else window.drain_until - now
-            return 0
         frame = self._frame_size()
-        full = self.in_flight + frame // 2 > window.size
-        if full or (wait := self._spread.wait(now)):
-            self.delay = None if full else wait
-            window.limited = True
-            self._meter.set_activity(Activity.EXCUSED if window.starting else Activity.HELD, now)
-            return 0
-        return frame
-
-    def _drained(self, now: float) -> bool:
-        until = self.window.drain_until
-        return until is not None and (now >= until or self._payload_end <= self.confirmed_bytes)
+        room = window.size - max(self._sent_bytes - window.presumed(now), 0)
+        if self._backlog > MOST_UNSENT_FRAMES * max(frame, PACKET):
+            activity, self.wait = Activity.HELD_BY_TCP, self._next_look(frame, now)
+        elif room < LEAST_FRAME * frame:
+            activity, self.wait = Activity.HELD, self._next_look(frame, now)
+        elif wait := self._spread.wait(now):
+            activity, self.wait = Activity.HELD, wait
+        else:
+            return (
+                frame if frame <= PACKET else int(max(min(room, frame / LEAST_FRAME, LARGEST_FRAME), PACKET))
+            )
+        window.limit(now)
+        self._meter.set_activity(Activity.EXCUSED if window.draining else activity, now)
+        return 0
 
     def _frame_size(self) -> int:
-        base, size = self.window.base, self.window.size
-        frame = min(self.rate * FRAME_PART * base.budget, size / 4)
-        if base.short_of_cpu:
-            frame = self.rate * min(base.slack, self.rtt or 0) / 2
-        frame = max(frame, PACKET)
-        return int(
-            max(min(frame, LARGEST_FRAME, self._quota.rate * LONGEST_FRAME_SECONDS), self._smallest_frame)
+        window = self.window
+        frame = max(min(self.rate * (1 + window.boost) * self.frame_seconds, window.size / 2), PACKET)
+        frame = min(frame, LARGEST_FRAME, self._quota.rate * LONGEST_FRAME_AT_QUOTA)
+        return int(max(frame, self._smallest_frame))
+
+    def _next_look(self, frame: int, now: float) -> float:
+        """Dead reckoning opens the window without any news, and news of bytes behind a loss must be fetched."""
+        return max(
+            LOOK_FRAMES * min(frame / self.rate, self.frame_seconds), LOOK_OF_SILENCE * self.silence(now)
         )
 
     def sent(self, size: int, now: float, overhead: int = 0) -> None:
-        """`overhead` is confirmed along with the `size` bytes of payload, but costs none of the quota."""
-        if not self._flights:
+        """`overhead` is delivered along with the `size` bytes of payload, but costs none of the quota."""
+        if idle := not self._flights:
             self._rested = now - self._progress_at > REST_SECONDS
             self._progress_at = now
-        if probe := size > 0 and self._drained(now):
-            self.window.probe_sent()
         self._sent_bytes += size + overhead
         self._quota.spend(size, now)
         self._spread.spend(size, now)
-        mark = self._meter.sent(size, now)
-        self._flights.append(_Flight(self._sent_bytes, size + overhead, self.in_flight, mark, probe))
+        mark, departure = self._meter.sent(size, now), self.window.depart(self._sent_bytes, now, idle=idle)
+        self._flights.append(_Flight(self._sent_bytes, size + overhead, mark, departure))
         if size:
             if self._starving:
                 self._on_payload()
-            self._payload_end = self._sent_bytes
             self._starving = False
             self._meter.set_activity(Activity.PACED, now)
 
@@ -165,37 +195,87 @@ class Lane:
         self._starving = self._starved = True
         self._meter.set_activity(Activity.EXCUSED, now)
 
-    def confirm(self, amount: int, now: float) -> None:
-        """The far end has the next `amount` bytes, overhead included."""
-        self.confirmed_bytes = min(self.confirmed_bytes + amount, self._sent_bytes)
-        if amount:
-            self._progress_at = now
-        window, flights = self.window, self._flights
-        while flights and flights[0].end <= self.confirmed_bytes:
-            _, size, in_flight, mark, drain_probe = flights.popleft()
-            rtt = now - mark.at
-            self.rtt = rtt if self.rtt is None else self.rtt + RTT_SMOOTHING * (rtt - self.rtt)
-            if self._rested:
-                self.rtt, self._rested = min(self.rtt, rtt), False
-            if drain_probe:
-                window.probe_confirmed(rtt, now)
-            else:
-                window.confirmed(size, mark.at, in_flight, now)
-            self._meter.confirmed(mark, rtt - window.base.rtt > window.base.allowed_queue / 2, now)
-        if not math.isinf(window.base.rtt):
-            gain = SPREAD_GAIN_AT_START if window.starting else SPREAD_GAIN
-            # In a shared queue there is no room for the burst that would follow each drain.
-            trip = max(window.base.rtt, self.rtt or 0) if window.base.shared else window.base.rtt
-            self._spread.set_rate(gain * window.size / max(trip, 1e-4), now)
+    def update(
+        self, now: float, in_flight: int, lost: int = 0, unsent: int = 0, backlog: int | None = None
+    ) -> None:
+        """Of the bytes sent, `in_flight` have yet to arrive, and `unsent` of those still wait in the kernel.
 
-    def forget_stretch(self) -> None:
-        """After a stall: what was confirmed across it says nothing of the capacity now."""
+        `lost` bytes have had to be sent again since the last call. With several connections, `backlog` is
+        the least that any one of them has unsent.
+        """
+        window, flights = self.window, self._flights
+        self._lost += lost
+        self._backlog = unsent if backlog is None else backlog
+        if lost and window.loss.overflowing:
+            self._spread.spend(lost, now)
+        for flight in reversed(flights):
+            if flight.end <= self._sent_bytes - unsent:
+                break
+            # Time spent in our own kernel is no delay of the link's.
+            flight.departure = window.depart(flight.end, now, idle=False)
+        delivered = self._sent_bytes - max(in_flight, 0)
+        if delivered <= window.delivered:
+            return
+        self._progress_at = now
+        window.advance(delivered, self._lost, self._sent_bytes, now)
+        newest, frames = None, 0
+        while flights and flights[0].end <= delivered:
+            newest, frames = flights.popleft(), frames + 1
+            if newest.end > self._skip_until:
+                window.delay.sample(
+                    newest.departure.at, now, newest.size / (window.capacity or math.inf), window.starting
+                )
+        if newest is not None and newest.end > self._skip_until:
+            self._arrived(newest, frames, now)
+
+    def _arrived(self, flight: _Flight, frames: int, now: float) -> None:
+        window, rtt = self.window, now - flight.departure.at
+        self.rtt = rtt if self.rtt is None else self.rtt + RTT_SMOOTHING * (rtt - self.rtt)
+        if self._rested:
+            self.rtt, self._rested = min(self.rtt, rtt), False
+        window.arrived(flight.departure, now)
+        # A link that loss keeps TCP from filling carries no more than that for us.
+        hindered = self._activity is Activity.HELD_BY_TCP and window.loss.share > 0
+        self._meter.arrived(
+            flight.mark, frames, flight.departure.at + window.delay.envelope, window.full or hindered
+        )
+        self._set_spread(window.delay.base, now)
+
+    def _set_spread(self, rtt: float, now: float) -> None:
+        self._spread.set_rate(self.window.pace(rtt), now)
+
+    def skip_flight(self, now: float) -> None:
+        """Learn nothing from what is in flight: the link has stalled, or some of it will never arrive."""
+        self._skip_until = self._sent_bytes
+        self.window.skip(now)
         self._meter.forget()
 
     def collect(self) -> tuple[Measurement | None, bool]:
         """For the round's report: the newest measurement, and whether payload ran out."""
         starved, self._starved = self._starved, self._starving
-        return self._meter.take(), starved
+        self._activity = self._meter.main_activity()
+        return self._meter.take(self.window.delay.jitter), starved
+
+    @property
+    def condition(self) -> Condition | None:
+        window = self.window
+        if self.base_rtt is None:
+            return None
+        return Condition(window.delay.jitter, window.loss.share, window.delay.queue, self._limit())
+
+    def _limit(self) -> Limit:
+        window = self.window
+        if self._activity is Activity.PACED:
+            return Limit.QUOTA
+        if self._activity is Activity.EXCUSED and not window.drain_under_way:
+            return Limit.PAYLOAD if self.quota else Limit.QUOTA
+        if self.receiver_lags:
+            return Limit.RECEIVER
+        if self._activity is Activity.HELD_BY_TCP:
+            return Limit.LOSS if window.loss.share else Limit.RAMP
+        if window.boost >= FAST_BOOST:
+            return Limit.RAMP
+        return Limit.BUDGET if window.cramped else Limit.CAPACITY
 
     def latency(self, now: float) -> float:
         """How long a small frame sent now would take to be confirmed."""
@@ -204,13 +284,14 @@ class Lane:
 
     @property
     def stall_seconds(self) -> float:
-        """A silence this long is no longer explained by the link's round trip."""
+        """A silence this long is no longer explained by the link's round trip and jitter."""
         if self.rtt is None:
             return UNMEASURED_STALL
         # The smallest window is what crosses in one round trip; a frame from a faster past takes longer.
         stretch = self._flights[0].size / max(self.window.size, SMALLEST) if self._flights else 0
-        return max(SHORTEST_STALL, STALL_TRIPS * self.rtt * max(stretch, 1))
+        jitter = STALL_OF_JITTER * self.window.delay.jitter
+        return max(SHORTEST_STALL, STALL_TRIPS * self.rtt * max(stretch, 1), self.rtt + jitter)
 
     def silence(self, now: float) -> float:
-        """Seconds for which bytes have been in flight with none confirmed."""
+        """Seconds for which bytes have been in flight with none delivered."""
         return now - self._progress_at if self._flights else 0.0

@@ -3,7 +3,7 @@
 
 class Pacer:
     def __init__(self, depth_seconds: float) -> None:
-        self._depth_seconds = depth_seconds
+        self.depth_seconds = depth_seconds
         self._credit = 0.0
         self._updated = 0.0
         self.rate = 0.0
@@ -24,5 +24,5 @@ class Pacer:
     def _refill(self, now: float) -> None:
         if now > self._updated:
             earned = self.rate * (now - self._updated)
-            self._credit = min(self._credit + earned, self.rate * self._depth_seconds)
+            self._credit = min(self._credit + earned, self.rate * self.depth_seconds)
             self._updated = now

@@ -14,11 +14,12 @@ from splitter.session.session import Session
 from splitter.session.subflow import Subflow
 from splitter.tunnel.forwarder import Forwarder
 from splitter.tunnel.way_back import WayBack
+from splitter.wire.extensions import SUBFLOW_ID, Extension, unpack_extensions
 from splitter.wire.frames import Hello
 
 MOST_CONNECTIONS = 1024
 MOST_SESSIONS = 256
-# Senders ping every 15 to 20 seconds.
+# Senders ping every 15 seconds or sooner.
 SILENT_CONNECTION_SECONDS = 60.0
 GRACE_SECONDS = 120.0
 
@@ -32,6 +33,7 @@ class ReceiverSession:
         self.inbox = make_inbox(self.session)
         self.forwarder = make_forwarder(self.session)
         self.alone_since: float | None = None
+        self._links: dict[bytes, tuple[int, Subflow]] = {}
 
     @property
     def busy(self) -> bool:
@@ -39,17 +41,40 @@ class ReceiverSession:
 
     async def carry(self, connection: Connection, hello: Hello) -> None:
         """Until the connection closes."""
+        extensions = unpack_extensions(hello.extensions)
+        subflow_id = extensions.get(Extension.SUBFLOW, b"")
+        link, generation = (
+            SUBFLOW_ID.unpack(subflow_id) if len(subflow_id) == SUBFLOW_ID.size else (hello.nonce, 0)
+        )
+        known, subflow = self._links.get(link, (-1, None))
+        if generation < known:
+            return
+        if subflow is None or generation > known:
+            if subflow is not None:
+                subflow.close("the sender has reconnected")
+            budget = max(hello.delay_budget_microseconds, 1000) / 1e6
+            subflow = self._open_subflow(
+                link, hello, None if Extension.NO_DELAY_BUDGET in extensions else budget
+            )
+            self._links[link] = generation, subflow
+        subflow.add(connection)
+        self.forwarder.engine.wake()
+        await self._until_closed(connection)
+
+    def _open_subflow(self, link: bytes, hello: Hello, delay_budget: float | None) -> Subflow:
         engine = self.forwarder.engine
-        lane = Lane(max(hello.delay_budget_microseconds, 1000) / 1e6, on_payload=engine.rouse)
-        subflow = Subflow(self.session, connection, lane, hello.priority, lambda stalled: engine.wake())
+
+        def on_change() -> None:
+            if subflow.close_reason is not None:
+                del self._links[link]
+                engine.remove(way_back)
+            engine.wake()
+
+        subflow = Subflow(
+            self.session, Lane(delay_budget, on_payload=engine.rouse), hello.priority, on_change
+        )
         engine.add(way_back := WayBack(subflow, hello.limit or None))
-        try:
-            subflow.start()
-            engine.wake()
-            await self._until_closed(connection)
-        finally:
-            engine.remove(way_back)
-            engine.wake()
+        return subflow
 
     async def _until_closed(self, connection: Connection) -> None:
         while not connection.closed.is_set():

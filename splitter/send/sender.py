@@ -20,7 +20,7 @@ from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger
 from splitter.send.carrier import Carrier, Item, Receipt
 from splitter.send.socket.carrier import SocketCarrier
-from splitter.send.socket.link import SenderSession
+from splitter.send.socket.session import SenderSession
 
 _KINDS = {"tcp": "socket", "tls": "socket", "http": "http", "https": "http", "s3": "s3"}
 # A shorter gap, as when the receiver restarts, is not worth a warning of its own.

@@ -11,7 +11,7 @@ import anyio
 
 from splitter.common.errors import describe
 from splitter.common.text import printable
-from splitter.links.congestion import Congestion
+from splitter.net.congestion import Congestion
 from splitter.net.tcp_info import TcpInfo, billed_bytes, read_tcp_info
 from splitter.net.tls import describe_tls
 from splitter.wire.codec import DATA_OVERHEAD, LARGEST_BODY, Decoder, data_header, encode
@@ -54,6 +54,7 @@ class Connection(asyncio.BufferedProtocol):
         self._segment = 0
         self._wake_at = 1
         self._billed = 0
+        self.largest_received = 0
         self.heard_at = time.monotonic()
         self.closed = anyio.Event()
         self.close_reason = ""
@@ -114,6 +115,7 @@ class Connection(asyncio.BufferedProtocol):
             while not self.closed.is_set() and (frame := decoder.next_frame()) is not None:
                 if type(frame) is not Ack:
                     self._received += decoder.last_size
+                    self.largest_received = max(self.largest_received, decoder.last_size)
                 on_frame(frame)
         except WireError as error:
             self.close(str(error))
@@ -134,6 +136,15 @@ class Connection(asyncio.BufferedProtocol):
     @property
     def writable(self) -> bool:
         return self._connected and not self.closed.is_set() and not self._transport.is_closing()
+
+    @property
+    def buffered(self) -> int:
+        """Bytes that the kernel has had no room for."""
+        return self._transport.get_write_buffer_size()
+
+    @property
+    def local_address(self) -> str:
+        return str(self._transport.get_extra_info("sockname")[0])
 
     def send(self, frame: Frame) -> int:
         """Return the frame's encoded size. It leaves with whatever else this turn of the loop sends."""

@@ -4,10 +4,13 @@ import hmac
 import math
 import os
 from collections.abc import Callable
+from typing import NamedTuple
 
 from splitter.links.spec import LinkSpec
+from splitter.pacing.window import LEAST_QUEUE
 from splitter.session.connection import Connection, Refused
 from splitter.wire.auth import receiver_signature, sender_signature
+from splitter.wire.extensions import Extension, pack_extensions, unpack_extensions
 from splitter.wire.frames import MAGIC, VERSION, Challenge, Hello, Proof, Refusal, Welcome, WireError
 
 HANDSHAKE_SECONDS = 10.0
@@ -15,10 +18,23 @@ _NO_TOKEN = "the receiver wants a token: set SPLITTER_TOKEN or give a token file
 _UNWANTED_TOKEN = "the receiver has no token, so it cannot prove that it is yours: give it the same one"
 
 
-async def introduce(connection: Connection, spec: LinkSpec, session_id: bytes) -> bytes:
-    """The sender's side. Return the session's incarnation at the receiver."""
-    budget, limit = int(spec.delay_budget * 1e6), min(math.ceil(spec.limit or 0), 2**64 - 1)
-    hello = Hello(MAGIC, VERSION, session_id, os.urandom(16), min(spec.priority, 65535), budget, limit, b"")
+class Admission(NamedTuple):
+    incarnation: bytes
+    """Of the session at the receiver."""
+    joins_connections: bool
+    """The receiver treats a subflow's connections as one link on the way back."""
+
+
+async def introduce(
+    connection: Connection, spec: LinkSpec, session_id: bytes, subflow_id: bytes | None = None
+) -> Admission:
+    """The sender's side."""
+    extensions = {} if subflow_id is None else {Extension.SUBFLOW: subflow_id}
+    if spec.delay_budget is None:
+        extensions[Extension.NO_DELAY_BUDGET] = b""
+    budget, limit = int((spec.delay_budget or LEAST_QUEUE) * 1e6), min(math.ceil(spec.limit or 0), 2**64 - 1)
+    priority, packed = min(spec.priority, 65535), pack_extensions(extensions)
+    hello = Hello(MAGIC, VERSION, session_id, os.urandom(16), priority, budget, limit, packed)
     connection.send(hello)
     try:
         challenge = await connection.expect(Challenge)
@@ -37,7 +53,7 @@ async def introduce(connection: Connection, spec: LinkSpec, session_id: bytes) -
     expected = receiver_signature(spec.token, hello, challenge, welcome.incarnation)
     if not hmac.compare_digest(welcome.signature, expected):
         raise Refused("the receiver does not hold the token")
-    return welcome.incarnation
+    return Admission(welcome.incarnation, Extension.SUBFLOW in unpack_extensions(challenge.extensions))
 
 
 async def admit(connection: Connection, token: str | None, join: Callable[[Hello], bytes]) -> Hello:
@@ -45,7 +61,8 @@ async def admit(connection: Connection, token: str | None, join: Callable[[Hello
     hello = await connection.expect(Hello)
     if hello.magic != MAGIC:
         raise WireError("it is not a splitter sender")
-    challenge = Challenge(VERSION, os.urandom(16), bool(token), b"")
+    unpack_extensions(hello.extensions)
+    challenge = Challenge(VERSION, os.urandom(16), bool(token), pack_extensions({Extension.SUBFLOW: b""}))
     connection.send(challenge)
     # The sender signs first, so a stranger is never shown a signature to guess the token from.
     proof = await connection.expect(Proof)

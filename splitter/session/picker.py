@@ -46,7 +46,7 @@ class Picker:
             return piece
         soonest = self._lane.latency(now) + WORTH_RACING if self._subflow.trusted else None
         for other in self._session.subflows:
-            if other is not self._subflow and other.usable and other.unconfirmed:
+            if other is not self._subflow and other.usable and other.lane.in_flight:
                 if piece := _borrow(other, soonest, now):
                     self._copies.append(piece)
                     return take_repeat(self._copies, limit)
@@ -63,7 +63,7 @@ def _borrow(lender: "Subflow", within: float | None, now: float) -> Piece | None
     latency = lender.lane.latency(now)
     if within is not None and latency < within:
         return None
-    for sent in reversed(lender.unconfirmed):
+    for sent in lender.newest_unconfirmed():
         piece = sent.cargo
         if isinstance(piece, Piece) and not sent.copied and not piece.repeat:
             # A frame that is overdue will probably take as long again.

@@ -8,7 +8,7 @@ import itertools
 import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from splitter.common.ranges import Ranges
@@ -110,6 +110,12 @@ class Session:
         self._lost.extend(pieces)
         self._unposted.extend(posts)
         self.kick()
+
+    def take_back(self, cargo: Iterable[object]) -> set[int]:
+        """Forget those of these pieces that still wait to be sent again, and return their `id`s."""
+        untaken = set(map(id, cargo)) & set(map(id, self._lost))
+        self._lost = deque(piece for piece in self._lost if id(piece) not in untaken)
+        return untaken
 
     def kick(self) -> None:
         """Let every subflow look for work, the quickest first."""

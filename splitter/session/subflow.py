@@ -1,27 +1,24 @@
-"""One connection of a session: it pulls data as its lane allows, and remembers it until it is confirmed.
+"""One link's part in a session: it pulls data as its lane allows, and remembers it until it is confirmed.
 
+It usually has one connection. Where one TCP connection cannot fill the link, several share the lane.
 It runs on the event loop's callbacks, not in a task, because it acts on every frame and confirmation.
 """
 
 import asyncio
 import time
-from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from functools import partial
 
 from splitter.pacing.lane import LARGEST_FRAME, Lane
 from splitter.pacing.pacer import Pacer
-from splitter.pacing.slack import Slack
 from splitter.session.connection import Connection
 from splitter.session.flow import Piece
+from splitter.session.outbox import Outbox, Sent
 from splitter.session.picker import Picker
 from splitter.session.session import Session
 from splitter.wire.codec import DATA_OVERHEAD
-from splitter.wire.frames import FILLER_FLOW, Ack, Frame, Ping, Post, WireError
+from splitter.wire.frames import FILLER_FLOW, Ack, Frame, Ping, Post
 
-# A silent connection is given up after this many stall times, but never sooner than this.
-DEAD_STALLS = 4
-SHORTEST_DEATH = 2.5
 # Hurried pieces pass the window, so they are held to this part of the link's rate.
 HURRIED_PART = 0.25
 HURRIED_BURST_SECONDS = 0.2
@@ -31,77 +28,70 @@ LONGEST_TURN = 0.001
 TIMER_STEP = 0.001
 # A second look, so that our own late loop is not taken for the link's silence.
 SECOND_LOOK = 0.02
+# A connection that is silent for this many stall times, while another on the same link is not, is closed.
+STUCK_STALLS = 4
 _FILLER = memoryview(bytes(2 * LARGEST_FRAME))
 
 
-@dataclass(slots=True)
-class Sent:
-    end: int
-    at: float
-    cargo: Piece | Post | int
-    """An int is a count of filler bytes."""
-    copied: bool = False
-    given_back: bool = False
-
-
 class Subflow:
-    def __init__(
-        self,
-        session: Session,
-        connection: Connection,
-        lane: Lane,
-        priority: int,
-        on_stall: Callable[[bool], None],
-    ) -> None:
-        """`on_stall` is told when confirmations stop (True) and when they come again (False)."""
+    def __init__(self, session: Session, lane: Lane, priority: int, on_change: Callable[[], None]) -> None:
+        """`on_change` is called when it stalls, when confirmations come again, and when it closes."""
         self.session = session
-        self.connection = connection
         self.lane = lane
         self.priority = priority
+        self.outboxes: list[Outbox] = []
         self.trusted = True
         """If not, it carries only copies of what others carry."""
         self.filling = False
         self.stalled = False
+        self.close_reason: str | None = None
+        """Set once its last connection has closed."""
+        self.rested_seconds = 0.0
+        """For how long nothing had been heard before the frames that are now unanswered were sent."""
         self.delivered_bytes = 0
         self.resent_bytes = 0
-        self.unconfirmed: deque[Sent] = deque()
-        self._on_stall = on_stall
+        self._on_change = on_change
         self._loop = asyncio.get_running_loop()
-        self._sent_bytes = 0
-        self._slack = Slack(lane.window.base.budget)
         self._picker = Picker(self)
         self._hurried = Pacer(HURRIED_BURST_SECONDS)
         self._pump_timer: asyncio.TimerHandle | None = None
         self._silence_timer: asyncio.TimerHandle | None = None
 
-    def start(self) -> None:
-        if info := self.connection.tcp_info():
-            self.lane.expect_rtt(info.min_rtt, time.monotonic())
-        self.session.subflows.append(self)
-        self.connection.deliver_to(self._receive, self._closed)
-        self.ping()
+    def add(self, connection: Connection) -> None:
+        now = time.monotonic()
+        if info := connection.tcp_info():
+            self.lane.expect(info.min_rtt, len(self.outboxes) + 1, now)
+        if first := not self.outboxes:
+            self.session.subflows.append(self)
+        self.outboxes.append(outbox := Outbox(connection))
+        connection.deliver_to(partial(self._receive, outbox), partial(self._closed, outbox))
+        if first:
+            self.ping()
         self.session.kick()
+
+    def close(self, reason: str) -> None:
+        for outbox in list(self.outboxes):
+            outbox.connection.close(reason)
 
     @property
     def usable(self) -> bool:
-        return self.trusted and not self.stalled and self.connection.writable
+        return self.trusted and not self.stalled and any(each.connection.writable for each in self.outboxes)
 
-    def review(self, now: float) -> None:
-        """Once a round, adjust to what the kernel knows."""
-        if info := self.connection.tcp_info():
-            base = self.lane.window.base
-            self.connection.congestion.review(info, base)
-            base.slack = self._slack.review(info, now, time.thread_time())
+    @property
+    def heard_at(self) -> float:
+        return max((outbox.connection.heard_at for outbox in self.outboxes), default=0.0)
+
+    def newest_unconfirmed(self) -> Iterator[Sent]:
+        return (sent for outbox in self.outboxes for sent in reversed(outbox.frames))
 
     def ping(self) -> None:
-        self._track(0, 0, self.connection.send(Ping()), time.monotonic())
+        if self.outboxes:
+            outbox = self.outboxes[0]
+            self._track(outbox, 0, 0, outbox.connection.send(Ping()), time.monotonic())
 
     def send_post(self, post: Post) -> None:
-        size = self.connection.send(post)
-        if self.connection.closed.is_set():
-            self.session.give_back([], [post])
-        else:
-            self._track(post, 0, size, time.monotonic())
+        outbox = self._outbox_for(0)
+        self._track(outbox, post, 0, outbox.connection.send(post), time.monotonic())
 
     def may_hurry(self) -> bool:
         now = time.monotonic()
@@ -112,30 +102,42 @@ class Subflow:
         """Send it now. The quota and the window pay for it afterwards."""
         now = time.monotonic()
         self._hurried.spend(len(piece.payload), now)
-        self._send_piece(piece, now)
+        self._send_piece(self._outbox_for(len(piece.payload)), piece, now)
 
-    def _send_piece(self, piece: Piece, now: float) -> None:
+    def _outbox_for(self, size: int) -> Outbox:
+        """The first with room, so that each connection's window is used, and a spare one falls idle."""
+        for outbox in self.outboxes:
+            if outbox.room >= size and outbox.connection.writable:
+                return outbox
+        return max(self.outboxes, key=lambda outbox: (outbox.connection.writable, outbox.room))
+
+    def _send_piece(self, outbox: Outbox, piece: Piece, now: float) -> None:
         self.resent_bytes += piece.repeat and len(piece.payload)
-        self._track(piece, len(piece.payload), DATA_OVERHEAD, now)
-        self.connection.send_data(piece.flow.number, piece.offset, piece.payload)
+        self._track(outbox, piece, len(piece.payload), DATA_OVERHEAD, now)
+        outbox.connection.send_data(piece.flow.number, piece.offset, piece.payload)
 
     def pump(self) -> None:
         """Send all that may be sent now, and set a timer for the rest."""
-        lane, connection, picker, began = self.lane, self.connection, self._picker, time.monotonic()
-        while not self.stalled and connection.writable:
+        lane, picker, began = self.lane, self._picker, time.monotonic()
+        while self.outboxes and not self.stalled:
             if (now := time.monotonic()) - began > LONGEST_TURN:
-                self._loop.call_soon(self.pump)
+                self._loop.call_soon(self._survey_and_pump)
                 return
             if not (size := lane.allowance(now)):
-                if lane.delay is not None:
-                    self.pump_after(lane.delay)
+                if lane.wait is not None:
+                    self.pump_after(lane.wait)
+                return
+            outbox = self._outbox_for(size)
+            connection = outbox.connection
+            if not connection.writable:
                 return
             size = connection.payload_for(size)
+            connection.congestion.pace(lane.pacing_rate)
             if self.filling:
-                self._track(size, size, DATA_OVERHEAD, now)
+                self._track(outbox, size, size, DATA_OVERHEAD, now)
                 connection.send_data(FILLER_FLOW, 0, _FILLER[:size])
             elif piece := (self.trusted and picker.take(size, now)) or picker.take_copy(size, now):
-                self._send_piece(piece, now)
+                self._send_piece(outbox, piece, now)
             else:
                 lane.starve(now)
                 return
@@ -150,38 +152,68 @@ class Subflow:
 
     def _pump_on_time(self) -> None:
         self._pump_timer = None
+        self._survey_and_pump()
+
+    def _survey_and_pump(self) -> None:
+        self._survey(time.monotonic())
         self.pump()
 
-    def _track(self, cargo: Piece | Post | int, size: int, overhead: int, now: float) -> None:
-        self._sent_bytes += size + overhead
-        self.unconfirmed.append(Sent(self._sent_bytes, now, cargo))
+    def _survey(self, now: float) -> None:
+        in_flight = lost = unsent = unread = 0
+        backlog = None
+        for outbox in self.outboxes:
+            lost += outbox.survey(now)
+            in_flight += outbox.in_flight
+            unsent += outbox.unsent
+            unread += outbox.unread
+            backlog = outbox.unsent if backlog is None else min(backlog, outbox.unsent)
+        self.lane.update(now, in_flight, lost, unsent, backlog)
+        self.lane.receiver_lags = 2 * unread > in_flight
+
+    def _track(self, outbox: Outbox, cargo: Piece | Post | int, size: int, overhead: int, now: float) -> None:
+        if not self.lane.in_flight:
+            self.rested_seconds = now - self.heard_at
+        outbox.add(cargo, size + overhead, now)
         self.lane.sent(size, now, overhead)
-        if self._silence_timer is None and not self.connection.closed.is_set():
+        if self._silence_timer is None:
             self._watch_silence(self.lane.stall_seconds)
 
-    def _receive(self, frame: Frame) -> None:
+    def _receive(self, outbox: Outbox, frame: Frame) -> None:
         if type(frame) is Ack:
-            self._confirm(frame.received)
+            self._confirm(outbox, frame.received)
         elif type(frame) is not Ping:
             self.session.receive(frame)
 
-    def _confirm(self, received: int) -> None:
-        if not self.lane.confirmed_bytes < received <= self._sent_bytes:
-            raise WireError("a confirmation does not match what was sent")
-        self.lane.confirm(received - self.lane.confirmed_bytes, time.monotonic())
-        while self.unconfirmed and self.unconfirmed[0].end <= received:
-            cargo = self.unconfirmed.popleft().cargo
-            if isinstance(cargo, Piece):
+    def _confirm(self, outbox: Outbox, received: int) -> None:
+        now = time.monotonic()
+        for sent in outbox.confirm(received, now):
+            if isinstance(cargo := sent.cargo, Piece):
                 self.delivered_bytes += cargo.flow.confirm(cargo)
             elif isinstance(cargo, int):
                 self.delivered_bytes += cargo
+        self.rested_seconds = 0.0
         if self.stalled:
-            self.stalled = False
-            self.lane.forget_stretch()
-            self._watch_silence(self.lane.stall_seconds)
-            self._on_stall(False)
-            self.session.kick()
+            self._resume(now)
+        self._survey(now)
+        # The confirmation has come first, so the timer that stood in for it would be a wake-up for nothing.
+        if self._pump_timer is not None:
+            self._pump_timer.cancel()
+            self._pump_timer = None
         self.pump()
+
+    def _resume(self, now: float) -> None:
+        self.stalled = False
+        self.lane.skip_flight(now)
+        self._survey(now)
+        # What no other link has taken over is under way again, and need not be sent twice.
+        untaken = self.session.take_back(sent.cargo for sent in self.newest_unconfirmed())
+        for sent in self.newest_unconfirmed():
+            sent.given_back &= id(sent.cargo) not in untaken
+        for outbox in self.outboxes:
+            outbox.progress_at = now
+        self._watch_silence(self.lane.stall_seconds)
+        self._on_change()
+        self.session.kick()
 
     def _watch_silence(self, delay: float, second_look: bool = False) -> None:
         if self._silence_timer is not None:
@@ -190,37 +222,46 @@ class Subflow:
 
     def _check_silence(self, second_look: bool) -> None:
         self._silence_timer = None
-        if not self.unconfirmed:
+        if self.stalled or not any(outbox.frames for outbox in self.outboxes):
             return
-        silence, patience = self.lane.silence(time.monotonic()), self.lane.stall_seconds
-        if self.stalled:
-            patience = max(DEAD_STALLS * patience, SHORTEST_DEATH)
+        self._survey(now := time.monotonic())
+        silence, patience = self.lane.silence(now), self.lane.stall_seconds
         if silence < patience:
-            self._watch_silence(min(patience - silence, self.lane.stall_seconds))
+            self._watch_silence(patience - silence)
+            self._close_stuck(now - STUCK_STALLS * patience)
         elif not second_look:
             self._watch_silence(SECOND_LOOK, second_look=True)
-        elif self.stalled:
-            self.connection.close(f"no confirmations for {silence:.1f} s")
         else:
             self.stalled = True
-            self._watch_silence(patience)
-            self._on_stall(True)
-            self._give_back()
+            self._on_change()
+            self._give_back(self.outboxes)
 
-    def _give_back(self) -> None:
-        cargo = [sent.cargo for sent in self.unconfirmed if not sent.given_back]
-        for sent in self.unconfirmed:
+    def _close_stuck(self, long_ago: float) -> None:
+        for outbox in list(self.outboxes):
+            if len(self.outboxes) > 1 and outbox.frames and outbox.progress_at < long_ago:
+                outbox.connection.close("it fell silent")
+
+    def _give_back(self, outboxes: list[Outbox]) -> None:
+        cargo = []
+        for sent in (sent for outbox in outboxes for sent in outbox.frames if not sent.given_back):
             sent.given_back = True
+            cargo.append(sent.cargo)
         self._picker.drop_copies()
         self.session.give_back(
             [each for each in cargo if isinstance(each, Piece)],
             [each for each in cargo if isinstance(each, Post)],
         )
 
-    def _closed(self) -> None:
-        for timer in (self._pump_timer, self._silence_timer):
-            if timer is not None:
-                timer.cancel()
-        self.session.subflows.remove(self)
-        self._give_back()
-        self.unconfirmed.clear()
+    def _closed(self, outbox: Outbox) -> None:
+        self.outboxes.remove(outbox)
+        if not self.outboxes:
+            for timer in (self._pump_timer, self._silence_timer):
+                if timer is not None:
+                    timer.cancel()
+            self.session.subflows.remove(self)
+            self.close_reason = outbox.connection.close_reason
+            self._on_change()
+        elif outbox.frames:
+            self.lane.skip_flight(now := time.monotonic())
+            self._survey(now)
+        self._give_back([outbox])

@@ -16,7 +16,6 @@ class WayBack:
 
     def report(self, now: float) -> Report:
         subflow = self._subflow
-        subflow.review(now)
         measurement, starved = subflow.lane.collect()
         return Report(
             state=State.UP if subflow.usable else State.STALLED,

@@ -12,7 +12,7 @@ from splitter.pacing.meter import TOLERANCE
 from splitter.pacing.window import PACKET
 
 # More than an uplink gets: one event loop polls for every peer, and its lateness reads as queueing.
-DELAY_BUDGET = 0.025
+LEAST_QUEUE = 0.025
 # A measurement spans several rounds. A capacity read off a few packets is too low as often as too high,
 # but only the low readings would stick.
 SHORTEST_STRETCH = 0.4
@@ -30,7 +30,7 @@ class Peer:
         self.name = address
         self.writers: set[PacedWriter] = set()
         # Hundreds of peers have a few packets a second each. Smaller frames would be all headers and CPU.
-        self._lane = Lane(DELAY_BUDGET, smallest_frame=PACKET)
+        self._lane = Lane(least_queue=LEAST_QUEUE, smallest_frame=PACKET)
         self._pump = Pump(self._lane)
         self._downloads: set[PacedWriter] = set()
         self._delivered_on_closed = 0
@@ -86,10 +86,10 @@ class Peer:
         )
 
     def _measure(self, now: float) -> Measurement | None:
-        enough = self._lane.confirmed_bytes - self._measured_bytes >= STRETCH_BYTES
+        enough = self._lane.delivered_bytes - self._measured_bytes >= STRETCH_BYTES
         if now - self._measured_at < (SHORTEST_STRETCH if enough else LONGEST_STRETCH):
             return None
-        self._measured_at, self._measured_bytes = now, self._lane.confirmed_bytes
+        self._measured_at, self._measured_bytes = now, self._lane.delivered_bytes
         measurement, _ = self._lane.collect()
         if measurement is None:
             return None

@@ -13,19 +13,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import aiohttp
-import anyio
 from aiohttp.client_proto import ResponseHandler
 from yarl import URL
 
 from splitter.common.errors import describe
-from splitter.links.congestion import Congestion
 from splitter.net.dial import Dialer
 from splitter.net.tcp_info import billed_bytes, read_send_queue, read_tcp_info
 from splitter.net.tls import describe_tls
-from splitter.pacing.baseline import Baseline
 
 CONNECT_SECONDS = 5.0
-HANDSHAKE_SECONDS = 10.0
 # S3 drops a connection that has been idle for about 20 s.
 KEEP_SECONDS = 10.0
 SPARE_SECONDS = 2.0
@@ -48,7 +44,6 @@ class _Watched:
     transport: asyncio.Transport
     socket: Any
     ipv6: bool
-    congestion: Congestion
     billed: int = 0
     exchanged: int = 0
 
@@ -101,12 +96,6 @@ class LinkConnector(aiohttp.BaseConnector):
             self._silent_since = now
         return now - self._silent_since
 
-    def review_congestion(self, base: Baseline) -> None:
-        """Once a round."""
-        for each in self._watched:
-            if info := read_tcp_info(each.socket):
-                each.congestion.review(info, base)
-
     def reset_all(self) -> None:
         self.survey(time.monotonic())
         for each in self._watched:
@@ -139,7 +128,7 @@ class LinkConnector(aiohttp.BaseConnector):
         ipv6 = opened.family == socket.AF_INET6
         _limit_silence(opened)
         try:
-            with anyio.fail_after(HANDSHAKE_SECONDS):
+            with self._dialer.tls_handshake(opened):
                 transport, protocol = await asyncio.get_running_loop().create_connection(
                     self._factory,
                     sock=opened,
@@ -155,7 +144,7 @@ class LinkConnector(aiohttp.BaseConnector):
                 f"the TLS handshake failed: {'timed out' if isinstance(error, TimeoutError) else cause}"
             ) from None
         kept = transport.get_extra_info("socket")
-        self._watched.append(_Watched(transport, kept, ipv6, Congestion(kept)))
+        self._watched.append(_Watched(transport, kept, ipv6))
         return protocol
 
 

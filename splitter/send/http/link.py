@@ -3,17 +3,20 @@
 import functools
 import math
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
 
 import anyio
+from anyio.abc import TaskGroup
 from yarl import URL
 
+from splitter.common.errors import describe
 from splitter.engine.channel import State
 from splitter.links.link import Link, LinkContext
 from splitter.links.paced_writer import Pump
 from splitter.links.spec import LinkSpec
-from splitter.net.dial import Dialer
+from splitter.net.dial import LARGE_FRAME, Dialer
 from splitter.net.tls import client_context
 from splitter.pacing.lane import STALL_TRIPS, UNMEASURED_STALL
 from splitter.send.http.client import HttpClient
@@ -25,9 +28,9 @@ WATCH_SECONDS = 0.04
 IDLE_WATCH_SECONDS = 1.0
 IDLE_KNOCK_SECONDS = 60.0
 SUSPECT_KNOCK_SECONDS = 0.25
-# A silence this long ends the link's requests. Longer than for a socket link: a whole file is lost with each.
-SHORTEST_OUTAGE = 3.0
-OUTAGE_STALLS = 4
+# A silence this long ends the link's requests. Servers drop a body that has stood still for about 20 s.
+OUTAGE_SECONDS = 12.0
+SECOND_OPINION_SECONDS = 2.5
 LONGEST_LEAD = 1.0
 
 
@@ -58,6 +61,7 @@ class HttpLink(Link):
         self._transfers: set[Transfer] = set()
         self._failure: Unreachable | None = None
         self._suspected_at = 0.0
+        self._asking = False
         self._nap = anyio.CancelScope()
         # The system's certificates take long to load, and plain HTTP needs none; a bad file is told at once.
         self._tls = functools.cache(lambda: client_context(ca_file))
@@ -90,32 +94,64 @@ class HttpLink(Link):
             self._owner.attach(self)
             try:
                 self.health.connected(time.monotonic())
-                await self._watch(client, server)
+                async with anyio.create_task_group() as tasks:
+                    failure = await self._watch(client, server, tasks)
+                    tasks.cancel_scope.cancel()
+                if failure:
+                    raise failure
             finally:
                 self._client = None
                 self._owner.detach(self)
 
-    async def _watch(self, client: HttpClient, server: URL) -> None:
+    async def _watch(self, client: HttpClient, server: URL, tasks: TaskGroup) -> Unreachable | None:
         used_at = time.monotonic()
-        while not self.capped:
+        while not self.capped and self._failure is None:
             pause = IDLE_WATCH_SECONDS if self.health.state is State.UP else SUSPECT_KNOCK_SECONDS
             with anyio.CancelScope() as self._nap:
                 await anyio.sleep(WATCH_SECONDS if client.busy else pause)
             if self._failure is not None:
-                raise self._failure
+                break
             now = time.monotonic()
             self._measure(now)
-            self._judge(client.connector, now)
-            if client.busy:
-                used_at = now
-            elif self.health.state is not State.UP or now - used_at > IDLE_KNOCK_SECONDS:
-                await client.connector.knock(server)
-                used_at = now
+            try:
+                self._judge(client.connector, now)
+                if client.busy:
+                    used_at = now
+                    if self.health.state is State.STALLED and not self._asking:
+                        self._asking = True
+                        tasks.start_soon(self._ask_second_opinion, server)
+                elif self.health.state is not State.UP or now - used_at > IDLE_KNOCK_SECONDS:
+                    await client.connector.knock(server)
+                    used_at = now
+            except Unreachable as error:
+                return error
+        return self._failure
+
+    async def _ask_second_opinion(self, server: URL) -> None:
+        """A new connection waits in the same queue as the old ones. If it gets through first, they are lost."""
+        try:
+            while self.health.state is State.STALLED:
+                with suppress(TimeoutError):
+                    host, port = server.raw_host or "", server.port or 0
+                    (await self._dialer.connect(host, port, SECOND_OPINION_SECONDS)).close()
+                    await anyio.sleep(self.lane.stall_seconds)
+                    if self.health.state is State.STALLED and self._client and self._client.busy:
+                        if self._pump.largest_confirmed < LARGE_FRAME <= self.lane.in_flight:
+                            self._dialer.try_smaller_packets()
+                        self.give_up(Unreachable("its connections stopped answering"))
+                    return
+        except OSError as error:
+            if self.health.state is State.STALLED:
+                self.give_up(Unreachable(describe(error)))
+        finally:
+            self._asking = False
 
     def _measure(self, now: float) -> None:
+        if self._pump.largest_confirmed >= LARGE_FRAME:
+            self.announce_packet_limit(self._dialer.packet_limit)
         lane, backlogged = self.lane, self._pump.backlogged
         self.speedometer.observe(
-            now, lane.confirmed_bytes, backlogged=backlogged, quota=lane.quota, rtt=self.rtt
+            now, lane.delivered_bytes, backlogged=backlogged, quota=lane.quota, rtt=self.rtt
         )
 
     @property
@@ -129,11 +165,11 @@ class HttpLink(Link):
         if silence > stall:
             self._suspected_at = now
             self.health.stalled()
-            if silence > max(SHORTEST_OUTAGE, OUTAGE_STALLS * stall):
+            if silence > OUTAGE_SECONDS:
                 raise Unreachable(f"no answer for {math.floor(silence)} s")
         # Silence also ends when the requests are moved elsewhere, which shows nothing.
         elif self.health.state is State.STALLED and connector.heard_at > self._suspected_at:
-            self.lane.forget_stretch()
+            self.lane.skip_flight(now)
             self.health.resumed(now)
 
     async def fetch(self, request: Request) -> Reply:
@@ -184,7 +220,6 @@ class HttpLink(Link):
     def bill(self) -> None:
         if self._client is not None:
             self._client.connector.survey(time.monotonic())
-            self._client.connector.review_congestion(self.lane.window.base)
         for transfer in self._transfers:
             self._count(transfer, transfer.confirmed)
 

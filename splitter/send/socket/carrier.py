@@ -19,7 +19,8 @@ from splitter.common.text import printable
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
 from splitter.send.carrier import Carrier, DeliveryError, Item, Receipt
-from splitter.send.socket.link import SenderSession, SocketLink
+from splitter.send.socket.link import SocketLink
+from splitter.send.socket.session import SenderSession
 from splitter.send.source import Source
 from splitter.session.flow import Flow
 from splitter.wire import frames

@@ -1,145 +1,242 @@
-"""A link to `splitter receive`, over tcp:// or tls://: it connects, joins the session, and reconnects."""
+"""A link to `splitter receive`, over tcp:// or tls://: it connects, joins the session, and reconnects.
 
-import asyncio
+A link that falls silent keeps its connections, and a new one is dialled beside them. Whichever is answered
+first says what happened. The old ones come first after a spike of delay, and go on where they were. If the new
+one does, the link works and the old ones are lost: to an outage, to a NAT that has forgotten them, or to a
+path that drops large packets.
+"""
+
 import itertools
 import os
-import ssl
 import time
-from collections import deque
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from dataclasses import dataclass
 
 import anyio
+from anyio.abc import TaskGroup
 
 from splitter.common.errors import SplitterError, describe
-from splitter.engine.channel import Report, State
+from splitter.common.log import log
+from splitter.engine.channel import Limit, Report, State
+from splitter.links.keepalive import Keepalive
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
-from splitter.net.dial import Dialer
-from splitter.net.tls import client_context, describe_tls
+from splitter.net.dial import LARGE_FRAME
+from splitter.send.socket.route import Route
+from splitter.send.socket.session import SenderSession
 from splitter.session.connection import Connection, Refused
-from splitter.session.handshake import HANDSHAKE_SECONDS, introduce
-from splitter.session.session import Session
+from splitter.session.handshake import HANDSHAKE_SECONDS, Admission, introduce
 from splitter.session.subflow import Subflow
-from splitter.wire.frames import DEFAULT_PORT, WireError
+from splitter.wire.extensions import SUBFLOW_ID
+from splitter.wire.frames import WireError
 
 # Mostly short, so that a link that returns is noticed soon; now and then long, for a very slow path.
 CONNECT_TIMEOUTS = (2.5, 2.5, 2.5, 2.5, 5.0)
-KEEPALIVE_SECONDS = 15.0
 CAPPED_POLL_SECONDS = 1.0
 PROBATION_RATE = 64_000.0
-# More than can be met in the time for which a receiver keeps a session.
-FORMER_INCARNATIONS = 1024
+# By then the receiver has closed its end.
+LONGEST_SILENCE = 60.0
+# Connections that are lost this soon, this many times in a row, make a link that does not work.
+SHORT_LIFE_SECONDS = 10.0
+MOST_SHORT_LIVES = 3
+
+MOST_CONNECTIONS = 16
+# From this round trip on, TCP's slow start takes seconds, and a link starts with several connections.
+LONG_RTT = 0.12
+CONNECTIONS_ON_LONG_PATH = 6
+SPARE_IDLE_SECONDS = 5.0
 
 
-class SenderSession(Session):
-    def __init__(self) -> None:
-        super().__init__()
-        self.session_id = os.urandom(16)
-        self._incarnation: bytes | None = None
-        self._former: deque[bytes] = deque(maxlen=FORMER_INCARNATIONS)
+@dataclass(frozen=True)
+class _Silence:
+    """What was known when a subflow stopped answering."""
 
-    def meet(self, session_id: bytes, incarnation: bytes) -> None:
-        """A link has joined `session_id` at a receiver: the one we know, that one restarted, or another."""
-        if session_id == self.session_id and self._incarnation and self._incarnation != incarnation:
-            if alive := [subflow for subflow in self.subflows if not subflow.stalled]:
-                for subflow in alive:
-                    subflow.ping()
-                raise Refused("it reaches a different receiver than the other links", lasting=False)
-            for subflow in list(self.subflows):
-                subflow.connection.close("the receiver restarted")
-            self.reset()
-            self._former.append(self._incarnation)
-            if incarnation in self._former:
-                # It would take our new messages for those that it has already seen.
-                self.session_id, self._incarnation = os.urandom(16), None
-        if session_id != self.session_id:
-            raise Refused("the receiver remembers an earlier visit; starting afresh", lasting=False)
-        self._incarnation = incarnation
-
-
-class _Route:
-    """The way to the receiver."""
-
-    def __init__(self, spec: LinkSpec) -> None:
-        self._host, self._port = spec.url.raw_host or "", spec.url.port or DEFAULT_PORT
-        self._dialer = Dialer(spec.via)
-        self._tls = client_context(spec.ca_file) if spec.url.scheme == "tls" else None
-
-    @asynccontextmanager
-    async def connect(self, timeout: float) -> AsyncIterator[Connection]:
-        opened = await self._dialer.connect(self._host, self._port, timeout)
-        name = self._host if self._tls else None
-        try:
-            with anyio.fail_after(HANDSHAKE_SECONDS):
-                loop = asyncio.get_running_loop()
-                _, connection = await loop.create_connection(
-                    Connection, sock=opened, ssl=self._tls, server_hostname=name
-                )
-        except ssl.SSLError as error:
-            raise Refused(
-                describe_tls(error), lasting=isinstance(error, ssl.SSLCertVerificationError)
-            ) from None
-        except ConnectionResetError:
-            raise ConnectionError("the far end closed the connection: is it a receiver on tls://?") from None
-        try:
-            yield connection
-        finally:
-            connection.close("the link was stopped")
+    began: float
+    rested_seconds: float
+    address: str
+    suspects_packet_size: bool
 
 
 class SocketLink(Link):
     def __init__(self, spec: LinkSpec, context: LinkContext, session: SenderSession) -> None:
         super().__init__(spec, context)
         self._session = session
-        self._route = _Route(spec)
-        self._connection: Connection | None = None
-        self._billed = 0
+        self._route = Route(spec)
+        self._keepalive = Keepalive()
+        self._id, self._generation = os.urandom(8), 0
+        self._tasks: TaskGroup
+        self._billed: dict[Connection, int] = {}
         self._subflow: Subflow | None = None
+        self._address = ""
+        self._began = 0.0
+        self._subflow_generation = 0
+        self._short_lives = 0
+        self._silence: _Silence | None = None
+        self._waiting = anyio.CancelScope()
+        self._settled = anyio.Event()
+        self._may_add_connections = False
+        self._adding = 0
         self._filling = False
 
     async def run(self) -> None:
-        for timeout in itertools.cycle(CONNECT_TIMEOUTS):
-            while self.capped:
-                await anyio.sleep(CAPPED_POLL_SECONDS)
-            try:
-                async with self._route.connect(timeout) as connection:
-                    await self._use(connection)
-            except Refused as refusal:
-                self.health.failed(str(refusal), time.monotonic(), refused=refusal.lasting)
-            except (OSError, WireError) as error:
-                self.health.failed(describe(error), time.monotonic())
-            await anyio.sleep(self.health.retry_delay)
-
-    async def _use(self, connection: Connection) -> None:
-        self._connection, self._billed = connection, 0
         try:
-            with anyio.fail_after(HANDSHAKE_SECONDS):
-                session_id = self._session.session_id
-                self._session.meet(session_id, await introduce(connection, self.spec, session_id))
-            self.lane = self.fresh_lane()
-            self._subflow = subflow = Subflow(
-                self._session, connection, self.lane, self.spec.priority, self._stall
-            )
-            self.health.connected(time.monotonic())
-            subflow.trusted, subflow.filling = self.health.state is State.UP, self._filling
-            subflow.start()
-            while not connection.closed.is_set():
-                with anyio.move_on_after(KEEPALIVE_SECONDS / 3):
-                    await connection.closed.wait()
-                if time.monotonic() - connection.heard_at > KEEPALIVE_SECONDS:
-                    subflow.ping()
-            self.health.failed(connection.close_reason, time.monotonic(), strike=subflow.stalled)
+            async with anyio.create_task_group() as self._tasks:
+                for timeout in itertools.cycle(CONNECT_TIMEOUTS):
+                    # Cancelled whenever the subflow stalls, resumes or closes.
+                    with anyio.CancelScope() as self._waiting:
+                        await self._take_next_step(timeout)
         finally:
+            self._drop_subflow("the link was stopped")
             self.bill()
-            self._count_bytes()
-            self._connection = self._subflow = None
 
-    def _stall(self, stalled: bool) -> None:
-        if stalled:
-            self.health.stalled()
+    async def _take_next_step(self, timeout: float) -> None:
+        if self._subflow is not None and self._subflow.close_reason is None and self._silence is None:
+            await self._keep_alive(self._subflow)
+        while self.capped:
+            await anyio.sleep(CAPPED_POLL_SECONDS)
+        if self.health.state is State.DOWN:
+            await anyio.sleep(self.health.retry_delay)
+        elif self._silence and not self._silence.suspects_packet_size and not self._silence.rested_seconds:
+            # Most stalls are a lost packet or a radio retry, and over before a handshake would be.
+            await anyio.sleep(self.lane.stall_seconds)
+        try:
+            await self._connect(timeout)
+        except Refused as refusal:
+            self._fail(str(refusal), refused=refusal.lasting)
+        except (OSError, WireError) as error:
+            if not isinstance(error, TimeoutError) or self._subflow is None or self._subflow.close_reason:
+                self._fail(describe(error))
+
+    def _fail(self, reason: str, *, refused: bool = False) -> None:
+        self.health.failed(reason, time.monotonic(), strike=self._silence is not None, refused=refused)
+
+    async def _keep_alive(self, subflow: Subflow) -> None:
+        while True:
+            now = time.monotonic()
+            for outbox in subflow.outboxes[1:]:
+                if not outbox.frames and now - outbox.connection.heard_at > SPARE_IDLE_SECONDS:
+                    outbox.connection.close("it is no longer needed")
+            interval = self._keepalive.interval(now)
+            if (due := subflow.outboxes[0].connection.heard_at + interval - now) <= 0:
+                subflow.ping()
+            wait = due if due > 0 else interval
+            await anyio.sleep(min(wait, SPARE_IDLE_SECONDS / 2))
+
+    async def _connect(self, timeout: float) -> None:
+        dialer, silence = self._route.dialer, self._silence
+        suspects_packet_size = (
+            silence and silence.suspects_packet_size and self.health.state is not State.DOWN
+        )
+        limit = dialer.packet_limit
+        if suspects_packet_size:
+            dialer.try_smaller_packets()
+        self._generation += 1
+        self._settled = settled = anyio.Event()
+        try:
+            connection, admission = await self._open(timeout, self._generation, first=True)
+        except BaseException:
+            if suspects_packet_size:
+                dialer.packet_limit = limit
+            raise
         else:
-            self.health.resumed(time.monotonic())
+            self._may_add_connections = admission.joins_connections or self.spec.limit is None
+            self._start_subflow(connection)
+        finally:
+            settled.set()
+
+    async def _open(self, timeout: float, generation: int, *, first: bool) -> tuple[Connection, Admission]:
+        session_id, subflow_id = self._session.session_id, SUBFLOW_ID.pack(self._id, generation)
+        connection = await self._route.connect(timeout)
+        self._billed[connection] = 0
+        try:
+            # With a subflow that may yet answer, the receiver would close it at the first of these.
+            if (
+                first
+                and self._silence is None
+                and (info := connection.tcp_info())
+                and info.min_rtt > LONG_RTT
+            ):
+                self._add_connections(CONNECTIONS_ON_LONG_PATH - 1, generation)
+            with anyio.fail_after(HANDSHAKE_SECONDS):
+                admission = await introduce(connection, self.spec, session_id, subflow_id)
+            self._session.meet(session_id, admission.incarnation)
+        except BaseException:
+            connection.close("the handshake failed")
+            raise
+        return connection, admission
+
+    def _start_subflow(self, connection: Connection) -> None:
+        now = time.monotonic()
+        if self._silence is not None and self.health.state is not State.DOWN:
+            self._explain(self._silence, connection, now)
+        self._drop_subflow("it was replaced")
+        self.lane, self._silence = self.fresh_lane(), None
+        self._address, self._began, self._subflow_generation = connection.local_address, now, self._generation
+        subflow = Subflow(self._session, self.lane, self.spec.priority, lambda: self._changed(subflow))
+        self._subflow = subflow
+        self.health.connected(now)
+        subflow.trusted, subflow.filling = self.health.state is State.UP, self._filling
+        subflow.add(connection)
+        if self._route.encrypted:
+            self.announce_packet_limit(self._route.dialer.packet_limit)
+
+    def _explain(self, silence: _Silence, connection: Connection, now: float) -> None:
+        """The link was there all along, and only its connection was lost."""
+        if silence.rested_seconds and silence.address == connection.local_address:
+            self._keepalive.forgotten_after(silence.rested_seconds, now)
+            seconds = round(self._keepalive.interval(now), 1)
+            log.info("a NAT forgets idle connections; pinging sooner", link=self.name, every_seconds=seconds)
+            return
+        self._short_lives = self._short_lives + 1 if now - self._began < SHORT_LIFE_SECONDS else 0
+        if self._short_lives >= MOST_SHORT_LIVES:
+            self._fail("its connections keep falling silent")
+
+    def _drop_subflow(self, reason: str) -> None:
+        self._count_bytes()
+        subflow, self._subflow = self._subflow, None
+        if subflow is not None:
+            subflow.close(reason)
+
+    def _changed(self, subflow: Subflow) -> None:
+        if subflow is not self._subflow:
+            return
+        now = time.monotonic()
+        rested = subflow.rested_seconds if self._keepalive.could_explain(subflow.rested_seconds) else 0.0
+        if subflow.close_reason is not None and self._silence is not None:
+            # The receiver closes it once the connection that is being dialled arrives.
+            return
+        if subflow.stalled or (subflow.close_reason is not None and rested and self.lane.in_flight):
+            suspects = any(outbox.suspects_packet_size for outbox in subflow.outboxes)
+            self._silence = _Silence(now - self.lane.silence(now), rested, self._address, suspects)
+            self.health.stalled()
+        elif subflow.close_reason is not None:
+            self._fail(subflow.close_reason)
+        elif self._silence is not None:
+            self.health.resumed(now, now - self._silence.began)
+            self._silence, subflow.trusted = None, self.health.state is State.UP
+        self._waiting.cancel()
+
+    def _add_connections(self, count: int, generation: int) -> None:
+        self._adding += count
+        for _ in range(count):
+            self._tasks.start_soon(self._add_connection, generation)
+
+    async def _add_connection(self, generation: int) -> None:
+        try:
+            connection, _ = await self._open(max(CONNECT_TIMEOUTS), generation, first=False)
+        except (Refused, OSError, WireError):
+            self._may_add_connections = False
+            return
+        finally:
+            self._adding -= 1
+        try:
+            await self._settled.wait()
+            subflow = self._subflow
+            current = generation == self._subflow_generation
+            if subflow and subflow.close_reason is None and current and self._may_add_connections:
+                subflow.add(connection)
+                await connection.closed.wait()
+        finally:
+            connection.close("it is no longer needed")
 
     async def fill(self) -> None:
         self._filling = True
@@ -161,8 +258,8 @@ class SocketLink(Link):
         if self.capped:
             # Or the messages that answer a tunnel's download would keep something in flight for ever.
             subflow.trusted = False
-            if not self.lane.in_flight:
-                subflow.connection.close(self.reason)
+            if not self.lane.in_flight or subflow.stalled:
+                subflow.close(self.reason)
         subflow.filling = self._filling
         if not subflow.trusted and self.state is State.UP:
             subflow.trusted = True
@@ -170,16 +267,37 @@ class SocketLink(Link):
         subflow.pump()
 
     def bill(self) -> None:
-        if self._connection is not None:
-            billed = self._connection.billed_bytes()
-            self.account.add(billed - self._billed)
-            self._billed = billed
+        for connection, before in list(self._billed.items()):
+            self._billed[connection] = connection.billed_bytes()
+            self.account.add(self._billed[connection] - before)
+            if connection.closed.is_set():
+                del self._billed[connection]
 
     def report(self, now: float) -> Report:
         self._count_bytes()
-        if self._subflow is not None:
-            self._subflow.review(now)
+        if (subflow := self._subflow) is not None:
+            self._review(subflow, now)
         return super().report(now)
+
+    def _review(self, subflow: Subflow, now: float) -> None:
+        if self._silence is not None:
+            seconds = now - self._silence.began
+            if self.health.state is State.STALLED and seconds > self.health.patience(self.lane.stall_seconds):
+                self._fail(f"no confirmations for {seconds:.1f} s")
+            if seconds > LONGEST_SILENCE:
+                subflow.close("it stayed silent")
+            return
+        if any(outbox.largest_confirmed >= LARGE_FRAME for outbox in subflow.outboxes):
+            self.announce_packet_limit(self._route.dialer.packet_limit)
+        condition, count = self.lane.condition, len(subflow.outboxes)
+        if (
+            condition
+            and condition.limit is Limit.LOSS
+            and count
+            and self._may_add_connections
+            and not self._adding
+        ):
+            self._add_connections(min(max(count, 3), MOST_CONNECTIONS - count), self._subflow_generation)
 
     def _count_bytes(self) -> None:
         if (subflow := self._subflow) is not None:
@@ -191,8 +309,11 @@ class SocketLink(Link):
 async def check_receiver(spec: LinkSpec) -> None:
     """Connect once. Raise SplitterError with the reason unless TLS and the token are accepted."""
     try:
-        async with _Route(spec).connect(max(CONNECT_TIMEOUTS)) as connection:
+        connection = await Route(spec).connect(max(CONNECT_TIMEOUTS))
+        try:
             with anyio.fail_after(HANDSHAKE_SECONDS):
                 await introduce(connection, spec, os.urandom(16))
+        finally:
+            connection.close("it was only a check")
     except (Refused, OSError, WireError) as error:
         raise SplitterError(describe(error)) from None

@@ -1,11 +1,11 @@
 import socket
 
 import pytest
-
 from splitter.links.congestion import Congestion
-from splitter.net.tcp_info import read_tcp_info
 from splitter.pacing.baseline import Baseline
 from splitter.pacing.slack import Slack
+
+from splitter.net.tcp_info import read_tcp_info
 
 
 @pytest.fixture

@@ -1,0 +1,71 @@
+"""Keeps the kernel's TCP out of the way of a lane, which does the congestion control itself.
+
+While nothing is lost, Reno does that best: it stays in slow start and follows the lane's window at once. But
+Reno and CUBIC halve their window at each loss, which on a lossy radio link leaves a fraction of the capacity.
+So the first loss brings BBR, if this user may choose it. BBR only follows while it is starting up: later it
+paces by its own estimate, and idles the link every ten seconds. It is therefore started afresh in time.
+"""
+
+import contextlib
+import socket
+import sys
+
+from splitter.net.tcp_info import TcpInfo, read_tcp_info
+
+SO_MAX_PACING_RATE = 47
+FASTEST_PACING = 2**31 - 1
+# A pacing rate is passed on once it has changed by this part.
+PACING_STEP = 0.04
+# BBR is started afresh before its ten seconds are up, and sooner if it holds data back.
+RESTART_SECONDS = 8.0
+SOONEST_RESTART = 0.3
+
+
+class Congestion:
+    def __init__(self, sock: socket.socket) -> None:
+        self._socket = sock
+        self.loss_tolerant = False
+        """BBR runs. If that is not so after a loss, it was not to be had."""
+        self.lossy = False
+        self._started_at = 0.0
+        self._pacing_rate = 0.0
+        if (info := read_tcp_info(sock)) and not info.bytes_lost:
+            self._use(b"reno")
+
+    def review(self, info: TcpInfo, now: float) -> None:
+        if not self.lossy:
+            if info.bytes_lost:
+                self.lossy = True
+                self._start_bbr(now)
+        elif self.loss_tolerant:
+            hinders = info.notsent > 2 * info.mss and info.pacing_rate < 0.9 * self._pacing_rate
+            if now - self._started_at > (SOONEST_RESTART if hinders else RESTART_SECONDS):
+                self._start_bbr(now)
+
+    def _start_bbr(self, now: float) -> None:
+        self._started_at = now
+        if self.loss_tolerant:
+            # Choosing the running algorithm again would change nothing.
+            self._use(b"reno")
+        self.loss_tolerant = self._use(b"bbr")
+        if not self.loss_tolerant:
+            # It gives up less at a loss than Reno does, and regains it sooner on a long path.
+            self._use(b"cubic")
+        rate, self._pacing_rate = self._pacing_rate, 0.0
+        self.pace(rate)
+
+    def pace(self, rate: float) -> None:
+        """Have the kernel space packets out, so that a frame does not hit a short queue in one burst."""
+        if abs(rate - self._pacing_rate) > PACING_STEP * self._pacing_rate and sys.platform == "linux":
+            self._pacing_rate = rate
+            with contextlib.suppress(OSError):
+                self._socket.setsockopt(socket.SOL_SOCKET, SO_MAX_PACING_RATE, int(min(rate, FASTEST_PACING)))
+
+    def _use(self, name: bytes) -> bool:
+        if sys.platform != "linux":
+            return False
+        try:
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, name)
+        except OSError:
+            return False
+        return True

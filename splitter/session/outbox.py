@@ -1,0 +1,89 @@
+"""What one connection has sent and the far end has yet to confirm."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from splitter.net.dial import LARGE_FRAME
+from splitter.net.tcp_info import TcpInfo
+from splitter.session.connection import Connection
+from splitter.session.flow import Piece
+from splitter.wire.frames import Post, WireError
+
+
+@dataclass(slots=True)
+class Sent:
+    end: int
+    at: float
+    cargo: Piece | Post | int
+    """An int is a count of filler bytes."""
+    copied: bool = False
+    given_back: bool = False
+
+
+class Outbox:
+    def __init__(self, connection: Connection) -> None:
+        self.connection = connection
+        self.frames: deque[Sent] = deque()
+        self.progress_at = 0.0
+        """The latest confirmation, or the frame that ended a time with nothing unconfirmed."""
+        self.largest_sent = self.largest_confirmed = 0
+        self.in_flight = 0
+        """Unconfirmed bytes, less those that the kernel knows to have arrived."""
+        self.unsent = 0
+        self.room = 0
+        """What the kernel's own window would let out at once."""
+        self.unread = 0
+        """Bytes that the far end's kernel has and its splitter has not confirmed."""
+        self._sent_bytes = self._confirmed_bytes = self._lost = self._reordered = 0
+        self._holes_until = 0.0
+
+    def add(self, cargo: Piece | Post | int, size: int, now: float) -> None:
+        if not self.frames:
+            self.progress_at = now
+        self._sent_bytes += size
+        self.in_flight += size
+        self.room -= size
+        self.largest_sent = max(self.largest_sent, size)
+        self.frames.append(Sent(self._sent_bytes, now, cargo))
+
+    def confirm(self, received: int, now: float) -> Iterator[Sent]:
+        if not self._confirmed_bytes < received <= self._sent_bytes:
+            raise WireError("a confirmation does not match what was sent")
+        self.progress_at = now
+        while self.frames and (end := self.frames[0].end) <= received:
+            self.largest_confirmed = max(self.largest_confirmed, end - self._confirmed_bytes)
+            self._confirmed_bytes = end
+            yield self.frames.popleft()
+
+    def survey(self, now: float) -> int:
+        """Bring the figures up to date. Return the bytes lost since the last time."""
+        self.in_flight = unconfirmed = self._sent_bytes - self._confirmed_bytes
+        if (info := self.connection.tcp_info()) is None:
+            self.room = 1 << 30
+            return 0
+        self.connection.congestion.review(info, now)
+        self.unsent = min(info.notsent + self.connection.buffered, unconfirmed)
+        self.room = info.room - self.unsent
+        self.unread = max(unconfirmed - self.unsent - info.bytes_unacked, 0)
+        if unconfirmed and self._has_holes(info, now):
+            self.in_flight = max(unconfirmed - self.unread - info.bytes_sacked, 1)
+        lost = max(info.bytes_lost - self._lost, 0)
+        self._lost += lost
+        return lost
+
+    def _has_holes(self, info: TcpInfo, now: float) -> bool:
+        """Whether a lost packet, on either way, is holding confirmations up.
+
+        Only then is the kernel's word taken. It may come from a proxy that has a long queue behind it.
+        """
+        if info.reordered_in != self._reordered:
+            self._reordered, self._holes_until = info.reordered_in, now + info.rtt
+        return bool(info.bytes_sacked) or now < self._holes_until
+
+    @property
+    def suspects_packet_size(self) -> bool:
+        """Whether a silence is what a path that drops large packets would cause, on either way."""
+        if self.largest_sent >= LARGE_FRAME:
+            return self.largest_confirmed < LARGE_FRAME
+        return self.unread > 0 and self.connection.largest_received < LARGE_FRAME

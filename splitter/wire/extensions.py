@@ -1,0 +1,29 @@
+"""What Hello and Challenge may add to version 1. An end ignores those that it does not know."""
+
+import struct
+from collections.abc import Mapping
+from enum import IntEnum
+
+from splitter.wire.frames import WireError
+
+SUBFLOW_ID = struct.Struct("!8sI")
+
+
+class Extension(IntEnum):
+    SUBFLOW = 1
+    """In Hello, SUBFLOW_ID: the link, and how often it has reconnected. In Challenge, empty: it is understood."""
+    NO_DELAY_BUDGET = 2
+    """In Hello, empty: the user set no budget, and the one in the frame is only for older receivers."""
+
+
+def pack_extensions(values: Mapping[Extension, bytes]) -> bytes:
+    return b"".join(bytes([kind, len(value)]) + value for kind, value in values.items())
+
+
+def unpack_extensions(packed: bytes) -> dict[int, bytes]:
+    values = {}
+    while packed:
+        if len(packed) < 2 or len(packed) < 2 + packed[1]:
+            raise WireError("an extension of the handshake is cut short")
+        values[packed[0]], packed = packed[2 : 2 + packed[1]], packed[2 + packed[1] :]
+    return values
