@@ -70,7 +70,7 @@ class Medium:
     """Times are seconds since the link was made. `way` may be replaced at any moment."""
 
     def __init__(self, way):
-        self.way = way
+        self._way = way
         self.free_at = 0.0
         """When the bottleneck will have served all that it has taken."""
         self._losses, self._timing = random.Random(f"loss {way.seed}"), random.Random(f"timing {way.seed}")
@@ -81,9 +81,23 @@ class Medium:
         self._handovers = 0
         self._shift = self._jitter = self._jitter_until = self._last_arrival = 0.0
 
+    @property
+    def way(self):
+        return self._way
+
+    @way.setter
+    def way(self, way):
+        old, self._way = self._way, way
+        if way.jitter_ms != old.jitter_ms:
+            self._jitter = self._jitter_until = 0.0
+        if way.handover_seconds != old.handover_seconds:
+            self._handovers, self._shift = 0, 0.0
+        if (way.trace, way.skip_seconds) != (old.trace, old.skip_seconds):
+            self._chance = -1
+
     def carry(self, size, now):
         """When a frame of `size` bytes that enters now comes out, or None if it is dropped."""
-        way = self.way
+        way = self._way
         if (way.mtu and size - ETHERNET_HEADER > way.mtu) or (way.loss and self._losses.random() < way.loss):
             return None
         if way.policer_mbit and not self._police(size, now):
@@ -103,15 +117,15 @@ class Medium:
         return self._last_arrival
 
     def _police(self, size, now):
-        earned = (now - self._tokens_at) * self.way.policer_mbit * 125_000
-        self._tokens, self._tokens_at = min(self._tokens + earned, self.way.policer_bytes), now
+        earned = (now - self._tokens_at) * self._way.policer_mbit * 125_000
+        self._tokens, self._tokens_at = min(self._tokens + earned, self._way.policer_bytes), now
         if self._tokens < size:
             return False
         self._tokens -= size
         return True
 
     def _serve(self, size, now):
-        way, queue = self.way, self._queue
+        way, queue = self._way, self._queue
         while queue and queue[0][0] <= now:
             self._queued -= queue.popleft()[1]
         if self._queued > (way.queue_bytes or way.mbit * 125 * way.queue_ms):
@@ -126,7 +140,7 @@ class Medium:
         return self.free_at
 
     def _next_chance(self, size, start):
-        way = self.way
+        way = self._way
         if self._chance < 0 or way.chance_time(self._chance) < start:
             self._chance, self._chance_left = max(way.chances_before(start), self._chance + 1), FRAME_BYTES
         if self._chance_left < size:
@@ -135,7 +149,7 @@ class Medium:
         return way.chance_time(self._chance)
 
     def _after_handover(self, start):
-        way = self.way
+        way = self._way
         while way.handover_seconds and start >= (at := (self._handovers + 0.5) * way.handover_seconds):
             self._handovers += 1
             self._shift = self._timing.uniform(0, way.spread_ms / 1000)
