@@ -2,23 +2,24 @@
 
     sender devN ── inN  middle box  outN ── farN  far host
 
-The upload is shaped where it leaves the middle box, so the sender sees no back-pressure from its own
-device, as behind a modem. The whole round trip is added on the way back, where packets are fewer.
+The upload is shaped in the middle box, so the sender sees no back-pressure from its own device, as behind
+a modem. Each direction is forwarded either by the kernel or by the emulator.
 """
 
 import contextlib
-import pathlib
-import subprocess
-import sys
 import threading
-from dataclasses import dataclass
+import time
+from dataclasses import replace
 
+from tests.lab import nat
+from tests.lab.history import History
 from tests.lab.host import program
+from tests.lab.medium import FRAME_BYTES
+from tests.lab.path import mean_mbit
 
 FAR = "10.77.255.1"
 FAR6 = "fd77:ffff::1"
 
-FRAME_BYTES = 1514
 TCP_PAYLOAD_BYTES = 1448
 BURST_SECONDS = 0.002
 
@@ -30,19 +31,14 @@ DEVICE_OPTIONS = f"address {SHARED_MAC} arp off gso_max_segs 1"
 OFFLOADED_SEGMENTS = 44
 
 
-@dataclass(frozen=True)
-class Path:
-    mbit: float
-    rtt_ms: float = 0.0
-    loss: float = 0.0
-    queue_ms: float = 200.0
-    offload: bool = False
-    """The sender hands its device whole batches, as with a network card. Needs a fixed rate and no loss."""
+def payload(frame_bytes):
+    """The TCP payload in so many bytes of full frames."""
+    return frame_bytes * TCP_PAYLOAD_BYTES / FRAME_BYTES
 
 
 def payload_rate(mbit):
     """The bytes per second of TCP payload that a shaped rate carries."""
-    return mbit * 1e6 / 8 * TCP_PAYLOAD_BYTES / FRAME_BYTES
+    return payload(mbit * 1e6 / 8)
 
 
 class Link:
@@ -51,16 +47,36 @@ class Link:
         self._index = index
         self._station = 2
         self._inner, self._outer = f"in{index}", f"out{index}"
+        self._up, self._down = (History(way, time.monotonic()) for way in path.ways)
+        # By the device that the direction comes in at.
+        self._emulated = {self._inner: self._up} if path.up else {}
+        if path.up or path.down or path.rtt_ms:
+            self._emulated[self._outer] = self._down
         self.path = path
-        self.mbit = path.mbit
         self.device = f"dev{index}"
         self._lay_cables()
+        self._add_routes()
         self.plug()
-        self.set_rate(path.mbit)
+        for source, history in self._emulated.items():
+            sink = self._outer if source == self._inner else self._inner
+            lab.emulator.add(source, sink, history.way, history.origin)
+        if not path.up:
+            self.set_rate(path.mbit)
         if path.loss:
             self.set_loss(path.loss)
-        if path.rtt_ms:
-            self._start_delay()
+
+    @property
+    def up(self):
+        return self._up.way
+
+    @property
+    def down(self):
+        return self._down.way
+
+    @property
+    def mbit(self):
+        """The upload's capacity; a trace's mean."""
+        return mean_mbit(self.up)
 
     @property
     def address(self):
@@ -77,9 +93,34 @@ class Link:
     def carried_bytes(self):
         return self._lab.carried_bytes()[self._index]
 
+    def offered_bytes(self, start, end, *, down=False):
+        """What it could have carried between two moments of `time.monotonic()`, headers included."""
+        return (self._down if down else self._up).offered_bytes(start, end)
+
+    def set_ways(self, *, up=None, down=None):
+        """Replace an emulated direction. Packets that are already in it arrive as they would have."""
+        for source, way in ((self._inner, up), (self._outer, down)):
+            if way is None:
+                continue
+            if source not in self._emulated:
+                raise ValueError("the kernel forwards this direction: give the Path a Way for it")
+            self._lab.emulator.set_way(source, way)
+            self._emulated[source].change(way=way)
+
+    def set_clock(self, seconds):
+        """Start the link afresh at this point of its traces and handovers. Its clock began at zero."""
+        origin = time.monotonic() - seconds
+        for source, history in self._emulated.items():
+            self._lab.emulator.set_origin(source, origin)
+            history.change(origin=origin)
+
     def set_rate(self, mbit):
         """Change the capacity. The queue is resized to hold the same time."""
-        self.mbit = mbit
+        if self.path.up:
+            only_policed = self.up.policer_mbit and not self.up.mbit
+            self.set_ways(up=replace(self.up, trace=(), **{"policer_mbit" if only_policed else "mbit": mbit}))
+            return
+        self._up.change(way=replace(self.up, mbit=mbit))
         self._lab.middle.run([program("tc"), *self.shaping(mbit, queue_mbit=mbit).split()])
 
     def shaping(self, mbit, queue_mbit):
@@ -91,6 +132,10 @@ class Link:
 
     def set_loss(self, share):
         """Drop this share of the upload's packets, at random."""
+        if self.path.up:
+            self.set_ways(up=replace(self.up, loss=share))
+            return
+        self._up.change(way=replace(self.up, loss=share))
         chain = f"inet lab {self._inner}"
         rule = f"add rule {chain} iifname {self._inner} numgen random mod 100000 < {share * 99999:.0f} drop"
         rules = f"""
@@ -103,10 +148,10 @@ class Link:
 
     def black_hole(self):
         """Drop everything in both directions. The sender's device stays up and no error comes back."""
-        self._set_middle_mac(DEAF_MAC)
+        self._set_dead(True)
 
     def restore(self):
-        self._set_middle_mac(SHARED_MAC)
+        self._set_dead(False)
 
     @contextlib.contextmanager
     def flapping(self, seconds):
@@ -155,37 +200,48 @@ class Link:
         return {4: f"10.77.{self._index}.{station}", 6: f"fd77:{self._index:x}::{station:x}"}
 
     def _lay_cables(self):
-        lab, index, inner, outer = self._lab, self._index, self._inner, self._outer
-        far_end = f"far{index}"
-        lab.middle.ip(
-            f"link add {inner} type veth peer name {self.device} netns {lab.sender.pid}",
-            f"link add {outer} type veth peer name {far_end} netns {lab.far.pid}",
-            f"link set {inner} {DEVICE_OPTIONS} up",
-            f"link set {outer} {DEVICE_OPTIONS} up",
-        )
-        lab.sender.ip(f"link set {self.device} {DEVICE_OPTIONS}")
+        lab, inner, outer, far_end = self._lab, self._inner, self._outer, f"far{self._index}"
+        _cable(lab.middle, inner, lab.sender, self.device)
         if self.path.offload:
             lab.sender.ip(f"link set {self.device} gso_max_segs {OFFLOADED_SEGMENTS}")
-        lab.far.ip(f"link set {far_end} {DEVICE_OPTIONS} up")
+        if self.path.nat:
+            router = lab.add_router()
+            _cable(lab.middle, outer, router, nat.INSIDE)
+            _cable(router, nat.OUTSIDE, lab.far, far_end)
+            nat.translate(router, self.path.nat, self._index, self._subnets())
+        else:
+            _cable(lab.middle, outer, lab.far, far_end)
+
+    def _subnets(self):
+        return {family: f"{self._addresses(0)[family]}/{prefix}" for family, prefix in ((4, 24), (6, 64))}
+
+    def _add_routes(self):
+        lab, index, inner, outer = self._lab, self._index, self._inner, self._outer
         for family, prefix, far in ((4, 24, FAR), (6, 64, FAR6)):
-            subnet = f"{self._addresses(0)[family]}/{prefix}"
+            subnet = self._subnets()[family]
             lab.middle.ip(
                 f"address add {self._addresses(1)[family]}/{prefix} dev {inner}{' nodad' * (family == 6)}",
                 f"route add {far} dev {outer} table {100 + index}",
-                f"rule add iif {inner} table {100 + index}",
-                # The delay line forwards the way back instead of the kernel.
-                *([f"rule add iif {outer} blackhole"] if self.path.rtt_ms else []),
+                *([] if self.path.up else [f"rule add iif {inner} table {100 + index}"]),
+                # The emulator forwards these instead of the kernel.
+                *(f"rule add iif {source} blackhole" for source in self._emulated),
                 family=family,
             )
-            lab.far.ip(f"route add {subnet} dev {far_end} {lab.route_options}", family=family)
+            seen_as = nat.public_addresses(index)[family] if self.path.nat else subnet
+            lab.far.ip(f"route add {seen_as} dev far{index} {lab.route_options}", family=family)
             if lab.source_rules:
                 lab.sender.ip(f"rule add from {subnet} table {100 + index}", family=family)
 
-    def _start_delay(self):
-        script = pathlib.Path(__file__).with_name("delay.py")
-        command = [sys.executable, "-IS", script, self._outer, self._inner, self.path.rtt_ms / 1000]
-        if not self._lab.middle.popen(command, stdout=subprocess.PIPE).stdout.readline():
-            raise RuntimeError("the delay line did not start")
-
-    def _set_middle_mac(self, mac):
+    def _set_dead(self, dead):
+        mac = DEAF_MAC if dead else SHARED_MAC
         self._lab.middle.ip(*(f"link set {name} address {mac}" for name in (self._inner, self._outer)))
+        for history in (self._up, self._down):
+            history.change(dead=dead)
+
+
+def _cable(host, device, other_host, other_device):
+    host.ip(
+        f"link add {device} type veth peer name {other_device} netns {other_host.pid}",
+        f"link set {device} {DEVICE_OPTIONS} up",
+    )
+    other_host.ip(f"link set {other_device} {DEVICE_OPTIONS} up")

@@ -1,10 +1,12 @@
 """The lab: three hosts and the links between them."""
 
 import contextlib
+import functools
 import tempfile
 
+from tests.lab.emulator import Emulator
 from tests.lab.host import Host, LabUnavailable, program
-from tests.lab.link import FAR, FAR6, Link
+from tests.lab.link import FAR, FAR6, Link, payload
 
 HOST_SETTINGS = {
     "net.ipv4.conf.all.rp_filter": 0,
@@ -17,7 +19,7 @@ TRIAL_SHAPER = ["tbf", "rate", "1mbit", "burst", "2000", "limit", "2000"]
 
 
 class Lab:
-    """`congestion` is "bbr", "cubic" or None for the machine's default.
+    """`congestion` is "bbr", "cubic", "lock cubic" (no socket may choose another) or None for the machine's.
 
     Without `source_rules`, a socket that is bound only to an address leaves by the first link.
     """
@@ -33,6 +35,7 @@ class Lab:
         for name in ("ip", "tc", "nsenter", "unshare"):
             program(name)
         with contextlib.ExitStack() as stack:
+            self._hosts = stack
             self.middle = stack.enter_context(contextlib.closing(Host()))
             self.far = stack.enter_context(contextlib.closing(Host(beside=self.middle)))
             self.sender = stack.enter_context(contextlib.closing(Host(beside=self.middle)))
@@ -50,6 +53,16 @@ class Lab:
     def __exit__(self, *_):
         self._hosts.close()
 
+    @functools.cached_property
+    def emulator(self):
+        return Emulator(self.middle)
+
+    def add_router(self):
+        """One more host that forwards, with no devices yet."""
+        router = self._hosts.enter_context(contextlib.closing(Host(beside=self.middle)))
+        router.sysctl(HOST_SETTINGS | ROUTER_SETTINGS)
+        return router
+
     def add_link(self, path):
         """Make the next device (dev0, dev1, ...) appear on the sender."""
         self.links.append(Link(self, len(self.links), path))
@@ -64,6 +77,10 @@ class Lab:
         rows = (line.replace(":", " ").split() for line in self.middle.proc_net("dev")[2:])
         sent = {row[0]: int(row[9]) for row in rows}
         return [sent[f"out{index}"] for index in range(len(self.links))]
+
+    def offered_payload(self, start, end, *, down=False):
+        """The TCP payload that all links could have carried between two moments of `time.monotonic()`."""
+        return payload(sum(link.offered_bytes(start, end, down=down) for link in self.links))
 
     def enable_mptcp(self):
         """Let an MPTCP connection, which starts on the first link, add a subflow on each other one."""

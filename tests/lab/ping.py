@@ -13,7 +13,7 @@ REPLY = re.compile(r"^\[([\d.]+)\].* time=([\d.]+) ms", re.MULTILINE)
 
 
 class Pings(list):
-    """(time.time() of the reply, milliseconds above the link's own round trip) for each reply."""
+    """(time.time() of the reply, milliseconds above the link's fixed delays) for each reply."""
 
     def percentile(self, percent, since=0.0, until=math.inf):
         added = sorted(delay for moment, delay in self if since <= moment < until)
@@ -33,6 +33,7 @@ def pinging(lab, interval=0.1):
 @contextlib.contextmanager
 def _pinging(host, link, interval, pings):
     command = [program("ping"), "-nD", "-s", 16, "-i", interval, "-I", link.device, FAR]
+    fixed = link.up.delay_ms + link.down.delay_ms
     with tempfile.TemporaryFile("w+") as output:
         process = host.popen(command, stdout=output, stderr=output, env={"LC_ALL": "C"})
         try:
@@ -41,4 +42,4 @@ def _pinging(host, link, interval, pings):
             process.send_signal(signal.SIGINT)
             process.wait()
         output.seek(0)
-        pings += [(float(at), float(rtt) - link.path.rtt_ms) for at, rtt in REPLY.findall(output.read())]
+        pings += [(float(at), float(rtt) - fixed) for at, rtt in REPLY.findall(output.read())]

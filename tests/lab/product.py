@@ -1,14 +1,13 @@
-"""Running splitter's receiver in the lab, and reading its metrics."""
+"""Running splitter's receiver in the lab, and reading its metrics.
+
+The slow imports wait until they are needed, because every module of the lab loads this one.
+"""
 
 import contextlib
-import http.client
 import subprocess
 from dataclasses import dataclass
 
-from prometheus_client.parser import text_string_to_metric_families
-
 from tests.lab.link import FAR
-from tests.programs import SPLITTER
 
 TOKEN_ENV = {"SPLITTER_TOKEN": "a-token-for-the-lab-and-nowhere-else"}
 
@@ -22,6 +21,8 @@ class Receiver:
 @contextlib.contextmanager
 def receiving(lab, directory, *arguments, address=FAR, port=7447, **options):
     """Run `splitter receive` on the far host. Senders need `env=TOKEN_ENV`."""
+    from tests.programs import SPLITTER
+
     directory.mkdir(parents=True, exist_ok=True)
     url = f"tcp://[{address}]:{port}" if ":" in address else f"tcp://{address}:{port}"
     command = [SPLITTER, "receive", "--listen", url, "--dir", directory, *arguments]
@@ -36,6 +37,8 @@ def receiving(lab, directory, *arguments, address=FAR, port=7447, **options):
 
 def scrape(host, port, path="/metrics"):
     """The page that a server on the host's loopback address serves."""
+    import http.client
+
     with contextlib.closing(http.client.HTTPConnection("127.0.0.1", port)) as connection:
         connection.sock = host.connect("127.0.0.1", port)
         connection.request("GET", path)
@@ -44,6 +47,8 @@ def scrape(host, port, path="/metrics"):
 
 def metric(page, name, **labels):
     """One sample's value in a scraped page, or None."""
+    from prometheus_client.parser import text_string_to_metric_families
+
     for family in text_string_to_metric_families(page):
         for sample in family.samples:
             if sample.name == name and sample.labels == labels:

@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from tests.lab import FAR, FAR6, Path, wait_until
+from tests.lab import FAR, FAR6, Path, Way, wait_until
 from tests.programs import need
 
 pytestmark = pytest.mark.lab
@@ -36,11 +36,11 @@ def test_without_source_rules_an_address_leaves_by_the_first_link(make_lab):
     assert round_trip_ms(lab, lab.links[1].address, wait=0.2) is None
 
 
-@pytest.mark.parametrize("rtt_ms", [0, 10])
-def test_faults_stop_a_link_and_end(make_lab, rtt_ms):
+@pytest.mark.parametrize("path", [Path(10), Path(10, rtt_ms=10), Path(up=Way(10, 5), down=Way(10, 5))])
+def test_faults_stop_a_link_and_end(make_lab, path):
     need("nft")
     lab = make_lab([])
-    link = lab.add_link(Path(10, rtt_ms=rtt_ms))
+    link = lab.add_link(path)
     faults = [
         (link.black_hole, link.restore),
         (link.unplug, link.plug),
@@ -68,6 +68,18 @@ def test_tcp_is_shaped_counted_and_uses_the_chosen_congestion_control(make_lab):
             assert time.monotonic() - start > 0.95 * size / lab.links[0].payload_rate
             assert near.getsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, 16).startswith(b"cubic")
     assert lab.links[0].carried_bytes() > size
+
+
+def test_a_locked_congestion_control_cannot_be_changed(make_lab):
+    lab = make_lab([Path(up=Way(10))], congestion="lock cubic")
+    with lab.far.socket() as listener:
+        listener.bind((FAR, 9000))
+        listener.listen()
+        with lab.sender.connect(FAR, 9000) as near, listener.accept()[0] as far:
+            for end in (near, far):
+                with pytest.raises(PermissionError):
+                    end.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"reno")
+                assert end.getsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, 16).startswith(b"cubic")
 
 
 def test_nothing_outlives_a_killed_owner(make_lab):

@@ -13,7 +13,8 @@ import time
 from dataclasses import dataclass
 
 from tests.lab.host import wait_until
-from tests.lab.link import FAR, Path
+from tests.lab.link import FAR
+from tests.lab.path import Path
 from tests.lab.product import TOKEN_ENV
 from tests.programs import SPLITTER
 

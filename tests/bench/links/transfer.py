@@ -8,7 +8,7 @@ import threading
 import time
 
 from tests.bench.links.series import STEP, Series
-from tests.lab.link import FRAME_BYTES, TCP_PAYLOAD_BYTES
+from tests.lab.link import payload
 
 MORE_THAN_HANDSHAKES = 20_000
 
@@ -104,7 +104,7 @@ class Transfer:
     def _sample(self):
         counters = zip(self._lab.carried_bytes(), self._carried_before, strict=True)
         now = self.now()
-        carried = [(total - before) * TCP_PAYLOAD_BYTES / FRAME_BYTES for total, before in counters]
+        carried = [payload(total - before) for total, before in counters]
         for series, total in zip(self.links, carried, strict=True):
             series.add(now, total)
         self.total.add(now, sum(carried))
