@@ -108,7 +108,7 @@ class Link:
             self._emulated[source].change(way=way)
 
     def set_clock(self, seconds):
-        """Start the link afresh at this point of its traces and handovers. Its clock began at zero."""
+        """Start an idle link afresh at this point of its traces and handovers. It forgets its queue."""
         origin = time.monotonic() - seconds
         for source, history in self._emulated.items():
             self._lab.emulator.set_origin(source, origin)
