@@ -7,24 +7,18 @@ import signal
 import sys
 import tempfile
 
-from tests.bench.links import report
+from tests.bench.links import report, traces
 from tests.bench.links.results import Results
-from tests.bench.links.scenarios import CONGESTIONS, SCENARIOS, show
+from tests.bench.links.scenarios import CONGESTIONS, GROUPS, SCENARIOS
+from tests.bench.links.targets import show
 from tests.bench.links.transfer import RunFailed
 from tests.bench.links.trial import CONTENDERS, Trial
+from tests.bench.options import some_of
 from tests.lab import Lab, LabUnavailable, Path
+from tests.lab.field import seeded
 
 ROOT = pathlib.Path(__file__).parents[2]
 MEMORY_FILE_SYSTEM = "/dev/shm"
-
-
-def some_of(known):
-    def parse(text):
-        if unknown := set(text.split(",")) - set(known):
-            raise argparse.ArgumentTypeError(f"{', '.join(sorted(unknown))}: choose from {', '.join(known)}")
-        return text.split(",")
-
-    return parse
 
 
 def paths(text):
@@ -32,20 +26,21 @@ def paths(text):
 
 
 def trace_folder(text):
-    if len(list(pathlib.Path(text).glob("*.up"))) < 3:
-        raise argparse.ArgumentTypeError(f"{text} does not hold three *.up files")
+    if not any(pathlib.Path(text).glob("*.up")):
+        raise argparse.ArgumentTypeError(f"{text} holds no *.up file")
     return pathlib.Path(text)
 
 
 def parse_options():
     parser = argparse.ArgumentParser(prog="python -m tests.bench", description=__doc__)
     add = parser.add_argument
-    add("-s", "--scenarios", type=some_of(SCENARIOS), default=list(SCENARIOS), help=", ".join(SCENARIOS))
+    names = "; ".join(f"{group}, or any of {', '.join(members)}" for group, members in GROUPS.items())
+    add("-s", "--scenarios", type=some_of(SCENARIOS, GROUPS), default=list(SCENARIOS), help=names)
     add("-c", "--contenders", type=some_of(CONTENDERS), help=", ".join(CONTENDERS))
     add("--cc", type=some_of(CONGESTIONS), help="congestion control: " + ", ".join(CONGESTIONS))
     add("-n", "--runs", type=int, default=3, help="runs to take the median of (default 3)")
     add("-v", "--verbose", action="store_true", help="print each link's rate and ping over time, and the log")
-    add("--traces", type=trace_folder, metavar="DIR", help="three Mahimahi *.up files (default: synthetic)")
+    add("--traces", type=trace_folder, metavar="DIR", help="recorded links: docs/lab.md names the files")
     add("--paths", type=paths, metavar="MBIT[:RTT_MS[:LOSS]],...", help="other links; nothing is saved")
     add("--send", type=shlex.split, default=[], metavar="ARGS", help="more for `send`; nothing is saved")
     add("--results", type=pathlib.Path, default=ROOT / "build/benchmark.json", metavar="FILE")
@@ -54,12 +49,19 @@ def parse_options():
     return parser.parse_args()
 
 
-def run_once(options, name, congestion, contender, number):
+def links_of(scenario, options):
+    if options.paths or not callable(scenario.paths):
+        return options.paths or scenario.paths
+    if not options.traces:
+        raise FileNotFoundError("it needs --traces DIR")
+    return scenario.paths(options.traces)
+
+
+def run_once(options, name, links, congestion, contender, number):
     scenario = SCENARIOS[name]
-    links = options.paths or scenario.paths
     with (
         tempfile.TemporaryDirectory(prefix="splitter-bench-", dir=MEMORY_FILE_SYSTEM) as scratch,
-        Lab(links, congestion=congestion) as lab,
+        Lab(seeded(links, number), congestion="lock " * scenario.locked + congestion) as lab,
     ):
         if not links:
             lab.sender = lab.far  # both ends on one host's loopback device
@@ -79,17 +81,22 @@ def run_once(options, name, congestion, contender, number):
 
 def run_scenario(options, name, results):
     scenario = SCENARIOS[name]
+    try:
+        links = links_of(scenario, options)
+    except FileNotFoundError as reason:
+        print(f"{name} skipped: {reason}", file=sys.stderr)
+        return
     contenders = ["splitter", *scenario.rivals]
     if options.contenders:
         contenders = [each for each in options.contenders if each in (*contenders, *scenario.on_request)]
     if name == "traces":
-        results.notes[name] = "recorded" if options.traces else "synthetic"
-    for congestion in options.cc or scenario.congestions:
+        results.notes[name] = "recorded" if traces.cellular_files(options.traces) else "synthetic"
+    for congestion in options.cc if options.cc and not scenario.locked else scenario.congestions:
         runs = {contender: [] for contender in contenders}
         # Contenders take turns, so that a slow minute of the machine is not one contender's alone.
         for number in range(options.runs):
             for contender in contenders:
-                runs[contender].append(run_once(options, name, congestion, contender, number))
+                runs[contender].append(run_once(options, name, links, congestion, contender, number))
                 results.record(name, congestion, contender, runs[contender])
 
 
@@ -108,7 +115,7 @@ def main():
         if picture.can_draw(results):
             picture.draw(results, options.picture)
         else:
-            print("no picture: it needs every contender in `three` and `delayed`", file=sys.stderr)
+            print(f"no picture: it needs {picture.NEEDS}", file=sys.stderr)
 
 
 if __name__ == "__main__":

@@ -113,17 +113,13 @@ def beside_cubic(trial):
     lab, source = trial.lab, trial.endless_file(end)
     link = lab.links[0]
 
-    def rival_bytes():
-        sockets = lab.far.run(["ss", "-tinH", f"sport = :{SINK_PORT}"]).stdout
-        return int(sockets.partition("bytes_received:")[2].split()[0])
-
     with trial.sink(), trial.sending(source) as transfer:
         transfer.run_until(joined)
         lab.sender.popen(baseline("cubic", source, link.device), stderr=subprocess.DEVNULL)
         transfer.run_until(settled)
-        before = rival_bytes()
+        before = trial.sunk_bytes()
         transfer.run_until(end)
-        rival = (rival_bytes() - before) / (end - settled)
+        rival = (trial.sunk_bytes() - before) / (end - settled)
     ours = transfer.links[0].rate(settled, end) - rival
     return {"kept": ours / link.payload_rate, "rival": rival / link.payload_rate}
 

@@ -1,6 +1,7 @@
 """Results as Markdown tables, and a run as a timeline."""
 
-from tests.bench.links.scenarios import CONGESTIONS, FIGURES, SCENARIOS, show
+from tests.bench.links.scenarios import CONGESTIONS, SCENARIOS
+from tests.bench.links.targets import FIGURES, show
 from tests.bench.links.trial import CONTENDERS
 
 TIMELINE_STEP = 0.5

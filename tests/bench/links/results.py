@@ -6,7 +6,7 @@ import os
 import platform
 import statistics
 
-VERSION = 1
+VERSION = 2
 
 
 class Results:
@@ -18,6 +18,8 @@ class Results:
         if stored["version"] > VERSION:
             raise SystemExit(f"{path} was written by a newer benchmark; remove it")
         self.scenarios = stored.get("scenarios", {})
+        if stored["version"] < 2 and "lossy" in self.scenarios:  # the name has gone to other links
+            self.scenarios["beside-loss"] = self.scenarios.pop("lossy")
         self.notes = stored.get("notes", {})
 
     def record(self, name, congestion, contender, runs):

@@ -1,80 +1,29 @@
-"""The scenarios, their figures and their targets."""
+"""The scenarios and their targets."""
 
-import math
-import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from tests.bench.links import measures
+from tests.bench.links import field_measures, measures
+from tests.bench.links.targets import Target
 from tests.bench.links.traces import SYNTHETIC_MEANS
-from tests.bench.links.trial import CONTENDERS
-from tests.lab import Path
+from tests.lab import Path, Way
+from tests.lab.field import FIELD, recorded_lte, recorded_starlink
 
 CONGESTIONS = ("bbr", "cubic")
-COMPARISONS = {"≥": operator.ge, "≤": operator.le, "<": operator.lt}
-FIGURES = {
-    "goodput": ("Goodput", "{:.1%}"),
-    "ping": ("Added ping, p95, worst link", "{:.0f} ms"),
-    "converge": ("Converges in", "{:.1f} s"),
-    "cpu": ("Sender's CPU, of a core", "{:.0%}"),
-    "memory": ("Sender's peak memory", "{:.0f} MB"),
-    "far_memory": ("Receiver's peak memory", "{:.0f} MB"),
-    "growth": ("Peak memory against a file a tenth the size", "{:.2f}×"),
-    "idle": ("Idle CPU, of a core", "{:.1%}"),
-    "met": ("Demand met in", "{:.1f} s"),
-    "drift": ("Worst second's error", "{:.1%}"),
-    "others": ("Other links' worst quarter second", "{:.0%}"),
-    "return": ("Full again in", "{:.1f} s"),
-    "halved": ("At 90% after halving in", "{:.1f} s"),
-    "doubled": ("At 90% after doubling in", "{:.1f} s"),
-    "kept": ("Share of the link kept", "{:.0%}"),
-    "rival": ("The CUBIC upload's share", "{:.0%}"),
-    "spare": ("Priority 2 share of bytes", "{:.2%}"),
-    "failover": ("Priority 2 link's load in the outage", "{:.0%}"),
-    "leaves": ("Traffic leaves it in", "{:.1f} s"),
-    "gbit": ("Speed", "{:.1f} Gbit/s"),
-    "files": ("Files a second", "{:.0f}"),
-}
-
-
-def show(figure, value):
-    if value is None:
-        return "–"
-    return "never" if value == math.inf else FIGURES[figure][1].format(value)
-
-
-@dataclass(frozen=True)
-class Target:
-    """A bound on one of splitter's figures, or on its ratio to a rival's."""
-
-    figure: str
-    comparison: str
-    bound: float
-    rival: str | None = None
-
-    def __str__(self):
-        bound = f"{self.bound:g} × {CONTENDERS[self.rival]}" if self.rival else show(self.figure, self.bound)
-        return f"{FIGURES[self.figure][0]} {self.comparison} {bound}"
-
-    def judge(self, medians):
-        """(what was measured, verdict), from each contender's medians."""
-        value = medians.get("splitter", {}).get(self.figure)
-        scale = medians.get(self.rival, {}).get(self.figure) if self.rival else 1
-        if value is None or scale is None:
-            return "–", "not measured"
-        met = COMPARISONS[self.comparison](value / scale, self.bound)
-        return f"{value / scale:.3f}×" if self.rival else show(self.figure, value), "met" if met else "missed"
 
 
 @dataclass(frozen=True)
 class Scenario:
     title: str
-    paths: list[Path]
+    paths: list[Path] | Callable
+    """Or a function that reads them from the folder of traces."""
     measure: Callable
     targets: list[Target]
     rivals: tuple[str, ...] = ()
     on_request: tuple[str, ...] = ()
     congestions: tuple[str, ...] = CONGESTIONS[:1]
+    locked: bool = False
+    """No socket may choose another congestion control."""
 
 
 THREE = [Path(50), Path(20), Path(5)]
@@ -87,12 +36,12 @@ def beside_a_bad_link(title, path, measure=measures.whole_file):
     return Scenario(f"50 Mbit/s beside {title}", [Path(50), path], measure, targets, ("single",), RIVALS)
 
 
-SCENARIOS = {
+SMOOTH = {
     "three": Scenario(
         "50, 20 and 5 Mbit/s",
         THREE,
         measures.whole_file,
-        [Target("goodput", "≥", 0.95), NOT_BEHIND_MPTCP, Target("ping", "≤", 20)],
+        [Target("goodput", "≥", 0.95), NOT_BEHIND_MPTCP, Target("ping", "≤", 20), Target("cpu", "≤", 0.15)],
         RIVALS,
         congestions=CONGESTIONS,
     ),
@@ -121,7 +70,7 @@ SCENARIOS = {
         RIVALS,
     ),
     "modem": beside_a_bad_link("100 kbit/s", Path(0.1)),
-    "lossy": beside_a_bad_link("20 Mbit/s with 5% loss", Path(20, loss=0.05)),
+    "beside-loss": beside_a_bad_link("20 Mbit/s with 5% loss", Path(20, loss=0.05)),
     "flapping": beside_a_bad_link("20 Mbit/s that flaps every 3 s", Path(20), measures.flapping),
     "demand": Scenario(
         "A fixed demand of 80% of the total",
@@ -181,3 +130,64 @@ SCENARIOS = {
         ],
     ),
 }
+
+
+def in_the_field(title, paths, targets, **others):
+    scenario = Scenario(title, paths, field_measures.whole_file, targets, ("mptcp", "stealing"))
+    return replace(scenario, **{"congestions": CONGESTIONS} | others)
+
+
+def bounds(goodput, ping):
+    return [Target("goodput", "≥", goodput), Target("ping", "≤", ping)]
+
+
+NOISY = [*bounds(0.9, 50), Target("ping", "<", 1, "stealing")]
+NEAR_STEALING = [Target("goodput", "≥", 0.95, "stealing"), Target("ping", "<", 0.5, "stealing")]
+SMALL_MTU = [Path(up=replace(p.up, mtu=1400), down=replace(p.down, mtu=1400)) for p in FIELD["clean"][:2]]
+
+EMULATED = {
+    "clean": in_the_field("Three links with delay only", FIELD["clean"], bounds(0.96, 15)),
+    "home": in_the_field("Cable, LTE and Starlink", FIELD["home"], NOISY),
+    "lte": in_the_field("Two LTE links", FIELD["lte"], NOISY),
+    "wifi": in_the_field("Wi-Fi", FIELD["wifi"], NOISY),
+    "starlink": in_the_field("Starlink", FIELD["starlink"], NOISY),
+    "lossy": in_the_field("1% and 2% loss", FIELD["lossy"], NOISY),
+    "shallow": in_the_field("Queues of 5 ms", FIELD["shallow"], bounds(0.92, 10)),
+    "policed": in_the_field("Two policers", FIELD["policed"], bounds(0.92, 10)),
+    "far": in_the_field("Round trips of 180 and 220 ms", FIELD["far"], bounds(0.85, 25)),
+    "geo": in_the_field("A 600 ms round trip beside a short one", FIELD["geo"], NEAR_STEALING),
+    "recorded-starlink": in_the_field("Recorded Starlink", recorded_starlink, NOISY),
+    "recorded-starlink-cubic": in_the_field(
+        "Recorded Starlink, with CUBIC locked in",
+        recorded_starlink,
+        bounds(0.85, 50),
+        congestions=("cubic",),
+        locked=True,
+    ),
+    "recorded-lte": in_the_field("Two recorded LTE links", recorded_lte, NEAR_STEALING),
+    "spiky": in_the_field(
+        "Two links that stop for 5 s in every 15",
+        FIELD["spiky"],
+        [Target("goodput", "≥", 0.8)],
+        measure=field_measures.long_file,
+        rivals=("stealing",),
+        on_request=("mptcp",),
+    ),
+    "download": in_the_field(
+        "A CUBIC download fills a 300 ms queue on the way back",
+        [Path(up=Way(10, delay_ms=10), down=Way(20, delay_ms=10, queue_ms=300))],
+        [Target("goodput", "≥", 0.9, "single")],
+        measure=field_measures.behind_a_download,
+        rivals=("single",),
+    ),
+    "mtu": in_the_field(
+        "Two links that drop packets above 1,400 bytes",
+        SMALL_MTU,
+        [Target("goodput", "≥", 0.85)],
+        rivals=(),
+        on_request=("stealing",),
+    ),
+}
+
+SCENARIOS = SMOOTH | EMULATED
+GROUPS = {"smooth": list(SMOOTH), "field": list(EMULATED)}

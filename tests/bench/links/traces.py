@@ -32,14 +32,19 @@ def synthesise(mean, seconds=120):
     return rates
 
 
+def cellular_files(directory):
+    """The folder's first three traces, or none. One that comes with its own delays is a satellite's."""
+    files = sorted(directory.glob("*.up")) if directory else []
+    files = [file for file in files if not file.with_suffix(".delay").exists()]
+    return files[:3] if len(files) >= 3 else []
+
+
 def load(directory, start, seconds):
     """The same stretch of three traces, fastest first: the folder's, or synthetic ones."""
-    if directory is None:
-        traces = [synthesise(mean) for mean in SYNTHETIC_MEANS]
+    if files := cellular_files(directory):
+        traces = sorted(map(read_mahimahi, files), key=lambda t: -sum(t) / len(t))
     else:
-        traces = sorted(
-            map(read_mahimahi, sorted(directory.glob("*.up"))[:3]), key=lambda t: -sum(t) / len(t)
-        )
+        traces = [synthesise(mean) for mean in SYNTHETIC_MEANS]
     first, count = round(start / STEP), round(seconds / STEP)
     return [list(itertools.islice(itertools.cycle(trace), first, first + count)) for trace in traces]
 

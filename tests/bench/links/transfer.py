@@ -42,8 +42,9 @@ def stored_bytes(directory):
 class Transfer:
     """Times are seconds since the sender's process was started. Rates are bytes of TCP payload."""
 
-    def __init__(self, lab, start, log, inbox=None):
-        self._lab, self._log, self._inbox = lab, log, inbox
+    def __init__(self, lab, start, log, inbox=None, idle=0.0):
+        """`idle` is for how long the links were pinged before."""
+        self._lab, self._log, self._inbox, self._idle = lab, log, inbox, idle
         self._carried_before = lab.carried_bytes()
         self._ended = threading.Event()
         self.links = [Series() for _ in lab.links]
@@ -64,11 +65,15 @@ class Transfer:
         if self._ended.wait(max(seconds - self.now(), 0)):
             raise RunFailed(f"the sender ended early, after {self.seconds:.1f} s: {self._last_words()}")
 
-    def finish(self, timeout):
-        if not self._ended.wait(timeout):
-            raise RunFailed(f"not done after {timeout:.0f} s: {self._last_words()}")
-        if self.process.wait():
+    def ends_within(self, timeout):
+        ended = self._ended.wait(timeout)
+        if ended and self.process.wait():
             raise RunFailed(f"exit status {self.process.returncode}: {self._last_words()}")
+        return ended
+
+    def finish(self, timeout):
+        if not self.ends_within(timeout):
+            raise RunFailed(f"not done after {timeout:.0f} s: {self._last_words()}")
 
     def stop(self):
         if not self._ended.is_set():
@@ -81,9 +86,20 @@ class Transfer:
         samples = zip(self.total.times, self.total.totals, strict=True)
         return next((moment for moment, total in samples if total > MORE_THAN_HANDSHAKES), 0.0)
 
+    def offered(self):
+        """The payload that the links could have carried during the sender's life."""
+        return self._lab.offered_payload(self._origin, self._origin + self.seconds)
+
     def added_pings(self, percent=95, span=None):
+        """For each link; above its idle p95, if that was measured."""
         since, until = span or (self.first_data, self.seconds)
-        return [pings.percentile(percent, self.started + since, self.started + until) for pings in self.pings]
+
+        def added(pings):
+            busy = pings.percentile(percent, self.started + since, self.started + until)
+            idle = pings.percentile(95, until=self.started) if self._idle else 0.0
+            return None if busy is None or idle is None else busy - idle
+
+        return [added(pings) for pings in self.pings]
 
     def _last_words(self):
         return " | ".join(self._log.read_text(errors="replace").strip().splitlines()[-3:])

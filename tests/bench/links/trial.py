@@ -4,18 +4,24 @@ import contextlib
 import filecmp
 import os
 import pathlib
+import re
 import shutil
 import subprocess
 import sys
+import time
 from dataclasses import dataclass, field
 
 from tests.bench.links.transfer import RunFailed, Transfer
 from tests.lab import FAR, TOKEN_ENV, Lab, pinging, receiving
+from tests.lab.host import program
 from tests.programs import SPLITTER
 
 MIB = 1 << 20
 SINK_PORT = 9000
 PING_INTERVAL = 0.05
+NOISY_PING_INTERVAL = 0.02
+LINK_CLOCK = 5.0
+"""Where in their traces and handovers emulated links are when a sender starts."""
 CONTENDERS = {
     "splitter": "splitter",
     "mptcp": "Kernel MPTCP",
@@ -66,19 +72,32 @@ class Trial:
         return self.file(round(self.capacity * seconds * 1.2))
 
     @contextlib.contextmanager
-    def sink(self):
-        process = self.lab.far.popen(baseline("sink"), stderr=subprocess.DEVNULL)
-        self.lab.far.wait_for_port(SINK_PORT, process)
+    def sink(self, host=None, address=FAR):
+        host = host or self.lab.far
+        process = host.popen(baseline("sink", address=address), stderr=subprocess.DEVNULL)
+        host.wait_for_port(SINK_PORT, process)
         yield
         process.kill()
 
+    def sunk_bytes(self):
+        """What the far sink's open connections have received."""
+        sockets = self.lab.far.run([program("ss"), "-tinH", f"sport = :{SINK_PORT}"]).stdout
+        return sum(map(int, re.findall(r"bytes_received:(\d+)", sockets)))
+
     @contextlib.contextmanager
-    def watch(self, command, *, ping=True, inbox=None):
+    def watch(self, command, *, ping=True, inbox=None, idle=0.0):
         env = TOKEN_ENV | {"STATE_DIRECTORY": str(self.scratch)}
-        pinger = pinging(self.lab, PING_INTERVAL) if ping else contextlib.nullcontext([])
+        interval = NOISY_PING_INTERVAL if idle else PING_INTERVAL
+        pinger = pinging(self.lab, interval) if ping else contextlib.nullcontext([])
         with pinger as pings, self.log.open("w") as log:
+            if idle:
+                time.sleep(idle)
+                for link in self.lab.links:
+                    link.set_clock(LINK_CLOCK)
             options = {"env": env, "stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
-            transfer = Transfer(self.lab, lambda: self.lab.sender.popen(command, **options), self.log, inbox)
+            transfer = Transfer(
+                self.lab, lambda: self.lab.sender.popen(command, **options), self.log, inbox, idle
+            )
             transfer.pings = pings
             self.transfers.append(transfer)
             try:
@@ -87,21 +106,26 @@ class Trial:
                 transfer.stop()
 
     @contextlib.contextmanager
-    def _splitter(self, command, *, ping=True, stored=False):
+    def _splitter(self, command, *, stored=False, **watching):
         shutil.rmtree(self.inbox, ignore_errors=True)
         with (
             receiving(self.lab, self.inbox, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as receiver,
-            self.watch(command(receiver.url), ping=ping, inbox=self.inbox if stored else None) as transfer,
+            self.watch(command(receiver.url), inbox=self.inbox if stored else None, **watching) as transfer,
         ):
             transfer.receiver = receiver.process
             yield transfer
 
     @contextlib.contextmanager
-    def sending(self, source, *arguments, **watching):
-        """Start the contender on `source`. `stored` also samples the bytes in the far folder."""
+    def sending(self, source, *arguments, stored=False, **watching):
+        """Start the contender on `source`.
+
+        `stored` also samples the bytes in splitter's far folder. `idle` first pings for so many seconds,
+        and then sets the links' clocks.
+        """
         if self.contender == "splitter":
             words = [*self.lab.vias(), *arguments, *self.send_arguments]
-            with self._splitter(lambda url: [SPLITTER, "send", source, "--to", url, *words], **watching) as t:
+            send = [SPLITTER, "send", source]
+            with self._splitter(lambda url: [*send, "--to", url, *words], stored=stored, **watching) as t:
                 yield t
             return
         links = self.lab.links
@@ -109,7 +133,8 @@ class Trial:
             links = [max(links, key=lambda link: link.mbit * (not link.path.loss))]
         if self.contender == "mptcp":
             self.lab.enable_mptcp()
-        with self.sink(), self.watch(baseline(self.contender, source, *(k.device for k in links))) as t:
+        command = baseline(self.contender, source, *(link.device for link in links))
+        with self.sink(), self.watch(command, **watching) as t:
             yield t
 
     def idle_daemon(self):
