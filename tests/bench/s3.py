@@ -1,4 +1,4 @@
-"""Uploads to stock servers in the lab: `python -m tests.bench.s3 [large|small|nginx]... [--delayed]`."""
+"""Uploads to stock servers in the lab: `python -m tests.bench.s3 [large|small|nginx|lte]... [--delayed]`."""
 
 import argparse
 import filecmp
@@ -10,6 +10,7 @@ import tempfile
 import time
 
 from tests.lab import Lab, Path, pinging
+from tests.lab.field import FIELD
 from tests.programs import SPLITTER
 from tests.send.uploading import MIB, mixed_folder
 from tests.servers import ACCESS_KEY, BUCKET, SECRET_KEY, nginx, rclone, rclone_s3
@@ -92,7 +93,20 @@ def folder(lab, home, env, options):
     describe(lab, seconds, result, pings)
 
 
-CASES = {"large": large, "small": small, "nginx": folder}
+def lte(lab, home, env, options):
+    size = options.mib * MIB
+    file, shares = random_file(home / "lte", size), []
+    with rclone_s3(home / "lte.s3", lab) as server:
+        for number in range(options.runs):
+            began = time.monotonic()
+            seconds, _ = send(lab, file, f"s3://{BUCKET}/{number}/", env | server.env)
+            shares.append(size / lab.offered_payload(began, began + seconds))
+            assert filecmp.cmp(file, server.root / f"{number}/lte", shallow=False)
+    print(f"{options.mib} MiB to rclone serve s3 on lte, median of {options.runs}")
+    print(f"  {statistics.median(shares):.1%} of what was offered ({min(shares):.1%} to {max(shares):.1%})")
+
+
+CASES = {"large": large, "small": small, "nginx": folder, "lte": lte}
 
 
 def main():
@@ -100,11 +114,14 @@ def main():
     parser.add_argument("cases", nargs="*", metavar="|".join(CASES), default=list(CASES))
     parser.add_argument("--delayed", action="store_true", help=f"round trips of {DELAYS} ms")
     parser.add_argument("--alone", action="store_true", help="leave out the comparison with rclone copy")
-    parser.add_argument("--congestion", default="bbr")
+    parser.add_argument("--cc", "--congestion", dest="congestion", default="bbr")
+    parser.add_argument("-n", "--runs", type=int, default=3, help="for lte (default 3)")
+    parser.add_argument("--mib", type=int, default=64, help="the file's size for lte (default 64)")
     options = parser.parse_args()
     paths = [Path(mbit, rtt_ms=rtt * options.delayed) for mbit, rtt in zip(RATES, DELAYS, strict=True)]
     for name in options.cases:
-        with tempfile.TemporaryDirectory() as home, Lab(paths, congestion=options.congestion) as lab:
+        links = FIELD["lte"] if name == "lte" else paths
+        with tempfile.TemporaryDirectory() as home, Lab(links, congestion=options.congestion) as lab:
             CASES[name](lab, pathlib.Path(home), {"STATE_DIRECTORY": f"{home}/state"}, options)
 
 

@@ -1,23 +1,29 @@
-"""The tunnel's figures, on links of 50, 20 and 5 Mbit/s with round trips of 10, 40 and 120 ms.
+"""The tunnel's figures, on links of 50, 20 and 5 Mbit/s with round trips of 10, 40 and 120 ms, and on `lte`.
 
-python -m tests.bench.tunnel [MEASURE...] [--cc bbr|cubic] [--seconds N]
+python -m tests.bench.tunnel [MEASURE...] [--cc bbr|cubic] [--seconds N] [-n RUNS]
 """
 
 import argparse
 import contextlib
 import json
 import os
+import select
 import socket
 import statistics
 import subprocess
 import tempfile
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 from tests.bench.links.baselines import IPPROTO_MPTCP
 from tests.bench.links.transfer import cpu_seconds, peak_megabytes
-from tests.lab import FAR, Lab, Path
+from tests.lab import FAR, Lab, Path, Way
+from tests.lab.field import FIELD, seeded
 from tests.lab.host import program
+from tests.lab.link import payload_rate
+from tests.lab.path import mean_mbit
 from tests.lab.tunnel import (
     ENTRANCE,
     LOOPBACK,
@@ -30,35 +36,56 @@ from tests.lab.tunnel import (
 )
 
 ECHO_INTERVAL = 0.02
+THREE_BOTH_WAYS = [replace(path, down=Way(path.mbit)) for path in THREE_DELAYED]
 
 
 def p95(values):
     return statistics.quantiles(values, n=20)[-1]
 
 
-def share(rate, lab):
-    return f"{rate * 8e-6:.1f} Mbit/s, {rate / sum(link.payload_rate for link in lab.links):.1%}"
+def share(rate, lab, down=False):
+    capacity = sum(payload_rate(mean_mbit(link.down if down else link.up)) for link in lab.links)
+    return f"{rate * 8e-6:.1f} Mbit/s, {rate / capacity:.1%}"
 
 
 @contextlib.contextmanager
-def iperf(lab, seconds, *arguments):
+def iperf(lab, seconds):
     """Yields a dict that holds the client's report on leaving."""
     server = lab.far.popen(
         [program("iperf3"), "-s", "-1", "-B", LOOPBACK, "-p", TARGET], stdout=subprocess.DEVNULL
     )
     lab.far.wait_for_port(TARGET, server)
-    command = [program("iperf3"), "-J", "-c", LOOPBACK, "-p", ENTRANCE, "-t", seconds, *arguments]
+    command = [program("iperf3"), "-J", "-c", LOOPBACK, "-p", ENTRANCE, "-t", seconds]
     client, report = lab.sender.popen(command, stdout=subprocess.PIPE), {}
     yield report
     report |= json.loads(client.communicate(timeout=seconds + 30)[0])["end"]
+    server.wait(30)  # it complains if the tunnel goes before the client's last word
 
 
-def received_rate(report, key="sum_received"):
-    return report[key]["bits_per_second"] / 8
+def received_rate(report):
+    return report["sum_received"]["bits_per_second"] / 8
+
+
+def flood_rate(source, sink, seconds):
+    """What the reader gets in that time from the first write."""
+
+    def write():
+        with contextlib.suppress(OSError):
+            while True:
+                source.sendall(bytes(1 << 17))
+
+    writer = threading.Thread(target=write)
+    writer.start()
+    end, size = time.monotonic() + seconds, 0
+    while (left := end - time.monotonic()) > 0 and select.select([sink], [], [], left)[0]:
+        size += len(sink.recv(1 << 20))
+    source.shutdown(socket.SHUT_RDWR)
+    writer.join()
+    return size / seconds
 
 
 def mptcp_rate(lab, seconds):
-    """What the reader gets in that time from the first write. Not every iperf3 speaks MPTCP."""
+    """Not every iperf3 speaks MPTCP."""
     lab.enable_mptcp()
     with (
         lab.far.socket(protocol=IPPROTO_MPTCP) as server,
@@ -67,25 +94,12 @@ def mptcp_rate(lab, seconds):
         server.bind((FAR, TARGET))
         server.listen()
         client.connect((FAR, TARGET))
-
-        def write():
-            with contextlib.suppress(OSError):
-                while True:
-                    client.sendall(bytes(1 << 17))
-
         with server.accept()[0] as peer:
             # The tunnel's links are connected before its flow starts, so the subflows get time to join.
             client.sendall(b".")
             peer.sendall(peer.recv(1))
             time.sleep(1)
-            writer = threading.Thread(target=write)
-            writer.start()
-            began, size = time.monotonic(), 0
-            while (elapsed := time.monotonic() - began) < seconds:
-                size += len(peer.recv(1 << 20))
-            client.shutdown(socket.SHUT_RDWR)
-        writer.join()
-    return size / elapsed
+            return flood_rate(client, peer, seconds)
 
 
 def echo_times(client, peer, seconds):
@@ -189,33 +203,56 @@ def fast(options):
         yield "150 and 100 Mbit/s, 10 and 120 ms", share(received_rate(report), lab)
 
 
+def flows(options, paths, ways):
+    """One flow in each of `ways`, "out" and "back", at once. Each figure is the median of the runs.
+
+    Not iperf3's --bidir: it tells its two connections apart by their order, which jitter can change.
+    """
+    runs = []
+    for number in range(options.runs):
+        with (
+            Lab(seeded(paths, number), congestion=options.cc) as lab,
+            tunnelling(lab),
+            joined(lab) as out,
+            joined(lab) as other,
+            ThreadPoolExecutor() as pool,
+        ):
+            ends = {"out": out, "back": other[::-1]}
+            runs.append({way: pool.submit(flood_rate, *ends[way], options.seconds) for way in ways})
+    for way in ways:
+        rate = statistics.median(run[way].result() for run in runs)
+        yield f"one flow {way}{', of two at once' * (len(ways) > 1)}", share(rate, lab, down=way == "back")
+
+
 def back(options):
-    """The lab does not shape the way back, so each link's limit stands in for its capacity."""
-    limits = [word for path in THREE_DELAYED for word in ("--limit", f"{path.mbit}Mbit")]
-    with Lab(THREE_DELAYED, congestion=options.cc) as lab, tunnelling(lab, *limits):
-        with iperf(lab, options.seconds, "-R") as report:
-            pass
-        yield "the way back, limited to 75 Mbit/s", f"{received_rate(report) * 8e-6:.1f} Mbit/s"
+    return flows(options, THREE_BOTH_WAYS, ("back",))
 
 
 def both(options):
-    limits = [word for path in THREE_DELAYED for word in ("--limit", f"{path.mbit}Mbit")]
-    with Lab(THREE_DELAYED, congestion=options.cc) as lab, tunnelling(lab, *limits):
-        with iperf(lab, options.seconds, "--bidir") as report:
-            pass
-        reverse = received_rate(report, "sum_received_bidir_reverse")
-        yield (
-            "both ways at once",
-            f"out {share(received_rate(report), lab)}; back {reverse * 8e-6:.1f} Mbit/s",
-        )
+    return flows(options, THREE_BOTH_WAYS, ("out", "back"))
+
+
+def lte(options):
+    return flows(options, FIELD["lte"], ("out",))
+
+
+def lte_back(options):
+    """The links are turned round, so that the way back meets just what an upload does."""
+    return flows(options, [Path(up=path.down, down=path.up) for path in FIELD["lte"]], ("back",))
+
+
+def lte_both(options):
+    return flows(options, [replace(path, down=path.up) for path in FIELD["lte"]], ("out", "back"))
 
 
 def main():
-    measures = {each.__name__: each for each in (bulk, live, many, trickle, fast, back, both)}
+    functions = (bulk, live, many, trickle, fast, back, both, lte, lte_back, lte_both)
+    measures = {each.__name__.replace("_", "-"): each for each in functions}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measures", nargs="*", metavar="MEASURE", help=", ".join(measures))
     parser.add_argument("--cc", choices=["bbr", "cubic"], default="bbr")
     parser.add_argument("--seconds", type=int, default=10)
+    parser.add_argument("-n", "--runs", type=int, default=3, help="for back, both and lte* (default 3)")
     options = parser.parse_args()
     if unknown := set(options.measures) - set(measures):
         parser.error(f"no such measure: {', '.join(unknown)}")
