@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-rest clean
+.PHONY: demo test lint bench bench-field bench-probe bench-rest clean
 
 demo: .venv/installed
 	$(BIN)/splitter demo
@@ -20,6 +20,13 @@ lint: .venv/installed-dev
 
 bench: .venv/installed-dev
 	$(BIN)/python -m tests.bench $(BENCH_FLAGS)
+
+bench-field: .venv/installed-dev
+	$(BIN)/python -m tests.bench -s field $(BENCH_FLAGS)
+
+bench-probe: .venv/installed-dev
+	$(BIN)/python -m tests.bench.probe
+	$(BIN)/python -m tests.bench.probe -p adaptive -f binary --busy $$(nproc)
 
 bench-rest: .venv/installed-dev
 	$(BIN)/python -m tests.bench.tunnel
