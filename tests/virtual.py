@@ -25,11 +25,11 @@ class ModelTcp:
     Packets have no headers here, so a link of 20 Mbit/s carries 20 Mbit/s of payload.
     """
 
-    def __init__(self, up, down):
+    def __init__(self, up, down, connections=1):
         self.up, self.down = up, down
         self.pacing_rate = math.inf
         self.unsent = self.written = self.acked = self.sacked = self.retransmitted = 0
-        self._window = 10 * SEGMENT
+        self._window = 10 * SEGMENT * connections
         self._in_network = 0
         self._next_departure = self._last_ack = 0.0
         self._acks = deque()
@@ -88,15 +88,15 @@ class ModelTcp:
 class ModelLink:
     """A lane over a modelled TCP connection. Without `up` and `down`, a smooth link with an endless queue."""
 
-    def __init__(self, mbit=None, rtt=0.002, *, up=None, down=None, budget=None, **terms):
+    def __init__(self, mbit=None, rtt=0.002, *, up=None, down=None, budget=None, connections=1, **terms):
         up = up or Way(mbit, queue_bytes=math.inf)
         self.name = f"{up.mbit}Mbit"
         self.up, self.down = Medium(up), Medium(down or Way(delay_ms=1000 * rtt))
-        self.tcp = ModelTcp(self.up, self.down)
+        self.tcp = ModelTcp(self.up, self.down, connections)
         self.terms = Terms(**terms)
         self.state = State.UP
         self.lane = Lane(budget)
-        self.lane.expect((up.delay_ms + self.down.way.delay_ms) / 1000, 1, 0.0)
+        self.lane.expect((up.delay_ms + self.down.way.delay_ms) / 1000, connections, 0.0)
         self.payload_mbit = None
         """If set, payload arrives no faster than this."""
         self.rival_window = 0
@@ -154,7 +154,7 @@ class ModelLink:
         self._confirmations.append((now, self.confirmed))
         lost, self._reported_loss = tcp.retransmitted - self._reported_loss, tcp.retransmitted
         lane.update(now, tcp.written - self.confirmed - tcp.sacked, lost, tcp.unsent)
-        tcp.pacing_rate = lane.pacing_rate
+        tcp.pacing_rate = lane.pacing_rate if tcp.retransmitted else math.inf
         while size := lane.allowance(now):
             if self.payload_mbit is not None:
                 if self._payload < size:

@@ -13,6 +13,7 @@ import sys
 from splitter.net.tcp_info import TcpInfo, read_tcp_info
 
 SO_MAX_PACING_RATE = 47
+NAME_LENGTH = 16
 FASTEST_PACING = 2**31 - 1
 # A pacing rate is passed on once it has changed by this part.
 PACING_STEP = 0.04
@@ -47,7 +48,8 @@ class Congestion:
         if self.loss_tolerant:
             # Choosing the running algorithm again would change nothing.
             self._use(b"reno")
-        self.loss_tolerant = self._use(b"bbr")
+        # A route may forbid any change, and have BBR already.
+        self.loss_tolerant = self._use(b"bbr") or self._running().startswith(b"bbr")
         if not self.loss_tolerant:
             # It gives up less at a loss than Reno does, and regains it sooner on a long path.
             self._use(b"cubic")
@@ -55,11 +57,19 @@ class Congestion:
         self.pace(rate)
 
     def pace(self, rate: float) -> None:
-        """Have the kernel space packets out, so that a frame does not hit a short queue in one burst."""
-        if abs(rate - self._pacing_rate) > PACING_STEP * self._pacing_rate and sys.platform == "linux":
+        """Have the kernel space packets out, so that a frame does not hit a short queue in one burst.
+
+        Only BBR is paced. Reno and CUBIC would then also pace by their own window, and hold frames up.
+        """
+        if abs(rate - self._pacing_rate) > PACING_STEP * self._pacing_rate and self.loss_tolerant:
             self._pacing_rate = rate
             with contextlib.suppress(OSError):
                 self._socket.setsockopt(socket.SOL_SOCKET, SO_MAX_PACING_RATE, int(min(rate, FASTEST_PACING)))
+
+    def _running(self) -> bytes:
+        with contextlib.suppress(OSError):
+            return self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, NAME_LENGTH)
+        return b""
 
     def _use(self, name: bytes) -> bool:
         if sys.platform != "linux":

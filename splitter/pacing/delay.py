@@ -4,21 +4,21 @@ Jitter only ever adds delay, and passes by itself, so the *lower envelope* of th
 the standing queue. Jitter is measured apart from that, by how far deliveries bunch up: a queue cannot make
 bytes arrive faster than the link carries them, but bytes that were held up on the way arrive together.
 
-A lower base shows by itself. A higher one looks just like a queue, and only a drain tells them apart: the
-window lets our own queue run out, and the shortest round trip that it then sees is the base. A base that
-keeps moving from drain to drain is somebody else's queue, on either way of the link.
+A lower base shows by itself. A higher one looks just like a queue, and only a drain tells them apart. A base
+that keeps moving from drain to drain is somebody else's queue, on either way of the link.
 """
 
 import math
 from collections import deque
 
-# Seconds a second by which the envelope may rise unconfirmed. Only a queue that grows faster is seen late.
-ENVELOPE_RISE = 0.05
-# The jitter is the highest recent bunching, and fades over this many seconds or round trips.
+# Seconds a second by which the envelope may rise while jitter could explain a longer round trip.
+ENVELOPE_RISE = 0.03
+# Deliveries are a bunch if they come at this multiple of the capacity. A capacity that varies stays below it.
+BUNCH_RATE = 1.6
+# The jitter is the longest recent bunch. It fades over this many seconds or round trips, whichever is longer.
 JITTER_MEMORY = 5.0
 JITTER_MEMORY_TRIPS = 40
 MOST_JITTER = 1.0
-BUNCH_RATE = 1.6
 # Drains that must agree before a higher base counts as the route's own. A rival's queue has plateaus.
 STEADY_DRAINS = 4
 # Drains agree if they differ by no more than this many seconds plus this part of the jitter.
@@ -36,7 +36,7 @@ class Delay:
         self.cross_queue = 0.0
         """The part of the base that is taken for somebody else's queue."""
         self._ahead = self._fallen = 0.0
-        self._sampled_at = self._sent_at = 0.0
+        self._last: tuple[float, float] | None = None
         self._route = math.inf
         self._drains: deque[float] = deque(maxlen=STEADY_DRAINS)
 
@@ -49,24 +49,21 @@ class Delay:
         """How far the lowest of a few round trips may lie above the truth."""
         return DRAIN_NOISE + DRAIN_NOISE_OF_JITTER * self.jitter
 
-    def sample(self, sent_at: float, now: float, carry_seconds: float, starting: bool) -> None:
-        """Bytes that take the link `carry_seconds` have arrived. The newest were sent at `sent_at`."""
-        rtt, elapsed = max(now - sent_at, 1e-6), now - self._sampled_at
-        if self.base == math.inf:
-            self._sampled_at, self._sent_at, elapsed = now, sent_at, 0.0
+    def sample(self, sent_at: float, now: float, carry_seconds: float, *, starting: bool) -> None:
+        """A frame has arrived that takes the link `carry_seconds` to carry."""
+        (last_sent_at, last_now), self._last = self._last or (sent_at, now), (sent_at, now)
+        rtt, sent_apart, arrived_apart = max(now - sent_at, 1e-6), sent_at - last_sent_at, now - last_now
         self.base = min(self.base, rtt)
-        # Either sign alone proves nothing. A link that is faster than we know also delivers ahead of its
-        # capacity, and our own queue also shortens the round trips as it drains.
-        fall = (1 - ENVELOPE_RISE) * (sent_at - self._sent_at) - elapsed
-        self._fallen = max(self._fallen + fall, 0.0)
-        self._ahead = max(self._ahead + carry_seconds - BUNCH_RATE * elapsed, 0.0)
-        self._ahead = bunching = min(self._ahead, self._fallen)
-        if starting:
-            bunching = max(bunching, elapsed - (sent_at - self._sent_at) - carry_seconds)
-        memory = max(JITTER_MEMORY, JITTER_MEMORY_TRIPS * self.base)
-        self.jitter = min(max(self.jitter * math.exp(-elapsed / memory), bunching), MOST_JITTER)
-        self.envelope = max(min(rtt, self.envelope + ENVELOPE_RISE * elapsed), rtt - self.jitter, self.base)
-        self._sampled_at, self._sent_at = now, sent_at
+        # A bunch has two signs, and either alone proves nothing. Round trips also fall while our own queue
+        # drains, and deliveries also run ahead on a link that is faster than we know.
+        self._fallen = max(self._fallen + (1 - ENVELOPE_RISE) * sent_apart - arrived_apart, 0.0)
+        self._ahead = min(max(self._ahead + carry_seconds - BUNCH_RATE * arrived_apart, 0.0), self._fallen)
+        # A new link cannot wait for the bunch. A step up that one frame's queue cannot explain has to do.
+        step = arrived_apart - sent_apart - carry_seconds if starting else 0.0
+        kept = math.exp(-arrived_apart / max(JITTER_MEMORY, JITTER_MEMORY_TRIPS * self.base))
+        self.jitter = min(max(kept * self.jitter, self._ahead, step), MOST_JITTER)
+        risen = self.envelope + ENVELOPE_RISE * arrived_apart
+        self.envelope = max(min(rtt, risen), rtt - self.jitter, self.base)
 
     def drained(self, rtt: float) -> None:
         """`rtt` is the shortest round trip seen while none of our own bytes were queued."""

@@ -21,9 +21,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from splitter.engine.channel import Condition, Limit, Measurement
+from splitter.pacing.growth import FAST_BOOST
 from splitter.pacing.meter import Activity, Mark, Meter
 from splitter.pacing.pacer import Pacer
-from splitter.pacing.window import FAST_BOOST, LEAST_QUEUE, PACKET, SMALLEST, Departure, Window
+from splitter.pacing.window import LEAST_QUEUE, PACKET, SMALLEST, Departure, Window
 
 LARGEST_FRAME = 256 << 10
 TINY_FRAME = 64
@@ -164,7 +165,7 @@ class Lane:
 
     def _frame_size(self) -> int:
         window = self.window
-        frame = max(min(self.rate * (1 + window.boost) * self.frame_seconds, window.size / 2), PACKET)
+        frame = max(min(self.rate * (1 + window.growth.boost) * self.frame_seconds, window.size / 2), PACKET)
         frame = min(frame, LARGEST_FRAME, self._quota.rate * LONGEST_FRAME_AT_QUOTA)
         return int(max(frame, self._smallest_frame))
 
@@ -182,7 +183,7 @@ class Lane:
         self._sent_bytes += size + overhead
         self._quota.spend(size, now)
         self._spread.spend(size, now)
-        mark, departure = self._meter.sent(size, now), self.window.depart(self._sent_bytes, now, idle=idle)
+        mark, departure = self._meter.sent(size, now), self.window.depart(self._sent_bytes, now, alone=idle)
         self._flights.append(_Flight(self._sent_bytes, size + overhead, mark, departure))
         if size:
             if self._starving:
@@ -212,7 +213,7 @@ class Lane:
             if flight.end <= self._sent_bytes - unsent:
                 break
             # Time spent in our own kernel is no delay of the link's.
-            flight.departure = window.depart(flight.end, now, idle=False)
+            flight.departure = window.depart(flight.end, now, alone=False)
         delivered = self._sent_bytes - max(in_flight, 0)
         if delivered <= window.delivered:
             return
@@ -223,7 +224,10 @@ class Lane:
             newest, frames = flights.popleft(), frames + 1
             if newest.end > self._skip_until:
                 window.delay.sample(
-                    newest.departure.at, now, newest.size / (window.capacity or math.inf), window.starting
+                    newest.departure.at,
+                    now,
+                    newest.size / (window.capacity or math.inf),
+                    starting=window.growth.starting,
                 )
         if newest is not None and newest.end > self._skip_until:
             self._arrived(newest, frames, now)
@@ -267,13 +271,13 @@ class Lane:
         window = self.window
         if self._activity is Activity.PACED:
             return Limit.QUOTA
-        if self._activity is Activity.EXCUSED and not window.drain_under_way:
+        if self._activity is Activity.EXCUSED and not window.drain:
             return Limit.PAYLOAD if self.quota else Limit.QUOTA
         if self.receiver_lags:
             return Limit.RECEIVER
         if self._activity is Activity.HELD_BY_TCP:
             return Limit.LOSS if window.loss.share else Limit.RAMP
-        if window.boost >= FAST_BOOST:
+        if window.growth.boost >= FAST_BOOST:
             return Limit.RAMP
         return Limit.BUDGET if window.cramped else Limit.CAPACITY
 

@@ -36,6 +36,7 @@ class Loss:
         self.share = 0.0
         """Of the bytes sent in the last few seconds."""
         self.recent = 0.0
+        """Of the last few hundred packets."""
         self.own = GUESSED_SHARE
         self.overflowing = False
         self._shown = _Share()

@@ -107,7 +107,7 @@ class Subflow:
     def _outbox_for(self, size: int) -> Outbox:
         """The first with room, so that each connection's window is used, and a spare one falls idle."""
         for outbox in self.outboxes:
-            if outbox.room >= size and outbox.connection.writable:
+            if outbox.room >= size and not self.lane.window.growth.starting and outbox.connection.writable:
                 return outbox
         return max(self.outboxes, key=lambda outbox: (outbox.connection.writable, outbox.room))
 

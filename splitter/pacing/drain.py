@@ -1,0 +1,69 @@
+"""Drains: moments of sending well below the capacity, which show the delay and loss that are not ours.
+
+Such delay and loss make the window shrink, and shrinking cures neither. So a drain is made when they last
+although the window has shrunk, regularly beside somebody else's queue, and now and then anyway, because our
+own queue hides a base round trip that has fallen.
+"""
+
+import math
+from dataclasses import dataclass
+
+# Seconds and round trips between drains, whichever is longer.
+ROUTINE_GAP = (15.0, 100)
+CROSS_QUEUE_GAP = (1.5, 20)
+DOUBT_GAP = (0.25, 4)
+# Each drain that finds nothing doubles the gap for doubt, this many times at most.
+MOST_VAIN_DRAINS = 3
+# There is doubt once too long a queue, or an overflow, has lasted this many round trips in a row, and the
+# capacity has fallen to this part meanwhile.
+DOUBT_TRIPS = 3
+DOUBT_TRIPS_OF_OVERFLOW = 10
+DOUBT_FALL = 0.9
+
+
+@dataclass(slots=True)
+class Drain:
+    seconds: float
+    first_sent: float = math.inf
+    last_sent: float = math.inf
+    """Infinite while the window is still held down."""
+    lowest_rtt: float = math.inf
+    totals_at_first: tuple[int, int] | None = None
+    """The bytes lost and delivered when its first frame arrived."""
+
+    def frame_sent(self, now: float) -> None:
+        self.first_sent = min(self.first_sent, now)
+        if now - self.first_sent >= self.seconds:
+            self.last_sent = now
+
+
+class DrainSchedule:
+    def __init__(self) -> None:
+        self.capacity_before_doubt = 0.0
+        self._troubled_trips = 0
+        self._shrunk = False
+        self._drained_at: float | None = None
+        self._vain_drains = 0
+
+    def end_trip(self, capacity: float, *, troubled: bool) -> None:
+        if troubled:
+            self._troubled_trips += 1
+        else:
+            self._troubled_trips, self.capacity_before_doubt = 0, capacity
+        self._shrunk = capacity < DOUBT_FALL * self.capacity_before_doubt
+
+    def is_due(self, rtt: float, now: float, *, cross_queue: bool, overflow: bool) -> bool:
+        if self._drained_at is None:
+            self._drained_at = now
+        gaps: list[tuple[float, float]] = [ROUTINE_GAP]
+        if cross_queue:
+            gaps.append(CROSS_QUEUE_GAP)
+        if self._shrunk and self._troubled_trips >= (DOUBT_TRIPS_OF_OVERFLOW if overflow else DOUBT_TRIPS):
+            patience = 2**self._vain_drains
+            gaps.append((patience * DOUBT_GAP[0], patience * DOUBT_GAP[1]))
+        return any(now - self._drained_at >= max(seconds, trips * rtt) for seconds, trips in gaps)
+
+    def drained(self, capacity: float, now: float, *, base_rose: bool) -> None:
+        self._vain_drains = 0 if base_rose else min(self._vain_drains + 1, MOST_VAIN_DRAINS)
+        self._drained_at = now
+        self.end_trip(capacity, troubled=False)

@@ -1,0 +1,58 @@
+"""How much a window adds to what the link is known to carry, in order to find more.
+
+A link starts with a boost of 1, which doubles its rate each round trip, as TCP's slow start does. Later, round
+trips without a queue bring a small boost, and double it while there is still none. A full link ends it.
+"""
+
+FIRST_BOOST = 0.03
+# From here on, the link counts as ramping up.
+FAST_BOOST = 0.2
+# Capacities that come back may go again at once, and whatever is in flight then becomes a queue.
+MOST_LATER_BOOST = 0.25
+# A fast boost ends after this many round trips in which the capacity grew by under a quarter of it.
+FLAT_TRIPS = 3
+# After an overflow, there is no boost for this many round trips.
+WARY_TRIPS = 16
+
+
+class Growth:
+    def __init__(self) -> None:
+        self.boost = 1.0
+        self.starting = True
+        """The link has yet to be found full."""
+        self._next_boost = 1.0
+        self._flat_trips = self._wary_trips = 0
+        self._grown_to = 0.0
+
+    @property
+    def wary(self) -> bool:
+        return self._wary_trips > 0
+
+    def found_full(self) -> None:
+        if self.boost:
+            # Jitter may pass for a queue once, so the boost that was reached is not forgotten at once.
+            self._stop(next_boost=min(self.boost / 2, MOST_LATER_BOOST))
+
+    def overflowed(self) -> None:
+        self._stop(next_boost=0.0)
+        self._wary_trips = WARY_TRIPS
+
+    def end_trip(self, capacity: float, fill: float, *, limited: bool, full: bool) -> None:
+        """`fill` is the trip's shortest queue, as a part of the shortest that a full link would have."""
+        if self.boost < FAST_BOOST or capacity > (1 + self.boost / 4) * self._grown_to:
+            self._flat_trips, self._grown_to = 0, capacity
+        elif limited:
+            self._flat_trips += 1
+        if self._wary_trips:
+            self._wary_trips -= 1
+        elif self._flat_trips >= FLAT_TRIPS:
+            self._stop(next_boost=0.0)
+        elif full:
+            self._next_boost /= 4
+        elif limited and fill < 1:
+            self.boost = max(self._next_boost, FIRST_BOOST)
+            doubled = 2 * self.boost if fill < 0.5 else self.boost
+            self._next_boost = min(doubled, 1.0 if self.starting else MOST_LATER_BOOST)
+
+    def _stop(self, next_boost: float) -> None:
+        self.boost, self._next_boost, self.starting = 0.0, next_boost, False
