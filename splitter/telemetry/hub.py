@@ -111,6 +111,7 @@ class Telemetry:
         if address is None:
             yield None
             return
+        # Only a process that serves the port pays for importing aiohttp and the Prometheus client.
         from splitter.telemetry.server import serve
 
         async with serve(self, *address) as bound:
