@@ -35,18 +35,36 @@ COLUMNS: dict[str, Callable[[LinkStatus], str]] = {
     "RTT": lambda link: "-" if link["rtt_seconds"] is None else format_seconds(link["rtt_seconds"]),
     "DELIVERED": lambda link: format_size(link["delivered_bytes"]),
 }
+# A table of their own, since one with both sets would not fit 80 columns.
+CONDITION_COLUMNS: dict[str, Callable[[LinkStatus], str]] = {
+    "JITTER": lambda link: f"{(link['jitter_seconds'] or 0) * 1000:.0f} ms",
+    "LOSS": lambda link: f"{link['loss_ratio'] or 0:.1%}",
+    "OWN QUEUE": lambda link: f"{(link['queue_seconds'] or 0) * 1000:.0f} ms",
+    "LIMITED BY": lambda link: link["limited_by"] or "",
+}
 
 
 def link_table(links: Sequence[LinkStatus], columns: Sequence[str] = tuple(COLUMNS)) -> list[str]:
     """A row for each link, then why links are out and what is left of their caps."""
+    lines = _table(links, {title: COLUMNS[title] for title in columns})
+    return lines + [printable(f"{link['name']}: {note}") for link in links for note in _notes(link)]
+
+
+def condition_table(links: Sequence[LinkStatus]) -> list[str]:
+    """A row for each link that is up and measured, and no lines if there is none."""
+    # An older daemon's status lacks these keys.
+    measured = [link for link in links if link.get("limited_by")]
+    return _table(measured, CONDITION_COLUMNS) if measured else []
+
+
+def _table(links: Sequence[LinkStatus], columns: Mapping[str, Callable[[LinkStatus], str]]) -> list[str]:
     rows = [
         ["LINK", *columns],
-        *([link["name"], *(COLUMNS[each](link) for each in columns)] for link in links),
+        *([link["name"], *(cell(link) for cell in columns.values())] for link in links),
     ]
     rows = [[printable(cell) for cell in row] for row in rows]
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines = ["  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows]
-    return lines + [printable(f"{link['name']}: {note}") for link in links for note in _notes(link)]
+    return ["  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows]
 
 
 def link_line(links: Sequence[LinkStatus]) -> str:

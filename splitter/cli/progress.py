@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager, suppress
 import anyio
 import click
 
-from splitter.cli.display import link_line, link_table
+from splitter.cli.display import condition_table, link_line, link_table
 from splitter.telemetry.hub import Telemetry
 
 REDRAW_SECONDS = 0.2
@@ -52,6 +52,8 @@ async def _redraw(telemetry: Telemetry, headline: Callable[[], str]) -> None:
             for index, row in enumerate(rows):
                 is_up = index < len(status["links"]) and status["links"][index]["state"] == "up"
                 frame.append("\n" + row, None if is_up else "yellow")
+            for index, row in enumerate(condition_table(status["links"])):
+                frame.append("\n" + row, None if index else "dim")
             live.update(frame, refresh=True)
             await anyio.sleep(REDRAW_SECONDS)
 

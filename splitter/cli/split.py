@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from splitter.engine.channel import State
-from splitter.engine.record import RoundRecord
+from splitter.engine.channel import Report, State
+from splitter.engine.record import LinkRecord, RoundRecord
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.status import EngineStatus, engine_status
 
@@ -33,9 +33,15 @@ class Split:
             rounds=last.rounds,
             delivered_bytes=last.delivered_bytes,
             waste_bytes=last.waste_bytes,
-            links=tuple(replace(link, report=reports.get(link.name, link.report)) for link in busy.links),
+            links=tuple(_at_the_end(link, reports.get(link.name, link.report)) for link in busy.links),
         )
         return engine_status(record, {name: each.delivered_bytes / seconds for name, each in reports.items()})
+
+
+def _at_the_end(busy: LinkRecord, last: Report) -> LinkRecord:
+    """What held a link back is told by the busy round: in the last one it is always the lack of payload."""
+    condition = busy.report.condition if last.condition else None
+    return replace(busy, report=replace(last, condition=condition or last.condition))
 
 
 def result(status: EngineStatus, size: int, seconds: float) -> dict[str, object]:

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import click
 
-from splitter.cli.display import engine_line, format_seconds, link_table, section_line
+from splitter.cli.display import condition_table, engine_line, format_seconds, link_table, section_line
 from splitter.cli.options import ADDRESS, json_option
 from splitter.common.address import format_host_port
 from splitter.common.errors import SplitterError, describe
@@ -57,4 +57,5 @@ def _lines(status: dict[str, Any]) -> list[str]:
     lines += [printable(f"problem: {each}") for each in status["problems"]]
     if "links" in status:
         lines += [engine_line(cast(EngineStatus, status)), *link_table(status["links"])]
+        lines += condition_table(status["links"])
     return lines + [section_line(name, values) for name, values in status.items() if isinstance(values, dict)]

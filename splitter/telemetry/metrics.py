@@ -1,9 +1,9 @@
 """The engine's metrics, read off the newest round record when Prometheus asks."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 
-from splitter.engine.channel import State
+from splitter.engine.channel import Condition, Limit, State
 from splitter.engine.record import LinkRecord, RoundRecord
 from splitter.telemetry.series import Series, counter, gauge
 
@@ -24,6 +24,7 @@ def engine_series(record: RoundRecord) -> Iterator[Series]:
     yield gauge("splitter_feasible", "1 when the demand fits the links.", record.feasible)
     yield gauge("splitter_idle", "1 when there is nothing to send.", record.idle)
     yield from _link_series(record.links)
+    yield from _condition_series({link.name: link.report.condition for link in record.links})
 
 
 def _link_series(links: tuple[LinkRecord, ...]) -> Iterator[Series]:
@@ -82,4 +83,36 @@ def _link_series(links: tuple[LinkRecord, ...]) -> Iterator[Series]:
         "splitter_link_cap_bytes",
         "The monthly cap of a link that has one.",
         each(lambda x: x.report.cap_bytes),
+    )
+
+
+def _condition_series(conditions: Mapping[str, Condition | None]) -> Iterator[Series]:
+    def each(read: Callable[[Condition], float]) -> dict[str, float]:
+        return {name: read(known) if known else math.nan for name, known in conditions.items()}
+
+    yield gauge(
+        "splitter_link_jitter_seconds",
+        "The longest that deliveries were lately held up, apart from our own queue; NaN while unknown.",
+        each(lambda x: x.jitter),
+    )
+    yield gauge(
+        "splitter_link_loss_ratio",
+        "The share of the last few seconds' bytes that TCP had to send again; NaN while unknown.",
+        each(lambda x: x.loss),
+    )
+    yield gauge(
+        "splitter_link_queue_seconds",
+        "The delay that our own bytes add; NaN while unknown.",
+        each(lambda x: x.queue),
+    )
+    yield Series(
+        "splitter_link_limited_by",
+        "gauge",
+        "1 for what holds the link back, 0 for the others; all are 0 while that is unknown.",
+        ("link", "limit"),
+        {
+            (name, limit.value): known is not None and known.limit is limit
+            for name, known in conditions.items()
+            for limit in Limit
+        },
     )

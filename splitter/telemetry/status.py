@@ -24,6 +24,10 @@ class LinkStatus(TypedDict):
     base_rtt_seconds: float | None
     used_bytes: int | None
     cap_bytes: int | None
+    jitter_seconds: float | None
+    loss_ratio: float | None
+    queue_seconds: float | None
+    limited_by: str | None
 
 
 class EngineStatus(TypedDict):
@@ -62,7 +66,7 @@ def engine_status(record: RoundRecord, rates: dict[str, float]) -> EngineStatus:
 
 
 def _link_status(link: LinkRecord, rate: float) -> LinkStatus:
-    report = link.report
+    report, condition = link.report, link.report.condition
     return LinkStatus(
         name=link.name,
         state=report.state.value,
@@ -78,6 +82,10 @@ def _link_status(link: LinkRecord, rate: float) -> LinkStatus:
         base_rtt_seconds=report.base_rtt,
         used_bytes=report.used_bytes,
         cap_bytes=report.cap_bytes,
+        jitter_seconds=condition.jitter if condition else None,
+        loss_ratio=condition.loss if condition else None,
+        queue_seconds=condition.queue if condition else None,
+        limited_by=condition.limit.value if condition else None,
     )
 
 

@@ -6,7 +6,21 @@ import pytest
 
 from splitter.cli.status import command
 from splitter.common.errors import SplitterError
+from splitter.telemetry.hub import Telemetry
 from tests.programs import free_port
+from tests.telemetry.records import link, record
+
+
+def show(body):
+    """Run the command against a server that answers with `body`."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.wfile.write(f"HTTP/1.0 200 OK\r\n\r\n{body}".encode())
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.handle_request, daemon=True).start()
+        command([f"--metrics=127.0.0.1:{server.server_port}"], standalone_mode=False)
 
 
 def test_nothing_listening_says_what_to_do():
@@ -19,11 +33,18 @@ def test_nothing_listening_says_what_to_do():
     [("<html>", "is not splitter's"), ("[]", "is not splitter's"), (json.dumps({"version": 2}), "newer")],
 )
 def test_a_stranger_or_a_newer_format_is_refused(body, message):
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self):
-            self.wfile.write(f"HTTP/1.0 200 OK\r\n\r\n{body}".encode())
+    with pytest.raises(SplitterError, match=message):
+        show(body)
 
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.handle_request, daemon=True).start()
-        with pytest.raises(SplitterError, match=message):
-            command([f"--metrics=127.0.0.1:{server.server_port}"], standalone_mode=False)
+
+def test_an_older_daemon_that_lacks_the_links_conditions_is_shown(capsys):
+    telemetry = Telemetry("daemon")
+    telemetry.on_round(record(link("fibre", 4e6, rtt=0.02, delivered_bytes=3000)))
+    status = telemetry.status()
+    for key in ("jitter_seconds", "loss_ratio", "queue_seconds", "limited_by"):
+        del status["links"][0][key]
+    show(json.dumps(status))
+    assert capsys.readouterr().out.splitlines()[2:] == [
+        "LINK   STATE   THROUGHPUT   ALLOCATION        CAPACITY    RTT  DELIVERED",
+        "fibre     up  32.0 Mbit/s  32.0 Mbit/s  >= 32.0 Mbit/s  20 ms    3.00 kB",
+    ]

@@ -1,7 +1,9 @@
 """Round records made to order."""
 
-from splitter.engine.channel import Report, Terms
+from splitter.engine.channel import Condition, Limit, Report, Terms
 from splitter.engine.record import LinkRecord, RoundRecord
+
+LOSSY = Condition(jitter=0.024, loss=0.015, queue=0.008, limit=Limit.LOSS)
 
 
 def link(name="fibre", rate=5e6, upper=None, **report):

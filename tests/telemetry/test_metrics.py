@@ -1,14 +1,16 @@
 import math
+import re
 import subprocess
+from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from splitter.engine.channel import State
+from splitter.engine.channel import Limit, State
 from splitter.telemetry.exposition import Exposition
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.series import counter
 from tests.programs import need
-from tests.telemetry.records import link, record
+from tests.telemetry.records import LOSSY, link, record
 
 
 def scrape(telemetry):
@@ -55,10 +57,32 @@ def test_metrics_follow_the_newest_record():
     assert {key: found.get(key) for key in expected} == expected
 
 
+def test_a_links_condition_is_shown_while_it_is_known():
+    telemetry = Telemetry("daemon")
+
+    def shown(**report):
+        telemetry.on_round(record(link("lte", **report)))
+        found = scrape(telemetry)
+        names = ("jitter_seconds", "loss_ratio", "queue_seconds")
+        words = {limit.value: found["splitter_link_limited_by", limit.value, "lte"] for limit in Limit}
+        return [found[f"splitter_link_{name}", "lte"] for name in names], words
+
+    none = dict.fromkeys(Limit, 0)
+    assert shown(condition=LOSSY) == ([0.024, 0.015, 0.008], none | {"loss": 1})
+    figures, words = shown(state=State.DOWN)
+    assert (all(map(math.isnan, figures)), words) == (True, none)
+
+
+def test_every_limit_is_documented():
+    text = (Path(__file__).parents[2] / "docs/metrics.md").read_text()
+    section = text.partition("### What holds a link back")[2].partition("\n## ")[0]
+    assert re.findall(r"^\| `(\w+)`", section, re.MULTILINE) == list(Limit)
+
+
 def test_series_are_there_before_the_first_round_and_leave_with_their_link():
     telemetry = Telemetry("send", ["fibre"])
     before = set(scrape(telemetry))
-    telemetry.on_round(record(link("fibre", rtt=0.1, base_rtt=0.1), search_rounds=3))
+    telemetry.on_round(record(link("fibre", rtt=0.1, base_rtt=0.1, condition=LOSSY), search_rounds=3))
     assert set(scrape(telemetry)) == before
     telemetry.on_round(record(link("lte")))
     assert not any("fibre" in key for key in scrape(telemetry))

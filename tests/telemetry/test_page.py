@@ -4,7 +4,7 @@ from playwright.async_api import async_playwright, expect
 from splitter.engine.channel import State
 from splitter.telemetry.hub import Telemetry
 from tests.programs import need
-from tests.telemetry.records import link, record
+from tests.telemetry.records import LOSSY, link, record
 
 MARKUP = '<img src=x onerror="document.title=1"><b>lte</b>'
 
@@ -15,7 +15,9 @@ async def test_the_page_plots_each_link_and_shows_markup_as_text():
     telemetry = Telemetry("daemon")
     telemetry.add_status("spool", lambda: {"waiting_bytes": 3000, "last": MARKUP})
     telemetry.on_round(
-        record(link("fibre", 4e6, upper=4.5e6), link(MARKUP, 0, state=State.DOWN, reason=MARKUP))
+        record(
+            link("fibre", 4e6, upper=4.5e6, condition=LOSSY), link(MARKUP, 0, state=State.DOWN, reason=MARKUP)
+        )
     )
     requests, errors = [], []
     async with async_playwright() as playwright:
@@ -31,6 +33,9 @@ async def test_the_page_plots_each_link_and_shows_markup_as_text():
             await expect(page.locator("#links h2")).to_have_text(["fibre", MARKUP])
             await expect(page.locator(".reason").last).to_have_text(MARKUP)
             await expect(page.locator("#sections dd")).to_have_text(["3.00 kB", MARKUP])
+            await expect(page.locator(".condition dd")).to_have_text(
+                ["24 ms", "1.5%", "8 ms", "loss", *"––––"]
+            )
             assert await page.locator("img, b").count() == 0
 
             telemetry.on_round(record(link("fibre", 1e6)))
