@@ -70,6 +70,22 @@ def words(*meanings):
     return [models.ValueMap(options=options)]
 
 
+def timeline(title, description, metric, label, colours):
+    """For each link, the value of `label` for which `metric` is 1."""
+    numbered = " or ".join(
+        f'{number} * ({metric}{{{label}="{word}"}} == 1)' for number, word in enumerate(colours)
+    )
+    queries = {LINK: uplinks(f"max by (job, instance, link) ({numbered})")}
+    return (
+        fill(statetimeline.Panel(), title, description, "none", queries)
+        .mappings(words(*colours.items()))
+        # Coloured by thresholds, which is the default, a timeline ignores its mappings.
+        .color_scheme(dashboard.FieldColor().mode(models.FieldColorModeId.FIXED).fixed_color("gray"))
+        .span(24)
+        .height(6)
+    )
+
+
 def at_a_glance():
     yield figure(
         "Demand met",
@@ -164,25 +180,53 @@ def links():
         "down": "red",
         "capped": "purple",
     }
-    numbered = " or ".join(
-        f'{number} * (splitter_link_state{{state="{state}"}} == 1)' for number, state in enumerate(states)
+    yield timeline(
+        "Link state",
+        "Why a link is out. Proving: back, and on trial. Stalled: it confirms nothing. Down: it cannot "
+        "connect. Capped: its monthly cap is spent. splitter status gives the exact error.",
+        "splitter_link_state",
+        "state",
+        states,
     )
-    yield (
-        fill(
-            statetimeline.Panel(),
-            "Link state",
-            "Why a link is out. Proving: back, and on trial. Stalled: it confirms nothing. Down: it cannot "
-            "connect. Capped: its monthly cap is spent. splitter status gives the exact error.",
-            "none",
-            {LINK: uplinks(f"max by (job, instance, link) ({numbered})")},
-        )
-        .mappings(words(*states.items()))
-        .span(24)
-        .height(6)
+    limits = {
+        "payload": "gray",
+        "quota": "blue",
+        "capacity": "green",
+        "ramp": "super-light-green",
+        "loss": "red",
+        "receiver": "purple",
+        "budget": "yellow",
+        "cpu": "orange",
+    }
+    yield timeline(
+        "Limited by",
+        "What keeps each link that is up from carrying more. Capacity: it is full. splitter's "
+        "docs/metrics.md says what to do about each word.",
+        "splitter_link_limited_by",
+        "limit",
+        limits,
+    )
+    yield graph(
+        "Jitter",
+        "The longest that deliveries were lately held up, apart from splitter's own queue.",
+        "s",
+        {LINK: uplinks("splitter_link_jitter_seconds")},
+    )
+    yield graph(
+        "Loss",
+        "The share of the last few seconds' bytes that TCP had to send again.",
+        "percentunit",
+        {LINK: uplinks("splitter_link_loss_ratio")},
+    )
+    yield graph(
+        "Own queue",
+        "The delay that splitter's own bytes add to the link.",
+        "s",
+        {LINK: uplinks("splitter_link_queue_seconds")},
     )
     yield graph(
         "Round trip",
-        "The gap between a link's two lines is its queueing delay.",
+        "The gap between a link's two lines is queueing and jitter.",
         "s",
         {
             LINK: uplinks("splitter_link_rtt_seconds"),

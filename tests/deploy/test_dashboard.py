@@ -3,8 +3,11 @@ import re
 import runpy
 from pathlib import Path
 
+import pytest
 import yaml
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
+
+from splitter.engine.channel import Limit, State
 
 GRAFANA = Path(__file__).parents[2] / "deploy/grafana"
 DASHBOARD = json.loads((GRAFANA / "splitter.json").read_text())
@@ -33,6 +36,16 @@ def test_every_query_serves_a_fleet():
         assert query.count("splitter_") == query.count('{job=~"$job", instance=~"$instance"') > 0
         assert set(re.findall(r"\[(.*?)\]", query)) <= {"$__rate_interval"}
     assert all("{{instance}}" in target["legendFormat"] for panel in PANELS for target in panel["targets"])
+
+
+@pytest.mark.parametrize(("title", "words"), [("Link state", State), ("Limited by", Limit)])
+def test_a_timeline_shows_every_word_under_its_own_name(title, words):
+    (panel,) = (each for each in PANELS if each["title"] == title)
+    defaults = panel["fieldConfig"]["defaults"]
+    shown = {number: each["text"] for number, each in defaults["mappings"][0]["options"].items()}
+    assert shown == dict(re.findall(r'(\d+) \* \(.*?="(\w+)"\} == 1', panel["targets"][0]["expr"]))
+    assert set(shown.values()) == set(words)
+    assert defaults["color"]["mode"] == "fixed"
 
 
 def test_no_panel_covers_another():
