@@ -13,13 +13,13 @@ from splitter.daemon.config import load_config
 from splitter.doctor.examine import examine
 from splitter.doctor.finding import Level
 
-COLOURS = {Level.OK: "green", Level.WARNING: "yellow", Level.PROBLEM: "red"}
+COLOURS = {Level.OK: "green", Level.ADVICE: "cyan", Level.WARNING: "yellow", Level.PROBLEM: "red"}
 
 
 @click.command("doctor")
 @config_option
 def command(config: Path) -> None:
-    """Check each link's device, routing, DNS, TLS and token.
+    """Check each link's device, routing, DNS, TLS, token, packet size and BBR.
 
     Changes nothing and sends no file. Prints the commands that would fix what it finds, and exits with 1 if
     there is a problem.

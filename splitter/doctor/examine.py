@@ -1,22 +1,29 @@
 """Every link's checks, in the order of a packet's way; each link stops at the first that it cannot pass."""
 
 import asyncio
+import socket
 import ssl
 from dataclasses import dataclass, field
 
 import anyio
+from yarl import URL
 
 from splitter.common.address import format_host_port, is_address
 from splitter.common.errors import SplitterError, describe
 from splitter.daemon.claims import configured_folders, folder_problem
 from splitter.daemon.config import Config
+from splitter.doctor.bbr import check_bbr
 from splitter.doctor.finding import Finding, Level
 from splitter.doctor.logins import Login
+from splitter.doctor.packet_size import LEAST_IPV4_MTU, LEAST_IPV6_MTU, SizeSearch, check_packet_size
+from splitter.doctor.padding import Padding
 from splitter.doctor.paths import check_device, check_exits, check_route
 from splitter.doctor.routing import Route, Routing
+from splitter.links.parse import SOCKET_SCHEMES
 from splitter.links.spec import LinkSpec
 from splitter.net.dial import Dialer
 from splitter.net.resolver import Resolver
+from splitter.net.tcp_info import IPV4_HEADER_BYTES, IPV6_HEADER_BYTES, read_tcp_info
 from splitter.net.tls import client_context, describe_tls
 
 PATIENCE_SECONDS = 5.0
@@ -58,19 +65,16 @@ class LinkCheck:
             self._note(Level.PROBLEM, "settings", str(error))
             return
         self.spec = login.spec
-        host, port = url.raw_host or "", url.port or 0
         if routing and via:
             device, finding = check_device(routing, via)
             self.findings.append(finding)
-        if self._failed or not (targets := await self._resolve(host)):
+        if self._failed or not (targets := await self._resolve(url.raw_host or "")):
             return
         if routing:
             self.route, findings = check_route(routing, via, device, targets)
             self.findings += findings
         if not self._failed:
-            await self._connect(host, port, secure=url.scheme in ("tls", "https"))
-        if not self._failed:
-            self.findings.append(await login.check())
+            await self._check_far_end(login, url)
 
     @property
     def _failed(self) -> bool:
@@ -93,17 +97,48 @@ class LinkCheck:
             return addresses
         return []
 
-    async def _connect(self, host: str, port: int, *, secure: bool) -> None:
-        place = format_host_port(host, port)
+    async def _check_far_end(self, login: Login, url: URL) -> None:
+        if (opened := await self._connect(url, None)) is None:
+            return
+        self._note(Level.OK, "connection", f"{_place(url)} answers")
+        with opened:
+            address, info, ipv6 = _peer(opened), read_tcp_info(opened), opened.family == socket.AF_INET6
+            bbr = self._check_bbr(opened, address) if info and address else None
+        # With the smallest packets, so that a path that drops large ones is not blamed on TLS or the token.
+        smallest = LEAST_IPV6_MTU if ipv6 else LEAST_IPV4_MTU
+        if url.scheme in ("tls", "https"):
+            await self._check_tls(url, smallest)
+        if not self._failed:
+            self.findings.append(await login.check(smallest))
+        if info and address and not self._failed:
+            full = info.mss + (IPV6_HEADER_BYTES if ipv6 else IPV4_HEADER_BYTES)
+            search = SizeSearch(Padding(self.spec, url, address).send, smallest, full, info.rtt)
+            self.findings.append(await check_packet_size(search, self.route.device if self.route else None))
+        if bbr:
+            self.findings.append(bbr)
+
+    async def _connect(self, url: URL, packet_limit: int | None) -> socket.socket | None:
+        dialer = Dialer(self.spec.via)
+        dialer.packet_limit = packet_limit
         try:
-            opened = await Dialer(self.spec.via).connect(host, port, PATIENCE_SECONDS)
+            return await dialer.connect(url.raw_host or "", url.port or 0, PATIENCE_SECONDS)
         except OSError as error:
-            self._note(Level.PROBLEM, "connection", f"cannot reach {place}: {describe(error)}")
+            self._note(Level.PROBLEM, "connection", f"cannot reach {_place(url)}: {describe(error)}")
+            return None
+
+    def _check_bbr(self, opened: socket.socket, address: str) -> Finding:
+        via, source = self.spec.via, opened.getsockname()[0]
+        device = via if via and not is_address(via) else None
+        return check_bbr(
+            opened,
+            lambda: self.routing.unlock(address, source, device) if self.routing else [],
+            spreads=self.spec.url.scheme in SOCKET_SCHEMES,
+        )
+
+    async def _check_tls(self, url: URL, packet_limit: int) -> None:
+        if (opened := await self._connect(url, packet_limit)) is None:
             return
-        self._note(Level.OK, "connection", f"{place} answers")
-        if not secure:
-            opened.close()
-            return
+        host, place = url.raw_host, _place(url)
         try:
             with anyio.fail_after(PATIENCE_SECONDS):
                 transport, _ = await asyncio.get_running_loop().create_connection(
@@ -120,3 +155,16 @@ class LinkCheck:
             expiry = transport.get_extra_info("peercert")["notAfter"]
             transport.abort()
             self._note(Level.OK, "TLS", f"the certificate is trusted until {expiry}")
+
+
+def _place(url: URL) -> str:
+    return format_host_port(url.raw_host or "", url.port or 0)
+
+
+def _peer(opened: socket.socket) -> str | None:
+    """None if it has hung up already, which the later checks explain."""
+    try:
+        ip, _, *ipv6 = opened.getpeername()
+    except OSError:
+        return None
+    return f"{ip}%{ipv6[1]}" if ipv6 and ipv6[1] else str(ip)

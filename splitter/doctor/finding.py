@@ -6,6 +6,7 @@ from enum import StrEnum
 
 class Level(StrEnum):
     OK = "ok"
+    ADVICE = "advice"
     WARNING = "warning"
     PROBLEM = "PROBLEM"
 

@@ -3,6 +3,7 @@
 import ipaddress
 import json
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -103,6 +104,17 @@ class Routing:
             f"{ip} rule add from {source} table {table}",
         ]
 
+    def unlock(self, target: str, source: str, device: str | None) -> list[str]:
+        """The line that lets sockets choose their congestion control, and leaves the rest of the route."""
+        query = ["route", "get", "fibmatch", target, "from", source, *(["oif", device] if device else [])]
+        route = " ".join(self._run(*query).split())
+        if "congctl lock " not in route:
+            return []
+        # `ip` prints some things that it would not read back.
+        route = re.sub(r" (linkdown|dead|offload|trap|rt_\w+|expires \S+)\b", "", route)
+        words = route.replace("congctl lock ", "congctl ").split()
+        return [shlex.join(["ip", *(["-6"] if ":" in target else []), "route", "replace", *words])]
+
     def _free_table(self, device: str) -> str:
         if device not in self._proposed_tables:
             queries = [("route", "show", "table", "all"), ("rule", "show")]
@@ -117,14 +129,15 @@ class Routing:
 
     def _ask(self, *words: str) -> list[Row]:
         """No rows if the kernel says no."""
-        result = subprocess.run(
-            [self._program, "-json", "-Numeric", *words], capture_output=True, check=False
-        )
         try:
-            rows: list[Row] = json.loads(result.stdout.decode(errors="replace"))
+            rows: list[Row] = json.loads(self._run("-json", "-Numeric", *words))
         except ValueError:
             return []
         return rows
+
+    def _run(self, *words: str) -> str:
+        result = subprocess.run([self._program, *words], capture_output=True, check=False)
+        return result.stdout.decode(errors="replace")
 
 
 def reverse_path_filter(device: str) -> int:

@@ -2,19 +2,11 @@ import pytest
 import trustme
 
 from tests.daemon.site import visible
+from tests.doctor.reports import apply_fixes, problems
 from tests.lab import FAR, FAR6, Path
 from tests.servers import BUCKET, nginx, rclone_s3
 
 pytestmark = pytest.mark.lab
-
-
-def problems(report):
-    return [" ".join(line.split()[1:]) for line in report.stdout.splitlines() if line.startswith("  PROBLEM")]
-
-
-def apply_fixes(site, report):
-    lines = report.stdout.partition("run as root:\n")[2].partition("\n\n")[0]
-    site.lab.sender.run(["sh", "-ec", f"PATH=$PATH:/usr/sbin:/sbin\n{lines}"])
 
 
 def settings(site):
