@@ -6,10 +6,12 @@ import re
 import shlex
 import signal
 import subprocess
+import sys
 
 import pytest
 import trustme
 
+from tests.doctor.reports import need_bbr
 from tests.lab import FAR, TOKEN_ENV, Path, scrape, wait_until
 from tests.programs import SPLITTER, need
 
@@ -51,6 +53,34 @@ def allowed_calls(unit):
         calls = expand(line.lstrip("~").split())
         allowed = allowed - calls if line.startswith("~") else allowed | calls
     return allowed
+
+
+SET_OPTIONS = """
+import socket
+from splitter.net.congestion import SO_MAX_PACING_RATE
+with socket.create_server(("127.0.0.1", 0)) as server, socket.socket() as near:
+    near.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, 1240)
+    near.connect(server.getsockname())
+    near.setsockopt(socket.SOL_SOCKET, SO_MAX_PACING_RATE, 125_000)
+    for name in (b"reno", b"bbr"):
+        near.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, name)
+    print(near.getsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG) <= 1240)
+    print(near.getsockopt(socket.SOL_SOCKET, SO_MAX_PACING_RATE))
+    print(near.getsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, 3).decode())
+"""
+
+
+@each_unit
+def test_the_filters_allow_socket_options(unit):
+    assert {"setsockopt", "getsockopt", "ioctl"} <= allowed_calls(unit)
+
+
+@pytest.mark.lab
+def test_the_socket_options_need_no_capability(make_lab):
+    need_bbr()
+    powerless = [need("setpriv"), "--bounding-set=-all", "--inh-caps=-all", "--no-new-privs"]
+    result = make_lab([]).sender.run([*powerless, sys.executable, "-c", SET_OPTIONS])
+    assert result.stdout.split() == ["True", "125000", "bbr"]
 
 
 def traced_pid(tracer):
