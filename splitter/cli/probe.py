@@ -2,6 +2,7 @@
 
 import json
 import time
+from dataclasses import replace
 
 import anyio
 import click
@@ -79,7 +80,9 @@ def command(
         async with (
             telemetry.serving(metrics),
             showing_progress(telemetry, lambda: f"probing for {format_seconds(time.monotonic() - began)}"),
-            open_sender(links, policy, on_round, patience=patience, probing=True) as sender,
+            open_sender(
+                links, replace(policy, measuring=True), on_round, patience=patience, probing=True
+            ) as sender,
             anyio.create_task_group() as tasks,
         ):
             tasks.start_soon(sender.fill)

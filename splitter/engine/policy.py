@@ -26,6 +26,8 @@ class Policy:
     """Rounds for which `adaptive` trusts an upper bound before it probes above it."""
     headroom: float = HEADROOM
     """The part of a known capacity that `adaptive` leaves unused while other channels have room."""
+    measuring: bool = False
+    """Under `max`, the capacity itself is wanted, and not a demand below it for a paper protocol to split."""
 
     @property
     def protocol_class(self) -> type[Protocol]:

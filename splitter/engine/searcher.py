@@ -30,7 +30,7 @@ DEMAND_DRIFT = 0.05
 # In the engine's rounds.
 SHORTEST_SURVEY = 5
 LONGEST_SURVEY = 300
-SURVEY_TIMEOUT_UNDER_MAX = 30
+SURVEY_TIMEOUT_UNDER_MAX = 80
 HOLD_UNDER_MAX = 150
 # Under `max`, the part of the surveyed capacity that becomes the demand. A trial cannot pass at all of it.
 DEMAND_UNDER_MAX = 0.93
@@ -182,6 +182,7 @@ class Searcher:
         self._allocation = [share.allocation for share in plan.shares]
         if demand is None:
             settled = plan.converged or self._rounds_in_phase > SURVEY_TIMEOUT_UNDER_MAX
+            settled &= not self._policy.measuring
             question = min(DEMAND_UNDER_MAX * found, self._policy.total or math.inf)
         else:
             settled = plan.converged and not plan.shortfall

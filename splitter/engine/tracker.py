@@ -5,6 +5,7 @@ answers, so one slow or silent channel delays no decision about the others.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from splitter.engine.channel import Channel, Measurement, Outcome, Report
 from splitter.engine.plan import Plan, Share
@@ -15,6 +16,7 @@ from splitter.protocols.belief import Belief, Tracking
 
 NOISE = 0.04
 SMALLEST_PROBE = 2_000
+BINARY_PROBE_STRIDE = 0.05
 # Under `max`, a channel without an upper bound is offered a multiple of what it has carried, and at first a
 # gigabit a second. The link's window keeps what is too much unsent.
 OPENING_OFFER = 125_000_000
@@ -27,6 +29,9 @@ class Tracker:
     def __init__(self, feedback: Feedback, patience: int, headroom: float = HEADROOM) -> None:
         self._protocol = Adaptive(Problem(1, 1, feedback))
         self._tracking = Tracking(patience, NOISE, headroom, SMALLEST_PROBE)
+        if feedback is Feedback.BINARY:
+            # A probe that fails tells nothing more, so a long one would never find a bound that is a little low.
+            self._tracking = replace(self._tracking, probe_stride=BINARY_PROBE_STRIDE)
         self._beliefs: dict[Channel, Belief] = {}
 
     def plan(self, reports: Mapping[Channel, Report], demand: float | None, now: float) -> Plan:

@@ -24,6 +24,7 @@ from typing import Self
 from splitter.net.congestion import Congestion
 from splitter.net.tcp_info import read_send_queue, read_tcp_info
 from splitter.pacing.lane import Lane
+from splitter.pacing.window import PACKET
 
 SHORTEST_POLL = 0.001
 LONGEST_POLL = 0.25
@@ -251,6 +252,9 @@ class Pump:
                 return math.inf
             if sent >= BYTES_PER_TURN:
                 return 0.0
+            # A lone small segment may wait for a delayed acknowledgement, and would pass for a longer path.
+            if lane.window.draining and 2 * PACKET < lane.rate * POLL_PART * lane.window.target:
+                size = max(size, 2 * PACKET)
             size = writer._send(size, now)
             lane.sent(size, now)
             sent += size

@@ -14,11 +14,14 @@ from collections import deque
 # Seconds a second by which the envelope may rise while jitter could explain a longer round trip.
 ENVELOPE_RISE = 0.03
 # Deliveries are a bunch if they come at this multiple of the capacity. A capacity that varies stays below it.
-BUNCH_RATE = 1.6
+BUNCH_RATE = 3.0
 # The jitter is the longest recent bunch. It fades over this many seconds or round trips, whichever is longer.
 JITTER_MEMORY = 5.0
 JITTER_MEMORY_TRIPS = 40
 MOST_JITTER = 1.0
+# Jitter is taken to pass within this many seconds, or this multiple of itself.
+STANDING_SECONDS = 0.06
+STANDING_OF_JITTER = 3.0
 # Drains that must agree before a higher base counts as the route's own. A rival's queue has plateaus.
 STEADY_DRAINS = 4
 # Drains agree if they differ by no more than this many seconds plus this part of the jitter.
@@ -37,12 +40,15 @@ class Delay:
         """The part of the base that is taken for somebody else's queue."""
         self._ahead = self._fallen = 0.0
         self._last: tuple[float, float] | None = None
+        self._lowest = [math.inf, math.inf]
+        self._lowest_since = -math.inf
         self._route = math.inf
         self._drains: deque[float] = deque(maxlen=STEADY_DRAINS)
 
     @property
-    def queue(self) -> float:
-        return self.envelope - self.base if self.base < math.inf else 0.0
+    def standing_queue(self) -> float:
+        """The shortest queue over a time that jitter does not last."""
+        return max(min(self._lowest) - self.base, 0.0) if self.base < math.inf else 0.0
 
     @property
     def noise(self) -> float:
@@ -54,6 +60,10 @@ class Delay:
         (last_sent_at, last_now), self._last = self._last or (sent_at, now), (sent_at, now)
         rtt, sent_apart, arrived_apart = max(now - sent_at, 1e-6), sent_at - last_sent_at, now - last_now
         self.base = min(self.base, rtt)
+        if now - self._lowest_since > max(STANDING_SECONDS, STANDING_OF_JITTER * self.jitter):
+            self._lowest, self._lowest_since = [self._lowest[1], rtt], now
+        elif rtt < self._lowest[1]:
+            self._lowest[1] = rtt
         # A bunch has two signs, and either alone proves nothing. Round trips also fall while our own queue
         # drains, and deliveries also run ahead on a link that is faster than we know.
         self._fallen = max(self._fallen + (1 - ENVELOPE_RISE) * sent_apart - arrived_apart, 0.0)
@@ -74,4 +84,6 @@ class Delay:
         lowest, highest = min(self._drains), max(self._drains)
         steady = len(self._drains) == STEADY_DRAINS and highest - lowest <= self.noise
         self._route = lowest if steady else min(self._route, rtt)
+        # Two drains in a row at the route's own round trip say that the other traffic has gone.
+        highest = max(list(self._drains)[-2:]) if rtt <= self._route + self.noise else highest
         self.cross_queue = max(highest - self._route - self.noise, 0.0)

@@ -13,17 +13,21 @@ ROUTINE_GAP = (15.0, 100)
 CROSS_QUEUE_GAP = (1.5, 20)
 DOUBT_GAP = (0.25, 4)
 # Each drain that finds nothing doubles the gap for doubt, this many times at most.
-MOST_VAIN_DRAINS = 3
+MOST_VAIN_DRAINS = 4
 # There is doubt once too long a queue, or an overflow, has lasted this many round trips in a row, and the
 # capacity has fallen to this part meanwhile.
 DOUBT_TRIPS = 3
 DOUBT_TRIPS_OF_OVERFLOW = 10
 DOUBT_FALL = 0.9
+# Beside somebody else's queue, a capacity that has grown by this factor suggests that they have left.
+DOUBT_RISE = 1.4
 
 
 @dataclass(slots=True)
 class Drain:
+    base_before: float
     seconds: float
+    repeat: bool = False
     first_sent: float = math.inf
     last_sent: float = math.inf
     """Infinite while the window is still held down."""
@@ -41,7 +45,8 @@ class DrainSchedule:
     def __init__(self) -> None:
         self.capacity_before_doubt = 0.0
         self._troubled_trips = 0
-        self._shrunk = False
+        self._shrunk = self._grown = False
+        self._capacity_at_drain = math.inf
         self._drained_at: float | None = None
         self._vain_drains = 0
 
@@ -50,6 +55,7 @@ class DrainSchedule:
             self._troubled_trips += 1
         else:
             self._troubled_trips, self.capacity_before_doubt = 0, capacity
+        self._grown = capacity > DOUBT_RISE * self._capacity_at_drain
         self._shrunk = capacity < DOUBT_FALL * self.capacity_before_doubt
 
     def is_due(self, rtt: float, now: float, *, cross_queue: bool, overflow: bool) -> bool:
@@ -57,7 +63,7 @@ class DrainSchedule:
             self._drained_at = now
         gaps: list[tuple[float, float]] = [ROUTINE_GAP]
         if cross_queue:
-            gaps.append(CROSS_QUEUE_GAP)
+            gaps.append(DOUBT_GAP if self._grown else CROSS_QUEUE_GAP)
         if self._shrunk and self._troubled_trips >= (DOUBT_TRIPS_OF_OVERFLOW if overflow else DOUBT_TRIPS):
             patience = 2**self._vain_drains
             gaps.append((patience * DOUBT_GAP[0], patience * DOUBT_GAP[1]))
@@ -65,5 +71,5 @@ class DrainSchedule:
 
     def drained(self, capacity: float, now: float, *, base_rose: bool) -> None:
         self._vain_drains = 0 if base_rose else min(self._vain_drains + 1, MOST_VAIN_DRAINS)
-        self._drained_at = now
+        self._drained_at, self._capacity_at_drain = now, capacity
         self.end_trip(capacity, troubled=False)

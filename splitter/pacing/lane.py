@@ -28,7 +28,7 @@ from splitter.pacing.window import LEAST_QUEUE, PACKET, SMALLEST, Departure, Win
 
 LARGEST_FRAME = 256 << 10
 TINY_FRAME = 64
-# A frame takes this part of the target queue to send. Each frame costs a wake-up, and a longer one would
+# A frame takes this part of the shortest target queue to send. Each frame costs a wake-up, and a longer one would
 # leave the link idle before its confirmation brings the next.
 FRAME_OF_QUEUE = 0.5
 LONGEST_FRAME_SECONDS = 0.010
@@ -36,6 +36,7 @@ LONGEST_FRAME_SECONDS = 0.010
 LONGEST_FRAME_AT_QUOTA = 0.05
 # A frame goes once the window has room for this part of it.
 LEAST_FRAME = 0.7
+DRAIN_FRAME = 0.2
 # How late a timer may be without costing any of the quota. The link's jitter is added, up to a limit.
 CATCH_UP_SECONDS = 0.05
 LONGEST_CATCH_UP = 0.25
@@ -76,6 +77,7 @@ class Lane:
         """`on_payload` is called when payload is sent after there was none."""
         self._on_payload = on_payload
         self._smallest_frame = smallest_frame
+        self._frame_seconds = min(FRAME_OF_QUEUE * (delay_budget or least_queue), LONGEST_FRAME_SECONDS)
         self.window = Window(delay_budget, least_queue)
         self.wait: float | None = None
         """After an allowance of 0: seconds until there may be one, or None if no timer can bring it."""
@@ -122,10 +124,6 @@ class Lane:
         """The bytes a second at which the kernel should send a frame's packets."""
         return KERNEL_PACING_GAIN * self._spread.rate
 
-    @property
-    def frame_seconds(self) -> float:
-        return min(FRAME_OF_QUEUE * self.window.target, LONGEST_FRAME_SECONDS)
-
     def expect(self, rtt: float, connections: int, now: float) -> None:
         """Spread the first window too. In one burst it would queue behind itself, and end the doubling."""
         self.window.start_with(connections)
@@ -151,9 +149,9 @@ class Lane:
         room = window.size - max(self._sent_bytes - window.presumed(now), 0)
         if self._backlog > MOST_UNSENT_FRAMES * max(frame, PACKET):
             activity, self.wait = Activity.HELD_BY_TCP, self._next_look(frame, now)
-        elif room < LEAST_FRAME * frame:
+        elif room < LEAST_FRAME * frame and self._flights:
             activity, self.wait = Activity.HELD, self._next_look(frame, now)
-        elif wait := self._spread.wait(now):
+        elif self._flights and (wait := self._spread.wait(now)):
             activity, self.wait = Activity.HELD, wait
         else:
             return (
@@ -165,14 +163,17 @@ class Lane:
 
     def _frame_size(self) -> int:
         window = self.window
-        frame = max(min(self.rate * (1 + window.growth.boost) * self.frame_seconds, window.size / 2), PACKET)
+        frame = max(min(self.rate * (1 + window.growth.boost) * self._frame_seconds, window.size / 2), PACKET)
+        if window.draining:
+            # A frame's own time on the link would pass for a longer route.
+            frame *= DRAIN_FRAME
         frame = min(frame, LARGEST_FRAME, self._quota.rate * LONGEST_FRAME_AT_QUOTA)
         return int(max(frame, self._smallest_frame))
 
     def _next_look(self, frame: int, now: float) -> float:
         """Dead reckoning opens the window without any news, and news of bytes behind a loss must be fetched."""
         return max(
-            LOOK_FRAMES * min(frame / self.rate, self.frame_seconds), LOOK_OF_SILENCE * self.silence(now)
+            LOOK_FRAMES * min(frame / self.rate, self._frame_seconds), LOOK_OF_SILENCE * self.silence(now)
         )
 
     def sent(self, size: int, now: float, overhead: int = 0) -> None:
@@ -240,9 +241,8 @@ class Lane:
         window.arrived(flight.departure, now)
         # A link that loss keeps TCP from filling carries no more than that for us.
         hindered = self._activity is Activity.HELD_BY_TCP and window.loss.share > 0
-        self._meter.arrived(
-            flight.mark, frames, flight.departure.at + window.delay.envelope, window.full or hindered
-        )
+        full, at = window.full or hindered, flight.departure.at + window.delay.envelope
+        self._meter.arrived(flight.mark, frames, at, queued=full or window.queued, full=full)
         self._set_spread(window.delay.base, now)
 
     def _set_spread(self, rtt: float, now: float) -> None:
@@ -265,7 +265,7 @@ class Lane:
         window = self.window
         if self.base_rtt is None:
             return None
-        return Condition(window.delay.jitter, window.loss.share, window.delay.queue, self._limit())
+        return Condition(window.delay.jitter, window.loss.share, window.delay.standing_queue, self._limit())
 
     def _limit(self) -> Limit:
         window = self.window

@@ -23,6 +23,9 @@ LONGEST_STRETCH = 1.5
 SURPRISE = 0.9
 SURPRISE_STRETCHES = 3
 TOLERANCE = 0.025
+# A link is full once it is this multiple of its jitter behind its quota, or behind for this many stretches.
+BEHIND_OF_JITTER = 1.0
+BLURRED_STRETCHES = 8
 # Parts of a stretch's time, or of its frames.
 MOSTLY = 0.5
 EXCUSED_AT_MOST = 0.05
@@ -59,9 +62,10 @@ class Meter:
         self._offered = self._held = self._tcp = self._excused = 0.0
         self._first: tuple[Mark, float] | None = None
         self._last: tuple[Mark, float] | None = None
-        self._frames = self._queued_frames = 0
+        self._frames = self._queued_frames = self._full_frames = 0
         self._highest_quota = 0.0
         self._last_delivered = 0.0
+        self._may_restart = True
         self._asked = (0.0, 0.0, 0.0, 0.0)
 
     def set_rate(self, rate: float, now: float) -> None:
@@ -89,14 +93,26 @@ class Meter:
         self._sent += size
         return Mark(now, self._sent, self._offered, self._rate, self._held, self._tcp, self._excused)
 
-    def arrived(self, mark: Mark, frames: int, at: float, queued: bool) -> None:
-        """Frames up to `mark` have arrived; without jitter, the last would have done so `at` that time."""
+    def arrived(self, mark: Mark, frames: int, at: float, *, queued: bool, full: bool) -> None:
+        """Frames up to `mark` have arrived; without jitter, the last would have done so `at` that time.
+
+        `queued` says that it seems to have waited, and `full` that such waiting has lasted.
+        """
         self._last = (mark, at)
+        if (
+            self._first
+            and self._may_restart
+            and abs(mark.quota - self._first[0].quota) > TOLERANCE * mark.quota
+        ):
+            # The last measurement has brought a new quota, and what came before it answers an old question.
+            self.forget()
+            self._may_restart = False
         if self._first is None:
             self._first = self._last
         else:
             self._frames += frames
             self._queued_frames += frames * queued
+            self._full_frames += frames * full
             self._highest_quota = max(self._highest_quota, mark.quota)
 
     def main_activity(self) -> Activity:
@@ -110,7 +126,8 @@ class Meter:
         return max(shares, key=shares.__getitem__)
 
     def forget(self) -> None:
-        self._first, self._frames, self._queued_frames, self._highest_quota = None, 0, 0, 0.0
+        self._first, self._highest_quota = None, 0.0
+        self._frames = self._queued_frames = self._full_frames = 0
 
     def take(self, jitter: float) -> Measurement | None:
         """The stretch delivered since the last one taken, if it is long enough to mean something."""
@@ -121,12 +138,18 @@ class Meter:
             return None
         measurement = self._judge(*self._first, *self._last)
         if measurement.outcome is Outcome.FULL:
-            surprise = measurement.delivered < SURPRISE * self._last_delivered
-            if surprise and measurement.seconds < SURPRISE_STRETCHES * needed:
+            seconds, delivered = measurement.seconds, measurement.delivered
+            surprise = delivered < SURPRISE * self._last_delivered and seconds < SURPRISE_STRETCHES * needed
+            behind = (1 - TOLERANCE - delivered / measurement.offered) * seconds
+            if surprise or (
+                behind < BEHIND_OF_JITTER * jitter
+                and seconds < min(BLURRED_STRETCHES * needed, LONGEST_STRETCH)
+            ):
                 return None
-            self._last_delivered = measurement.delivered
+            self._last_delivered = delivered
         else:
             self._last_delivered = max(self._last_delivered, measurement.delivered)
+        self._may_restart = True
         self.forget()
         self._first = self._last
         return measurement
@@ -137,13 +160,13 @@ class Meter:
         offered = (end.offered_bytes - start.offered_bytes) / seconds
         # Bytes can be written faster than they arrive, and arrive in a bunch faster than they were sent.
         delivered = size / max(seconds, arriving)
-        queued = self._queued_frames > MOSTLY * self._frames
         held = end.held_seconds - start.held_seconds > MOSTLY * seconds
+        full = (self._queued_frames if held else self._full_frames) > MOSTLY * self._frames
         excused = end.excused_seconds - start.excused_seconds > EXCUSED_AT_MOST * seconds
         short = delivered < (1 - TOLERANCE) * offered
         # While a queue drains, the link delivers more than is sent, and what is sent says too little of it.
         draining = arriving < DRAINING_BELOW * seconds
-        if queued and not excused and not draining and (short or (held and delivered < offered)):
+        if full and not excused and not draining and (short or (held and delivered < offered)):
             # A full link sets the pace of its deliveries, which is the better reading of its capacity. If the
             # quota changed within the stretch, only the highest is sure to have been too much.
             capacity = min(size / arriving, offered)

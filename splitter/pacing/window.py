@@ -18,7 +18,7 @@ and `growth` hastens the way up.
 import math
 from dataclasses import dataclass
 
-from splitter.pacing.delay import ENVELOPE_RISE, Delay
+from splitter.pacing.delay import ENVELOPE_RISE, STANDING_OF_JITTER, STANDING_SECONDS, Delay
 from splitter.pacing.drain import Drain, DrainSchedule
 from splitter.pacing.growth import FAST_BOOST, Growth
 from splitter.pacing.loss import Loss
@@ -31,7 +31,7 @@ SHORTEST_TRIP = 0.004
 
 # The target queue is this many seconds on a smooth link, plus this part of the jitter.
 LEAST_QUEUE = 0.010
-QUEUE_OF_JITTER = 0.45
+QUEUE_OF_JITTER = 0.35
 # A flow's share of a link is its share of the queue, so somebody else's is matched, up to about half of all.
 QUEUE_OF_CROSS_QUEUE = 1.5
 MOST_CROSS_QUEUE_OF_BASE = 1.1
@@ -39,6 +39,7 @@ MOST_CROSS_QUEUE_OF_BASE = 1.1
 WINDOW_OF_LOSS = 1.5
 # Dead reckoning lasts for this multiple of the jitter.
 RECKONING_OF_JITTER = 2.0
+RECKONING_OF_EXCESS = 3.0
 
 # A frame that queued for less than this part of the target shows that the link has room.
 CALM = 0.6
@@ -51,8 +52,6 @@ START_QUEUE_OF_JITTER = 0.3
 BOOST_OF_TARGET = 0.3
 # A queue stands once no frame has been calm for this many seconds and this multiple of the jitter; under a
 # fast boost, for the jitter itself. One frame counts for so long at most, but more if its queue is long.
-STANDING_SECONDS = 0.06
-STANDING_OF_JITTER = 3.0
 LONGEST_SAMPLE = 0.015
 
 # The capacity is averaged over the longest of these: seconds, part of the round trip, multiple of the jitter.
@@ -76,6 +75,7 @@ OVERFLOW_GAIN = 1.03
 # seconds, this multiple of the jitter and, to measure loss, this many bytes.
 DRAIN_WINDOW = 0.6
 DRAIN_SECONDS = 0.01
+STEEP_FALL = 0.2
 DRAIN_OF_JITTER = 2.0
 DRAIN_BYTES_FOR_LOSS = 150 * PACKET
 LONGEST_DRAIN_FOR_LOSS = 1.0
@@ -117,7 +117,8 @@ class Window:
         self._lost = 0
         self._presumed = self._presumed_at = self._sampled_at = 0.0
         self._limited_at = self._gap_at = self._steady_from = -math.inf
-        self._queued_seconds = 0.0
+        self._gap_end = (-math.inf, 0.0)
+        self._queued_seconds = self._reckoning = 0.0
         self._trip = _Trip(-math.inf, 0, 0)
         self._last_trip: tuple[int, int, float] | None = None
 
@@ -125,6 +126,11 @@ class Window:
     def draining(self) -> bool:
         """Whether the window is held down. `drain` stays set until its frames have arrived."""
         return self.drain is not None and self.drain.last_sent == math.inf
+
+    @property
+    def queued(self) -> bool:
+        """Whether the newest frame met a queue, or jitter, at a rate that has settled."""
+        return self._queued_seconds > 0 and self.growth.boost < FAST_BOOST
 
     @property
     def cramped(self) -> bool:
@@ -139,7 +145,7 @@ class Window:
     def presumed(self, now: float) -> float:
         """The bytes that have probably arrived by now, which is at least those known to have."""
         reckoned = self._presumed + (1 - ENVELOPE_RISE) * self.capacity * (now - self._presumed_at)
-        return min(reckoned, self.delivered + RECKONING_OF_JITTER * self.capacity * self.delay.jitter)
+        return min(reckoned, self.delivered + self.capacity * self._reckoning)
 
     def start_with(self, connections: int) -> None:
         """Each connection brings a first window of its own."""
@@ -200,7 +206,7 @@ class Window:
         self.full = self._queued_seconds > max(STANDING_SECONDS, patience) or self.loss.overflowing
         if min(queue, silence - RECKONING_OF_JITTER * jitter) > GAP_SECONDS and not self.growth.starting:
             if now - self._gap_at > LONE_GAP_SECONDS:
-                self._steady_from = now
+                self._gap_end = now, self._presumed
             self._gap_at = now
 
     def _calm_queue(self) -> float:
@@ -216,9 +222,11 @@ class Window:
             # An average would lag behind. On a very short path, a token bucket's burst must not count.
             rtt = max(now - frame.at, delay.base + CALM * self.target)
             self.capacity = max(self.capacity, frame.in_flight / rtt)
-        seconds = max(now - frame.presumed_at, 1e-6)
-        rate = (self._presumed - frame.presumed) / seconds
-        if rate > self.capacity or (self.full and self._limited_at >= frame.presumed_at - seconds):
+        since, presumed_then = max((frame.presumed_at, frame.presumed), self._gap_end)
+        if (seconds := now - since) <= 0:
+            return
+        rate = (self._presumed - presumed_then) / seconds
+        if rate > self.capacity or (self.full and self._limited_at >= 2 * frame.presumed_at - now):
             averaging = max(AVERAGING, AVERAGING_OF_RTT * delay.base, AVERAGING_OF_JITTER * delay.jitter)
             weight = 1 - math.exp(-min(now - self._sampled_at, seconds) / averaging)
             self.capacity += weight * (rate - self.capacity)
@@ -230,14 +238,16 @@ class Window:
             self.loss.count_own(*self._last_trip[:2])
         self._last_trip = lost, delivered, max(self.capacity, (lost + delivered) / (now - trip.began))
         self.growth.end_trip(self.capacity, queue / self._calm_queue(), limited=trip.limited, full=self.full)
-        self._schedule.end_trip(self.capacity, troubled=queue > self.target or self.loss.overflowing)
+        self._schedule.end_trip(
+            self.capacity, troubled=(queue > self.target and self.size > SMALLEST) or self.loss.overflowing
+        )
         if trip.limited and self._schedule.is_due(
-            delay.base + self.target, now, cross_queue=delay.cross_queue > 0, overflow=self.growth.wary
+            delay.base + self._least_queue, now, cross_queue=delay.cross_queue > 0, overflow=self.growth.wary
         ):
             for_loss = self.loss.overflowing * min(
                 DRAIN_BYTES_FOR_LOSS / self.capacity, LONGEST_DRAIN_FOR_LOSS
             )
-            self.drain = Drain(max(DRAIN_SECONDS, DRAIN_OF_JITTER * delay.jitter, for_loss))
+            self.drain = Drain(delay.base, max(DRAIN_SECONDS, DRAIN_OF_JITTER * delay.jitter, for_loss))
         self._trip = _Trip(now, self.delivered, self._lost)
 
     def _sample_drain(self, drain: Drain, frame: Departure, now: float) -> None:
@@ -246,6 +256,13 @@ class Window:
         if frame.at < drain.last_sent:
             return
         self.loss.count_own(self._lost - lost, self.delivered - delivered)
+        delay, change = self.delay, drain.lowest_rtt - drain.base_before
+        # A steep rise may be a fade of the link, and a base that is too high would mean a long queue. After a
+        # steep fall, the drain was too shallow to see the end of it.
+        doubted_rise = change > self.target and not drain.repeat and not delay.cross_queue
+        if doubted_rise or -change > max(delay.noise, STEEP_FALL * drain.base_before):
+            self.drain = Drain(delay.base, drain.seconds, repeat=True, lowest_rtt=drain.lowest_rtt)
+            return
         base_rose = drain.lowest_rtt > self.delay.base + self.delay.noise
         self.delay.drained(drain.lowest_rtt)
         if base_rose:
@@ -266,9 +283,10 @@ class Window:
         base = self.delay.base
         self.target = target = self._budget or self._needed_queue()
         if self.draining:
-            seconds = DRAIN_WINDOW * base
-        else:
-            seconds = (base + target) * (1 + WINDOW_OF_LOSS * self.loss.recent)
-            seconds += self.growth.boost * (base + BOOST_OF_TARGET * target)
+            self.size, self._reckoning = DRAIN_WINDOW * self.capacity * base, 0.0
+            return
+        self._reckoning = RECKONING_OF_JITTER * self.delay.jitter
+        seconds = (base + target) * (1 + WINDOW_OF_LOSS * self.loss.recent)
+        seconds += self.growth.boost * (base + BOOST_OF_TARGET * target)
         least = self._initial if self.growth.starting else SMALLEST
         self.size = min(max(self.capacity * seconds, least), LARGEST)

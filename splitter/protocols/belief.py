@@ -29,6 +29,8 @@ class Tracking:
     headroom: float = 0.0
     """The part of a known capacity left unused while other channels have room."""
     smallest_probe: int = 1
+    probe_stride: float = FIRST_STRIDE
+    """How far above an old upper bound to probe."""
 
 
 @dataclass(slots=True)
@@ -44,9 +46,12 @@ class Belief:
     """Where a gallop goes next."""
     ramping: bool = False
     """It is still gathering speed. That bounds nothing, but others should have the demand meanwhile."""
+    slipped: bool = False
+    """It has just failed at its very edge. Once, that is noise, and costs a small step in place of a gallop."""
 
     def carried(self, amount: Amount) -> None:
         """The capacity is at least `amount`."""
+        self.slipped &= amount < self.low * (1 - self.tracking.noise)
         self.low = max(self.low, math.ceil(amount))
         noise = self.tracking.noise
         if self.high is None:
@@ -72,6 +77,15 @@ class Belief:
         high = math.ceil(amount) - 1
         self.age = 0
         if self.high is not None and high >= self.high:
+            return
+        near = math.ceil(high * (1 - self.tracking.noise))
+        if (
+            high < self.low
+            and near < high
+            and not self.slipped
+            and high >= self.proven * (1 - self.tracking.noise)
+        ):
+            self.low, self.high, self.slipped = near, high, True
             return
         if high < self.low:
             self.low, self.stride = 0, FIRST_STRIDE
@@ -133,7 +147,7 @@ class Belief:
             step = min(middle, 2 * self.low) if self.low else middle
             return self._limited(max(step, min(self.reach or 0, self.high)))
         if self.age >= self.tracking.patience:
-            return self._limited(self._above(self.high, FIRST_STRIDE))
+            return self._limited(self._above(self.high, self.tracking.probe_stride))
         return self.safe
 
     @property

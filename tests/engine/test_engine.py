@@ -147,7 +147,7 @@ def test_a_higher_priority_takes_only_what_the_lower_cannot_carry():
     cheap, dear = ModelLink(40, 0.040), ModelLink(40, priority=2)
     world = World(Policy(30 * MBIT), cheap, dear)
     world.run(4)
-    assert dear.lane.confirmed_bytes == 0
+    assert dear.confirmed == 0
     cheap.mbit = 20
     world.run(3)
     assert world.carried(1) == approx([20, 10], rel=0.05)
@@ -163,7 +163,7 @@ def test_a_dear_link_waits_for_a_cheap_one_that_is_still_connecting():
     cheap, dear = ModelLink(40), ModelLink(40, priority=2)
     cheap.state = State.CONNECTING
     World(Policy(30 * MBIT), cheap, dear).run(1)
-    assert dear.lane.confirmed_bytes == 0
+    assert dear.confirmed == 0
 
 
 def test_under_max_a_dear_link_is_used_only_while_payload_is_left_over():

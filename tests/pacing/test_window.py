@@ -25,7 +25,6 @@ def test_a_link_fills_without_a_queue(mbit, rtt):
 
 def test_the_first_window_does_not_end_the_doubling_by_queueing_behind_itself():
     world = alone(link := ModelLink(5, 0.120))
-    link.lane.expect_rtt(0.120, 0)
     world.run(1.5)
     assert world.carried(0.7)[0] > 0.9 * 5
     world.run(1)
@@ -65,7 +64,7 @@ def test_a_capacity_that_halves_and_doubles_is_followed(rtt):
 def test_a_new_route_gets_a_new_base(before, after):
     world = alone(link := ModelLink(20, before))
     world.run(3)
-    link.rtt = after
+    link.set_rtt(after)
     world.run(15)
     assert link.p95_wait(start=4) < 0.020 + 2 * abs(after - before)
     assert link.lane.base_rtt == approx(after, abs=0.004)
@@ -77,8 +76,6 @@ def sawtooth(world, link, seconds):
     """A loss-based rival, whose queue swings between 130 and 200 ms."""
     for step in range(round(seconds * 10)):
         link.rival_window = link.mbit * MBIT * (0.13 + 0.07 * (step % 40) / 40)
-        if step % 40 == 39:
-            link.lane.window.base.note_loss()
         world.run(0.1)
 
 
