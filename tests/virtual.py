@@ -197,8 +197,8 @@ class ModelLink:
 
 
 def _ping(up, down, now):
-    there = up.carry(ACK_BYTES, now)
-    back = there and down.carry(ACK_BYTES, there)
+    there = up.carry(1, now)
+    back = there and down.carry(1, there)
     return [back - now] if back else []
 
 

@@ -253,7 +253,7 @@ class Pump:
             if sent >= BYTES_PER_TURN:
                 return 0.0
             # A lone small segment may wait for a delayed acknowledgement, and would pass for a longer path.
-            if lane.window.draining and 2 * PACKET < lane.rate * POLL_PART * lane.window.target:
+            if lane.window.draining and lane.rate * POLL_PART * lane.window.target > 2 * PACKET:
                 size = max(size, 2 * PACKET)
             size = writer._send(size, now)
             lane.sent(size, now)

@@ -19,9 +19,7 @@ BUNCH_RATE = 3.0
 JITTER_MEMORY = 5.0
 JITTER_MEMORY_TRIPS = 40
 MOST_JITTER = 1.0
-# Jitter is taken to pass within this many seconds, or this multiple of itself.
-STANDING_SECONDS = 0.06
-STANDING_OF_JITTER = 3.0
+LONG_PATH = 0.15
 # Drains that must agree before a higher base counts as the route's own. A rival's queue has plateaus.
 STEADY_DRAINS = 4
 # Drains agree if they differ by no more than this many seconds plus this part of the jitter.
@@ -40,15 +38,17 @@ class Delay:
         """The part of the base that is taken for somebody else's queue."""
         self._ahead = self._fallen = 0.0
         self._last: tuple[float, float] | None = None
-        self._lowest = [math.inf, math.inf]
-        self._lowest_since = -math.inf
         self._route = math.inf
         self._drains: deque[float] = deque(maxlen=STEADY_DRAINS)
 
     @property
-    def standing_queue(self) -> float:
-        """The shortest queue over a time that jitter does not last."""
-        return max(min(self._lowest) - self.base, 0.0) if self.base < math.inf else 0.0
+    def queue(self) -> float:
+        return self.envelope - self.base if self.base < math.inf else 0.0
+
+    @property
+    def route(self) -> float:
+        """The base without anybody else's queue in it."""
+        return min(self._route, self.base) if self.cross_queue else self.base
 
     @property
     def noise(self) -> float:
@@ -60,20 +60,21 @@ class Delay:
         (last_sent_at, last_now), self._last = self._last or (sent_at, now), (sent_at, now)
         rtt, sent_apart, arrived_apart = max(now - sent_at, 1e-6), sent_at - last_sent_at, now - last_now
         self.base = min(self.base, rtt)
-        if now - self._lowest_since > max(STANDING_SECONDS, STANDING_OF_JITTER * self.jitter):
-            self._lowest, self._lowest_since = [self._lowest[1], rtt], now
-        elif rtt < self._lowest[1]:
-            self._lowest[1] = rtt
         # A bunch has two signs, and either alone proves nothing. Round trips also fall while our own queue
         # drains, and deliveries also run ahead on a link that is faster than we know.
         self._fallen = max(self._fallen + (1 - ENVELOPE_RISE) * sent_apart - arrived_apart, 0.0)
         self._ahead = min(max(self._ahead + carry_seconds - BUNCH_RATE * arrived_apart, 0.0), self._fallen)
-        # A new link cannot wait for the bunch. A step up that one frame's queue cannot explain has to do.
-        step = arrived_apart - sent_apart - carry_seconds if starting else 0.0
+        # On a new link or a long path, waiting for the bunch would cost too much. There, a step up that one
+        # frame's queue cannot explain has to do.
+        step = arrived_apart - sent_apart - carry_seconds if starting or self.base > LONG_PATH else 0.0
         kept = math.exp(-arrived_apart / max(JITTER_MEMORY, JITTER_MEMORY_TRIPS * self.base))
         self.jitter = min(max(kept * self.jitter, self._ahead, step), MOST_JITTER)
         risen = self.envelope + ENVELOPE_RISE * arrived_apart
         self.envelope = max(min(rtt, risen), rtt - self.jitter, self.base)
+
+    def skip(self) -> None:
+        """The next frame is not to be compared with the last."""
+        self._last = None
 
     def drained(self, rtt: float) -> None:
         """`rtt` is the shortest round trip seen while none of our own bytes were queued."""

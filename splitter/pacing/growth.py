@@ -4,6 +4,8 @@ A link starts with a boost of 1, which doubles its rate each round trip, as TCP'
 trips without a queue bring a small boost, and double it while there is still none. A full link ends it.
 """
 
+import math
+
 FIRST_BOOST = 0.03
 # From here on, the link counts as ramping up.
 FAST_BOOST = 0.2
@@ -11,8 +13,9 @@ FAST_BOOST = 0.2
 MOST_LATER_BOOST = 0.25
 # A fast boost ends after this many round trips in which the capacity grew by under a quarter of it.
 FLAT_TRIPS = 3
-# After an overflow, there is no boost for this many round trips.
+# After an overflow, there is no boost for this many round trips or seconds, whichever is shorter.
 WARY_TRIPS = 16
+WARY_SECONDS = 1.0
 
 
 class Growth:
@@ -33,9 +36,9 @@ class Growth:
             # Jitter may pass for a queue once, so the boost that was reached is not forgotten at once.
             self._stop(next_boost=min(self.boost / 2, MOST_LATER_BOOST))
 
-    def overflowed(self) -> None:
+    def overflowed(self, rtt: float) -> None:
         self._stop(next_boost=0.0)
-        self._wary_trips = WARY_TRIPS
+        self._wary_trips = min(WARY_TRIPS, math.ceil(WARY_SECONDS / rtt))
 
     def end_trip(self, capacity: float, fill: float, *, limited: bool, full: bool) -> None:
         """`fill` is the trip's shortest queue, as a part of the shortest that a full link would have."""

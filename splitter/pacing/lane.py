@@ -28,14 +28,12 @@ from splitter.pacing.window import LEAST_QUEUE, PACKET, SMALLEST, Departure, Win
 
 LARGEST_FRAME = 256 << 10
 TINY_FRAME = 64
-# A frame takes this part of the shortest target queue to send. Each frame costs a wake-up, and a longer one would
-# leave the link idle before its confirmation brings the next.
-FRAME_OF_QUEUE = 0.5
-LONGEST_FRAME_SECONDS = 0.010
 # At a quota of a few packets a round, frames shrink below a packet so that rounds can still be measured.
 LONGEST_FRAME_AT_QUOTA = 0.05
-# A frame goes once the window has room for this part of it.
-LEAST_FRAME = 0.7
+# A frame goes once the window has room for this part of it, and may stretch to use a little more.
+LEAST_FRAME = 0.75
+MOST_FRAME = 1.1
+# Frames are this part of their size during a drain.
 DRAIN_FRAME = 0.2
 # How late a timer may be without costing any of the quota. The link's jitter is added, up to a limit.
 CATCH_UP_SECONDS = 0.05
@@ -77,7 +75,6 @@ class Lane:
         """`on_payload` is called when payload is sent after there was none."""
         self._on_payload = on_payload
         self._smallest_frame = smallest_frame
-        self._frame_seconds = min(FRAME_OF_QUEUE * (delay_budget or least_queue), LONGEST_FRAME_SECONDS)
         self.window = Window(delay_budget, least_queue)
         self.wait: float | None = None
         """After an allowance of 0: seconds until there may be one, or None if no timer can bring it."""
@@ -150,12 +147,12 @@ class Lane:
         if self._backlog > MOST_UNSENT_FRAMES * max(frame, PACKET):
             activity, self.wait = Activity.HELD_BY_TCP, self._next_look(frame, now)
         elif room < LEAST_FRAME * frame and self._flights:
-            activity, self.wait = Activity.HELD, self._next_look(frame, now)
+            activity, self.wait = Activity.HELD, None if window.smooth else self._next_look(frame, now)
         elif self._flights and (wait := self._spread.wait(now)):
             activity, self.wait = Activity.HELD, wait
         else:
             return (
-                frame if frame <= PACKET else int(max(min(room, frame / LEAST_FRAME, LARGEST_FRAME), PACKET))
+                frame if frame <= PACKET else int(max(min(room, frame * MOST_FRAME, LARGEST_FRAME), PACKET))
             )
         window.limit(now)
         self._meter.set_activity(Activity.EXCUSED if window.draining else activity, now)
@@ -163,7 +160,9 @@ class Lane:
 
     def _frame_size(self) -> int:
         window = self.window
-        frame = max(min(self.rate * (1 + window.growth.boost) * self._frame_seconds, window.size / 2), PACKET)
+        frame = max(
+            min(self.rate * (1 + window.growth.boost) * self.window.frame_seconds, window.size / 2), PACKET
+        )
         if window.draining:
             # A frame's own time on the link would pass for a longer route.
             frame *= DRAIN_FRAME
@@ -173,7 +172,8 @@ class Lane:
     def _next_look(self, frame: int, now: float) -> float:
         """Dead reckoning opens the window without any news, and news of bytes behind a loss must be fetched."""
         return max(
-            LOOK_FRAMES * min(frame / self.rate, self._frame_seconds), LOOK_OF_SILENCE * self.silence(now)
+            LOOK_FRAMES * min(frame / self.rate, self.window.frame_seconds),
+            LOOK_OF_SILENCE * self.silence(now),
         )
 
     def sent(self, size: int, now: float, overhead: int = 0) -> None:
@@ -252,6 +252,7 @@ class Lane:
         """Learn nothing from what is in flight: the link has stalled, or some of it will never arrive."""
         self._skip_until = self._sent_bytes
         self.window.skip(now)
+        self.window.delay.skip()
         self._meter.forget()
 
     def collect(self) -> tuple[Measurement | None, bool]:
@@ -265,7 +266,7 @@ class Lane:
         window = self.window
         if self.base_rtt is None:
             return None
-        return Condition(window.delay.jitter, window.loss.share, window.delay.standing_queue, self._limit())
+        return Condition(window.delay.jitter, window.loss.share, window.delay.queue, self._limit())
 
     def _limit(self) -> Limit:
         window = self.window

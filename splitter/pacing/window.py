@@ -18,7 +18,7 @@ and `growth` hastens the way up.
 import math
 from dataclasses import dataclass
 
-from splitter.pacing.delay import ENVELOPE_RISE, STANDING_OF_JITTER, STANDING_SECONDS, Delay
+from splitter.pacing.delay import ENVELOPE_RISE, Delay
 from splitter.pacing.drain import Drain, DrainSchedule
 from splitter.pacing.growth import FAST_BOOST, Growth
 from splitter.pacing.loss import Loss
@@ -27,7 +27,15 @@ PACKET = 1448
 INITIAL = 10 * PACKET
 SMALLEST = 2 * PACKET
 LARGEST = 32 << 20
-SHORTEST_TRIP = 0.004
+SHORTEST_TRIP = 0.015
+# A frame takes this part of the shortest target queue to send: the queue must outlast a frame, or the link
+# would idle before the next is sent. Each frame costs a wake-up, which is most of the CPU time, so on a smooth
+# link frames take this many seconds, and the queue a little more.
+FRAME_OF_QUEUE = 0.5
+LONGEST_FRAME = 0.008
+QUEUE_BEYOND_FRAME = 0.004
+SMOOTH_JITTER = 0.008
+SMOOTH_LOSS = 0.0001
 
 # The target queue is this many seconds on a smooth link, plus this part of the jitter.
 LEAST_QUEUE = 0.010
@@ -39,10 +47,9 @@ MOST_CROSS_QUEUE_OF_BASE = 1.1
 WINDOW_OF_LOSS = 1.5
 # Dead reckoning lasts for this multiple of the jitter.
 RECKONING_OF_JITTER = 2.0
-RECKONING_OF_EXCESS = 3.0
 
-# A frame that queued for less than this part of the target shows that the link has room.
-CALM = 0.6
+# A frame that queued for less than this part of the target, beyond its own time, shows that the link has room.
+CALM = 0.4
 # A boost needs more to stop it, since the jitter may not be known yet: this part of the base round trip or
 # this many bytes, whichever is less, and on a new link this part of the jitter.
 BOOST_QUEUE_OF_BASE = 0.8
@@ -52,6 +59,8 @@ START_QUEUE_OF_JITTER = 0.3
 BOOST_OF_TARGET = 0.3
 # A queue stands once no frame has been calm for this many seconds and this multiple of the jitter; under a
 # fast boost, for the jitter itself. One frame counts for so long at most, but more if its queue is long.
+STANDING_SECONDS = 0.06
+STANDING_OF_JITTER = 3.0
 LONGEST_SAMPLE = 0.015
 
 # The capacity is averaged over the longest of these: seconds, part of the round trip, multiple of the jitter.
@@ -78,7 +87,7 @@ DRAIN_SECONDS = 0.01
 STEEP_FALL = 0.2
 DRAIN_OF_JITTER = 2.0
 DRAIN_BYTES_FOR_LOSS = 150 * PACKET
-LONGEST_DRAIN_FOR_LOSS = 1.0
+LONGEST_DRAIN = 0.3
 
 
 @dataclass(slots=True)
@@ -111,6 +120,9 @@ class Window:
         self.full = False
         self.drain: Drain | None = None
         self.delivered = 0
+        self.smooth = False
+        """Confirmations come so evenly that nothing needs doing between them."""
+        self.frame_seconds = self._rough_frame = min(FRAME_OF_QUEUE * self.target, LONGEST_FRAME)
         self._budget = budget
         self._least_queue = least_queue
         self._schedule = DrainSchedule()
@@ -135,7 +147,7 @@ class Window:
     @property
     def cramped(self) -> bool:
         """Whether the user's budget is well below the queue that the link calls for."""
-        return self._budget is not None and self._budget < CALM * self._needed_queue()
+        return self._budget is not None and 2 * self._budget < self._needed_queue()
 
     def pace(self, rtt: float) -> float:
         """The highest rate at which to send."""
@@ -169,12 +181,13 @@ class Window:
     def advance(self, delivered: int, lost: int, sent: int, now: float) -> None:
         """The running totals of bytes that have arrived, been lost, and been sent."""
         self.loss.count(lost - self._lost, delivered - self.delivered, now - self._presumed_at)
-        self._presumed = min(max(self.presumed(now), delivered), sent)
+        self._presumed = min(max(self._presumed, self.presumed(now), delivered), sent)
         self.delivered, self._lost, self._presumed_at = delivered, lost, now
 
     def skip(self, now: float) -> None:
         """What is in flight now will say nothing of the link, because of an outage or a closed connection."""
-        self._steady_from = self._sampled_at = now
+        self._steady_from = self._sampled_at = self._presumed_at = now
+        self._presumed = self.delivered
         self._trip, self.drain = _Trip(now, self.delivered, self._lost), None
         self._resize()
 
@@ -186,7 +199,7 @@ class Window:
         elif frame.presumed_at >= self._steady_from:
             self._sample_rate(frame, now)
             if self.loss.overflowing:
-                self.growth.overflowed()
+                self.growth.overflowed(self.delay.base)
             elif self.full:
                 self.growth.found_full()
             trip = self._trip
@@ -206,11 +219,13 @@ class Window:
         self.full = self._queued_seconds > max(STANDING_SECONDS, patience) or self.loss.overflowing
         if min(queue, silence - RECKONING_OF_JITTER * jitter) > GAP_SECONDS and not self.growth.starting:
             if now - self._gap_at > LONE_GAP_SECONDS:
+                # What was presumed to arrive meanwhile did not, and would stay on as a queue.
+                self._presumed = self.delivered
                 self._gap_end = now, self._presumed
             self._gap_at = now
 
     def _calm_queue(self) -> float:
-        calm, growth = CALM * self.target, self.growth
+        calm, growth = self.frame_seconds + CALM * (self.target - self.frame_seconds), self.growth
         if growth.boost:
             bytes_seconds = BOOST_QUEUE_BYTES / (self.capacity or 1)
             calm += growth.boost * min(BOOST_QUEUE_OF_BASE * self.delay.base, bytes_seconds)
@@ -220,7 +235,7 @@ class Window:
         delay = self.delay
         if self.growth.boost >= FAST_BOOST:
             # An average would lag behind. On a very short path, a token bucket's burst must not count.
-            rtt = max(now - frame.at, delay.base + CALM * self.target)
+            rtt = max(now - frame.at, delay.base + self.frame_seconds)
             self.capacity = max(self.capacity, frame.in_flight / rtt)
         since, presumed_then = max((frame.presumed_at, frame.presumed), self._gap_end)
         if (seconds := now - since) <= 0:
@@ -239,15 +254,20 @@ class Window:
         self._last_trip = lost, delivered, max(self.capacity, (lost + delivered) / (now - trip.began))
         self.growth.end_trip(self.capacity, queue / self._calm_queue(), limited=trip.limited, full=self.full)
         self._schedule.end_trip(
-            self.capacity, troubled=(queue > self.target and self.size > SMALLEST) or self.loss.overflowing
+            self.capacity,
+            now,
+            troubled=(queue > self.target and self.size > SMALLEST) or self.loss.overflowing,
         )
         if trip.limited and self._schedule.is_due(
-            delay.base + self._least_queue, now, cross_queue=delay.cross_queue > 0, overflow=self.growth.wary
+            delay.base + self._least_queue,
+            delay.jitter,
+            now,
+            cross_queue=delay.cross_queue > 0,
+            overflow=self.loss.overflowing,
         ):
-            for_loss = self.loss.overflowing * min(
-                DRAIN_BYTES_FOR_LOSS / self.capacity, LONGEST_DRAIN_FOR_LOSS
-            )
-            self.drain = Drain(delay.base, max(DRAIN_SECONDS, DRAIN_OF_JITTER * delay.jitter, for_loss))
+            for_loss = self.loss.overflowing * DRAIN_BYTES_FOR_LOSS / self.capacity
+            seconds = max(DRAIN_SECONDS, DRAIN_OF_JITTER * delay.jitter, for_loss)
+            self.drain = Drain(delay.base, min(seconds, LONGEST_DRAIN))
         self._trip = _Trip(now, self.delivered, self._lost)
 
     def _sample_drain(self, drain: Drain, frame: Departure, now: float) -> None:
@@ -275,15 +295,23 @@ class Window:
     def _needed_queue(self) -> float:
         delay = self.delay
         matched = min(QUEUE_OF_CROSS_QUEUE * delay.cross_queue, MOST_CROSS_QUEUE_OF_BASE * delay.base)
-        return self._least_queue + max(QUEUE_OF_JITTER * delay.jitter, matched)
+        least = self._least_queue
+        if self.smooth:
+            # On a very short path, a confirmation must still find another frame on its way.
+            least = max(least, LONGEST_FRAME + max(QUEUE_BEYOND_FRAME, LONGEST_FRAME - delay.base))
+        return least + max(QUEUE_OF_JITTER * delay.jitter, matched)
 
     def _resize(self) -> None:
         if not self.capacity:
             return
         base = self.delay.base
+        self.smooth = (
+            self.delay.jitter < SMOOTH_JITTER and self.loss.recent < SMOOTH_LOSS and not self.growth.starting
+        )
+        self.frame_seconds = LONGEST_FRAME if self.smooth and not self._budget else self._rough_frame
         self.target = target = self._budget or self._needed_queue()
         if self.draining:
-            self.size, self._reckoning = DRAIN_WINDOW * self.capacity * base, 0.0
+            self.size, self._reckoning = DRAIN_WINDOW * self.capacity * self.delay.route, 0.0
             return
         self._reckoning = RECKONING_OF_JITTER * self.delay.jitter
         seconds = (base + target) * (1 + WINDOW_OF_LOSS * self.loss.recent)

@@ -23,6 +23,7 @@ from splitter.session.session import Session
 from splitter.wire.frames import (
     Abandon,
     Commit,
+    EarlyCommit,
     MakeFolder,
     Open,
     Ready,
@@ -46,11 +47,17 @@ _LASTING = {errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.EFBIG}
 
 @dataclass
 class _Arrival:
-    commit: Commit | None = None
+    commit: Commit | EarlyCommit | None = None
     failure: Exception | None = None
     abandoned: Abandon | None = None
     news: anyio.Event = field(default_factory=anyio.Event)
     over: anyio.Event = field(default_factory=anyio.Event)
+
+    def is_complete(self, partial: Partial) -> bool:
+        """Whether the sender has said that no more is to come than is here."""
+        if isinstance(self.commit, EarlyCommit):
+            return partial.held.prefix >= self.commit.size
+        return self.commit is not None
 
     def fail(self, failure: Exception) -> None:
         self.failure = self.failure or failure
@@ -105,6 +112,7 @@ class Inbox:
         session.handle(Open, lambda request: self._begin(request, self._receive_file))
         session.handle(MakeFolder, lambda request: self._begin(request, self._make_folder))
         session.handle(Commit, self._on_commit)
+        session.handle(EarlyCommit, self._on_commit)
         session.handle(Abandon, self._on_abandon)
 
     @property
@@ -133,7 +141,7 @@ class Inbox:
         self._stats.open_files += 1
         self._tasks.start_soon(self._answer, request, work)
 
-    def _on_commit(self, message: Commit) -> None:
+    def _on_commit(self, message: Commit | EarlyCommit) -> None:
         if arrival := self._arrivals.get(message.flow):
             arrival.commit = message
             arrival.news.set()
@@ -189,14 +197,14 @@ class Inbox:
                     partial.close(keep=keep)
             return status
 
-    async def _take_data(self, request: Open, arrival: _Arrival, partial: Partial) -> Commit:
+    async def _take_data(self, request: Open, arrival: _Arrival, partial: Partial) -> Commit | EarlyCommit:
         def sink(offset: int, payload: bytes | memoryview) -> None:
             try:
-                if arrival.failure is None and arrival.commit is None:
+                if arrival.failure is None and not arrival.is_complete(partial):
                     self._stats.received_bytes += partial.write(offset, payload)
             except (Rejection, OSError) as error:
                 arrival.fail(error)
-            if partial.held.prefix - partial.hashed >= HASH_BATCH:
+            if partial.held.prefix - partial.hashed >= HASH_BATCH or arrival.is_complete(partial):
                 arrival.news.set()
 
         self._session.sinks[request.flow] = sink
@@ -224,7 +232,7 @@ async def _hash_until_commit(arrival: _Arrival, partial: Partial) -> None:
                 await to_thread.run_sync(partial.hash_towards, partial.held.prefix)
             except (Rejection, OSError) as error:
                 arrival.fail(error)
-        elif arrival.commit:
+        elif arrival.is_complete(partial):
             return
         else:
             await arrival.news.wait()
@@ -241,7 +249,7 @@ async def _keep_synced(arrival: _Arrival, partial: Partial) -> None:
                 return
 
 
-def _finish(partial: Partial, commit: Commit) -> Status:
+def _finish(partial: Partial, commit: Commit | EarlyCommit) -> Status:
     partial.hash_towards(partial.held.prefix)
     return partial.finish(commit.size, commit.sha256)
 

@@ -122,7 +122,8 @@ class Connection(asyncio.BufferedProtocol):
         if self._received != before:
             self._unwritten.append(encode(Ack(self._received)))
             self._write()
-        self._sleep_until_whole()
+        if decoder.missing or self._wake_at > 1:
+            self._sleep_until_whole()
 
     def _sleep_until_whole(self) -> None:
         """Have the kernel wake us once for the rest of a frame; once a packet would cost a whole core."""

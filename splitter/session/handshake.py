@@ -3,17 +3,19 @@
 import hmac
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import NamedTuple
 
 from splitter.links.spec import LinkSpec
-from splitter.pacing.window import LEAST_QUEUE
 from splitter.session.connection import Connection, Refused
 from splitter.wire.auth import receiver_signature, sender_signature
 from splitter.wire.extensions import Extension, pack_extensions, unpack_extensions
 from splitter.wire.frames import MAGIC, VERSION, Challenge, Hello, Proof, Refusal, Welcome, WireError
 
 HANDSHAKE_SECONDS = 10.0
+# For a receiver that cannot do without a delay budget.
+OLDER_DEFAULT_BUDGET = 0.010
+_UNDERSTOOD = pack_extensions({Extension.SUBFLOW: b"", Extension.EARLY_COMMIT: b""})
 _NO_TOKEN = "the receiver wants a token: set SPLITTER_TOKEN or give a token file"
 _UNWANTED_TOKEN = "the receiver has no token, so it cannot prove that it is yours: give it the same one"
 
@@ -21,8 +23,8 @@ _UNWANTED_TOKEN = "the receiver has no token, so it cannot prove that it is your
 class Admission(NamedTuple):
     incarnation: bytes
     """Of the session at the receiver."""
-    joins_connections: bool
-    """The receiver treats a subflow's connections as one link on the way back."""
+    extensions: Container[int]
+    """Those that the receiver understands."""
 
 
 async def introduce(
@@ -32,7 +34,10 @@ async def introduce(
     extensions = {} if subflow_id is None else {Extension.SUBFLOW: subflow_id}
     if spec.delay_budget is None:
         extensions[Extension.NO_DELAY_BUDGET] = b""
-    budget, limit = int((spec.delay_budget or LEAST_QUEUE) * 1e6), min(math.ceil(spec.limit or 0), 2**64 - 1)
+    budget, limit = (
+        int((spec.delay_budget or OLDER_DEFAULT_BUDGET) * 1e6),
+        min(math.ceil(spec.limit or 0), 2**64 - 1),
+    )
     priority, packed = min(spec.priority, 65535), pack_extensions(extensions)
     hello = Hello(MAGIC, VERSION, session_id, os.urandom(16), priority, budget, limit, packed)
     connection.send(hello)
@@ -53,7 +58,7 @@ async def introduce(
     expected = receiver_signature(spec.token, hello, challenge, welcome.incarnation)
     if not hmac.compare_digest(welcome.signature, expected):
         raise Refused("the receiver does not hold the token")
-    return Admission(welcome.incarnation, Extension.SUBFLOW in unpack_extensions(challenge.extensions))
+    return Admission(welcome.incarnation, unpack_extensions(challenge.extensions))
 
 
 async def admit(connection: Connection, token: str | None, join: Callable[[Hello], bytes]) -> Hello:
@@ -62,7 +67,7 @@ async def admit(connection: Connection, token: str | None, join: Callable[[Hello
     if hello.magic != MAGIC:
         raise WireError("it is not a splitter sender")
     unpack_extensions(hello.extensions)
-    challenge = Challenge(VERSION, os.urandom(16), bool(token), pack_extensions({Extension.SUBFLOW: b""}))
+    challenge = Challenge(VERSION, os.urandom(16), bool(token), _UNDERSTOOD)
     connection.send(challenge)
     # The sender signs first, so a stranger is never shown a signature to guess the token from.
     proof = await connection.expect(Proof)

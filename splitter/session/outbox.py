@@ -10,6 +10,9 @@ from splitter.session.connection import Connection
 from splitter.session.flow import Piece
 from splitter.wire.frames import Post, WireError
 
+# After a packet was lost on the way back, confirmations are expected to be late for this long.
+LOSSY_WAY_BACK_SECONDS = 5.0
+
 
 @dataclass(slots=True)
 class Sent:
@@ -38,6 +41,10 @@ class Outbox:
         self._sent_bytes = self._confirmed_bytes = self._lost = self._reordered = 0
         self._holes_until = 0.0
 
+    @property
+    def unconfirmed(self) -> int:
+        return self._sent_bytes - self._confirmed_bytes
+
     def add(self, cargo: Piece | Post | int, size: int, now: float) -> None:
         if not self.frames:
             self.progress_at = now
@@ -58,7 +65,7 @@ class Outbox:
 
     def survey(self, now: float) -> int:
         """Bring the figures up to date. Return the bytes lost since the last time."""
-        self.in_flight = unconfirmed = self._sent_bytes - self._confirmed_bytes
+        self.in_flight = unconfirmed = self.unconfirmed
         if (info := self.connection.tcp_info()) is None:
             self.room = 1 << 30
             return 0
@@ -78,7 +85,7 @@ class Outbox:
         Only then is the kernel's word taken. It may come from a proxy that has a long queue behind it.
         """
         if info.reordered_in != self._reordered:
-            self._reordered, self._holes_until = info.reordered_in, now + info.rtt
+            self._reordered, self._holes_until = info.reordered_in, now + LOSSY_WAY_BACK_SECONDS
         return bool(info.bytes_sacked) or now < self._holes_until
 
     @property

@@ -30,6 +30,8 @@ TIMER_STEP = 0.001
 SECOND_LOOK = 0.02
 # A connection that is silent for this many stall times, while another on the same link is not, is closed.
 STUCK_STALLS = 4
+# On a smooth link the kernel has nothing to add to the confirmations, and is asked only this often.
+SMOOTH_SURVEY_SECONDS = 0.05
 _FILLER = memoryview(bytes(2 * LARGEST_FRAME))
 
 
@@ -51,6 +53,7 @@ class Subflow:
         self.delivered_bytes = 0
         self.resent_bytes = 0
         self._on_change = on_change
+        self._surveyed_at = 0.0
         self._loop = asyncio.get_running_loop()
         self._picker = Picker(self)
         self._hurried = Pacer(HURRIED_BURST_SECONDS)
@@ -106,6 +109,8 @@ class Subflow:
 
     def _outbox_for(self, size: int) -> Outbox:
         """The first with room, so that each connection's window is used, and a spare one falls idle."""
+        if len(self.outboxes) == 1:
+            return self.outboxes[0]
         for outbox in self.outboxes:
             if outbox.room >= size and not self.lane.window.growth.starting and outbox.connection.writable:
                 return outbox
@@ -159,6 +164,7 @@ class Subflow:
         self.pump()
 
     def _survey(self, now: float) -> None:
+        self._surveyed_at = now
         in_flight = lost = unsent = unread = 0
         backlog = None
         for outbox in self.outboxes:
@@ -194,7 +200,15 @@ class Subflow:
         self.rested_seconds = 0.0
         if self.stalled:
             self._resume(now)
-        self._survey(now)
+        if (
+            self.lane.window.smooth
+            and len(self.outboxes) == 1
+            and now - self._surveyed_at < SMOOTH_SURVEY_SECONDS
+            and not outbox.unsent
+        ):
+            self.lane.update(now, outbox.unconfirmed)
+        else:
+            self._survey(now)
         # The confirmation has come first, so the timer that stood in for it would be a wake-up for nothing.
         if self._pump_timer is not None:
             self._pump_timer.cancel()

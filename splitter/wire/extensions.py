@@ -14,6 +14,8 @@ class Extension(IntEnum):
     """In Hello, SUBFLOW_ID: the link, and how often it has reconnected. In Challenge, empty: it is understood."""
     NO_DELAY_BUDGET = 2
     """In Hello, empty: the user set no budget, and the one in the frame is only for older receivers."""
+    EARLY_COMMIT = 3
+    """In Challenge, empty: the receiver takes that message."""
 
 
 def pack_extensions(values: Mapping[Extension, bytes]) -> bytes:

@@ -128,6 +128,14 @@ class Commit(Frame, kind=34, layout="IQ32s"):
     sha256: bytes
 
 
+class EarlyCommit(Frame, kind=38, layout="IQ32s"):
+    """A Commit that may overtake the last of the data. Only for a receiver that has said that it takes it."""
+
+    flow: int
+    size: int
+    sha256: bytes
+
+
 class Abandon(Frame, kind=35, layout="I?"):
     flow: int
     keep_partial: bool

@@ -24,7 +24,7 @@ from splitter.send.socket.session import SenderSession
 from splitter.send.source import Source
 from splitter.session.flow import Flow
 from splitter.wire import frames
-from splitter.wire.frames import Abandon, Commit, MakeFolder, Open, Ready, Result, Status
+from splitter.wire.frames import Abandon, Commit, EarlyCommit, MakeFolder, Open, Ready, Result, Status
 
 BLOCK = 1 << 20
 READ_AHEAD = 5 << 20
@@ -155,9 +155,11 @@ class SocketCarrier(Carrier):
                 await flow.wait_sent(all_but=READ_AHEAD)
             flow.finishing = True
             await flow.wait_sent()
-        await flow.wait_confirmed()
+        if not self.session.takes_early_commit:
+            await flow.wait_confirmed()
         source.check_unchanged()
-        self.session.post(Commit(flow.number, attempt.size, attempt.digest.digest()))
+        commit = EarlyCommit if self.session.takes_early_commit else Commit
+        self.session.post(commit(flow.number, attempt.size, attempt.digest.digest()))
         await anyio.sleep_forever()
 
     def _on_ready(self, message: Ready) -> None:

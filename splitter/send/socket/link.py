@@ -26,7 +26,7 @@ from splitter.send.socket.session import SenderSession
 from splitter.session.connection import Connection, Refused
 from splitter.session.handshake import HANDSHAKE_SECONDS, Admission, introduce
 from splitter.session.subflow import Subflow
-from splitter.wire.extensions import SUBFLOW_ID
+from splitter.wire.extensions import SUBFLOW_ID, Extension
 from splitter.wire.frames import WireError
 
 # Mostly short, so that a link that returns is noticed soon; now and then long, for a very slow path.
@@ -138,7 +138,8 @@ class SocketLink(Link):
                 dialer.packet_limit = limit
             raise
         else:
-            self._may_add_connections = admission.joins_connections or self.spec.limit is None
+            # An older receiver would grant each connection the whole limit on the way back.
+            self._may_add_connections = Extension.SUBFLOW in admission.extensions or self.spec.limit is None
             self._start_subflow(connection)
         finally:
             settled.set()
@@ -158,7 +159,7 @@ class SocketLink(Link):
                 self._add_connections(CONNECTIONS_ON_LONG_PATH - 1, generation)
             with anyio.fail_after(HANDSHAKE_SECONDS):
                 admission = await introduce(connection, self.spec, session_id, subflow_id)
-            self._session.meet(session_id, admission.incarnation)
+            self._session.meet(session_id, admission)
         except BaseException:
             connection.close("the handshake failed")
             raise
