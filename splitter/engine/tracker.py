@@ -73,8 +73,9 @@ class Tracker:
         if measurement.outcome is Outcome.CARRIED:
             belief.carried(offered)
         elif measurement.outcome is Outcome.UNTESTED:
-            # Under binary feedback too: the sender knows its own shortfall without being told.
-            belief.carried(min(delivered, offered))
+            # Under binary feedback too: the sender knows its own shortfall without being told. One
+            # lucky stretch must not prove more than the channel carries.
+            belief.carried(min(int(delivered * (1 - NOISE / 2)), offered))
         elif binary:
             belief.failed(max(offered, 1))
         else:

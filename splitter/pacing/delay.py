@@ -82,9 +82,13 @@ class Delay:
             self._route = self.base
         self._drains.append(rtt)
         self.base = self.envelope = rtt
+        had_cross_queue = self.cross_queue > 0
         lowest, highest = min(self._drains), max(self._drains)
         steady = len(self._drains) == STEADY_DRAINS and highest - lowest <= self.noise
         self._route = lowest if steady else min(self._route, rtt)
         # Two drains in a row at the route's own round trip say that the other traffic has gone.
         highest = max(list(self._drains)[-2:]) if rtt <= self._route + self.noise else highest
         self.cross_queue = max(highest - self._route - self.noise, 0.0)
+        if had_cross_queue and not self.cross_queue and not steady:
+            # The other traffic's bursts have gone with it.
+            self.jitter = min(self.jitter, rtt)

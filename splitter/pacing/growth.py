@@ -13,6 +13,8 @@ FAST_BOOST = 0.2
 MOST_LATER_BOOST = 0.25
 # A fast boost ends after this many round trips in which the capacity grew by under a quarter of it.
 FLAT_TRIPS = 3
+# A boost doubles while the queue is below this part of a full link's.
+EMPTY = 0.5
 # After an overflow, there is no boost for this many round trips or seconds, whichever is shorter.
 WARY_TRIPS = 16
 WARY_SECONDS = 1.0
@@ -54,7 +56,7 @@ class Growth:
             self._next_boost /= 4
         elif limited and fill < 1:
             self.boost = max(self._next_boost, FIRST_BOOST)
-            doubled = 2 * self.boost if fill < 0.5 else self.boost
+            doubled = 2 * self.boost if fill < EMPTY else self.boost
             self._next_boost = min(doubled, 1.0 if self.starting else MOST_LATER_BOOST)
 
     def _stop(self, next_boost: float) -> None:

@@ -160,9 +160,9 @@ class Lane:
 
     def _frame_size(self) -> int:
         window = self.window
-        frame = max(
-            min(self.rate * (1 + window.growth.boost) * self.window.frame_seconds, window.size / 2), PACKET
-        )
+        wanted = max(self.rate * (1 + window.growth.boost) * window.frame_seconds, PACKET)
+        # A whole number of frames to the window, or a remainder too small for one would never be used.
+        frame = max(window.size / max(math.ceil(window.size / (MOST_FRAME * wanted)), 2), PACKET)
         if window.draining:
             # A frame's own time on the link would pass for a longer route.
             frame *= DRAIN_FRAME
@@ -242,7 +242,7 @@ class Lane:
         # A link that loss keeps TCP from filling carries no more than that for us.
         hindered = self._activity is Activity.HELD_BY_TCP and window.loss.share > 0
         full, at = window.full or hindered, flight.departure.at + window.delay.envelope
-        self._meter.arrived(flight.mark, frames, at, queued=full or window.queued, full=full)
+        self._meter.arrived(flight.mark, frames, at, settled=full or window.settled, full=full)
         self._set_spread(window.delay.base, now)
 
     def _set_spread(self, rtt: float, now: float) -> None:

@@ -62,7 +62,7 @@ class Meter:
         self._offered = self._held = self._tcp = self._excused = 0.0
         self._first: tuple[Mark, float] | None = None
         self._last: tuple[Mark, float] | None = None
-        self._frames = self._queued_frames = self._full_frames = 0
+        self._frames = self._settled_frames = self._full_frames = 0
         self._highest_quota = 0.0
         self._last_delivered = 0.0
         self._may_restart = True
@@ -93,10 +93,10 @@ class Meter:
         self._sent += size
         return Mark(now, self._sent, self._offered, self._rate, self._held, self._tcp, self._excused)
 
-    def arrived(self, mark: Mark, frames: int, at: float, *, queued: bool, full: bool) -> None:
+    def arrived(self, mark: Mark, frames: int, at: float, *, settled: bool, full: bool) -> None:
         """Frames up to `mark` have arrived; without jitter, the last would have done so `at` that time.
 
-        `queued` says that it seems to have waited, and `full` that such waiting has lasted.
+        `settled` says that the window has stopped growing, and `full` that a queue stands.
         """
         self._last = (mark, at)
         if (
@@ -111,7 +111,7 @@ class Meter:
             self._first = self._last
         else:
             self._frames += frames
-            self._queued_frames += frames * queued
+            self._settled_frames += frames * settled
             self._full_frames += frames * full
             self._highest_quota = max(self._highest_quota, mark.quota)
 
@@ -127,7 +127,7 @@ class Meter:
 
     def forget(self) -> None:
         self._first, self._highest_quota = None, 0.0
-        self._frames = self._queued_frames = self._full_frames = 0
+        self._frames = self._settled_frames = self._full_frames = 0
 
     def take(self, jitter: float) -> Measurement | None:
         """The stretch delivered since the last one taken, if it is long enough to mean something."""
@@ -161,7 +161,7 @@ class Meter:
         # Bytes can be written faster than they arrive, and arrive in a bunch faster than they were sent.
         delivered = size / max(seconds, arriving)
         held = end.held_seconds - start.held_seconds > MOSTLY * seconds
-        full = (self._queued_frames if held else self._full_frames) > MOSTLY * self._frames
+        full = (self._settled_frames if held else self._full_frames) > MOSTLY * self._frames
         excused = end.excused_seconds - start.excused_seconds > EXCUSED_AT_MOST * seconds
         short = delivered < (1 - TOLERANCE) * offered
         # While a queue drains, the link delivers more than is sent, and what is sent says too little of it.

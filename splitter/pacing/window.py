@@ -20,7 +20,7 @@ from dataclasses import dataclass
 
 from splitter.pacing.delay import ENVELOPE_RISE, Delay
 from splitter.pacing.drain import Drain, DrainSchedule
-from splitter.pacing.growth import FAST_BOOST, Growth
+from splitter.pacing.growth import FAST_BOOST, FIRST_BOOST, Growth
 from splitter.pacing.loss import Loss
 
 PACKET = 1448
@@ -140,9 +140,9 @@ class Window:
         return self.drain is not None and self.drain.last_sent == math.inf
 
     @property
-    def queued(self) -> bool:
-        """Whether the newest frame met a queue, or jitter, at a rate that has settled."""
-        return self._queued_seconds > 0 and self.growth.boost < FAST_BOOST
+    def settled(self) -> bool:
+        """Whether the window lets through about all that the link carries, as far as the newest frame says."""
+        return self.growth.boost <= (FAST_BOOST if self._queued_seconds else FIRST_BOOST)
 
     @property
     def cramped(self) -> bool:
@@ -252,12 +252,9 @@ class Window:
         if self._last_trip and self.capacity > CLEARLY_MORE * self._last_trip[2]:
             self.loss.count_own(*self._last_trip[:2])
         self._last_trip = lost, delivered, max(self.capacity, (lost + delivered) / (now - trip.began))
-        self.growth.end_trip(self.capacity, queue / self._calm_queue(), limited=trip.limited, full=self.full)
-        self._schedule.end_trip(
-            self.capacity,
-            now,
-            troubled=(queue > self.target and self.size > SMALLEST) or self.loss.overflowing,
-        )
+        fill = (queue - self.frame_seconds) / (self._calm_queue() - self.frame_seconds)
+        self.growth.end_trip(self.capacity, fill, limited=trip.limited, full=self.full)
+        self._schedule.end_trip(self.capacity, now, troubled=queue > self.target or self.loss.overflowing)
         if trip.limited and self._schedule.is_due(
             delay.base + self._least_queue,
             delay.jitter,

@@ -66,7 +66,6 @@ async def admit(connection: Connection, token: str | None, join: Callable[[Hello
     hello = await connection.expect(Hello)
     if hello.magic != MAGIC:
         raise WireError("it is not a splitter sender")
-    unpack_extensions(hello.extensions)
     challenge = Challenge(VERSION, os.urandom(16), bool(token), _UNDERSTOOD)
     connection.send(challenge)
     # The sender signs first, so a stranger is never shown a signature to guess the token from.

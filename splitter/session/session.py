@@ -111,6 +111,13 @@ class Session:
         self._unposted.extend(posts)
         self.kick()
 
+    def settle(self, flow: Flow) -> None:
+        """The far end has all of this flow, although some confirmations are still on their way."""
+        for subflow in self.quickest_first() + self.subflows if flow.unconfirmed_bytes else ():
+            for sent in subflow.newest_unconfirmed():
+                if isinstance(sent.cargo, Piece) and sent.cargo.flow is flow:
+                    subflow.delivered_bytes += flow.confirm(sent.cargo)
+
     def take_back(self, cargo: Iterable[object]) -> set[int]:
         """Forget those of these pieces that still wait to be sent again, and return their `id`s."""
         untaken = set(map(id, cargo)) & set(map(id, self._lost))

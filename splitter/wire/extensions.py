@@ -4,8 +4,6 @@ import struct
 from collections.abc import Mapping
 from enum import IntEnum
 
-from splitter.wire.frames import WireError
-
 SUBFLOW_ID = struct.Struct("!8sI")
 
 
@@ -23,9 +21,8 @@ def pack_extensions(values: Mapping[Extension, bytes]) -> bytes:
 
 
 def unpack_extensions(packed: bytes) -> dict[int, bytes]:
+    """Bytes that are no whole extension are ignored, as an end without extensions ignores them all."""
     values = {}
-    while packed:
-        if len(packed) < 2 or len(packed) < 2 + packed[1]:
-            raise WireError("an extension of the handshake is cut short")
+    while len(packed) >= 2 and len(packed) >= 2 + packed[1]:
         values[packed[0]], packed = packed[2 : 2 + packed[1]], packed[2 + packed[1] :]
     return values

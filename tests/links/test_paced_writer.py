@@ -75,7 +75,7 @@ async def test_sends_no_faster_than_the_quota_and_confirms_the_payload_exactly(t
             await writer.drain()
         assert time.monotonic() - began > 0.2
         await until(lambda: sink.data == b"header" + data)
-    assert (writer.confirmed, pump.lane.confirmed_bytes, pump.lane.in_flight) == (len(data), len(data), 0)
+    assert (writer.confirmed, pump.lane.delivered_bytes, pump.lane.in_flight) == (len(data), len(data), 0)
     await until(lambda: pump._timer is None)
 
 

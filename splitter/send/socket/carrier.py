@@ -173,6 +173,8 @@ class SocketCarrier(Carrier):
     def _on_result(self, message: Result) -> None:
         if attempt := self._attempts.pop(message.flow, None):
             attempt.result = message
+            if message.status in (Status.STORED, Status.ALREADY_THERE):
+                self.session.settle(attempt.flow)
             attempt.scope.cancel()
 
     def _on_reset(self) -> None:
