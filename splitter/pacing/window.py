@@ -39,7 +39,10 @@ SMOOTH_LOSS = 0.0001
 
 # The target queue is this many seconds on a smooth link, plus this part of the jitter.
 LEAST_QUEUE = 0.010
-QUEUE_OF_JITTER = 0.35
+QUEUE_OF_JITTER = 0.3
+# Short jitter is never absent, and raises even the lowest round trips, so it gets a larger part, up to a limit.
+QUEUE_OF_SHORT_JITTER = 0.6
+MOST_QUEUE_OF_SHORT_JITTER = 0.015
 # A flow's share of a link is its share of the queue, so somebody else's is matched, up to about half of all.
 QUEUE_OF_CROSS_QUEUE = 1.5
 MOST_CROSS_QUEUE_OF_BASE = 1.1
@@ -57,6 +60,8 @@ BOOST_QUEUE_BYTES = 40 * PACKET
 START_QUEUE_OF_JITTER = 0.3
 # A boost applies to the base round trip, and to this part of the target.
 BOOST_OF_TARGET = 0.3
+# One frame with more queue than the jitter explains pauses it, for this part of the base round trip.
+BOOST_PAUSE_OF_BASE = 0.3
 # A queue stands once no frame has been calm for this many seconds and this multiple of the jitter; under a
 # fast boost, for the jitter itself. One frame counts for so long at most, but more if its queue is long.
 STANDING_SECONDS = 0.06
@@ -129,6 +134,7 @@ class Window:
         self._lost = 0
         self._presumed = self._presumed_at = self._sampled_at = 0.0
         self._limited_at = self._gap_at = self._steady_from = -math.inf
+        self._boost_from = -math.inf
         self._gap_end = (-math.inf, 0.0)
         self._queued_seconds = self._reckoning = 0.0
         self._trip = _Trip(-math.inf, 0, 0)
@@ -211,6 +217,8 @@ class Window:
 
     def _judge_queue(self, frame: Departure, now: float) -> None:
         jitter, queue, silence = self.delay.jitter, now - frame.at - self.delay.base, now - self._sampled_at
+        if queue > self.target + jitter and not frame.alone:
+            self._boost_from = now + BOOST_PAUSE_OF_BASE * self.delay.base
         if queue < self._calm_queue():
             self._queued_seconds = 0.0
         elif not frame.alone:
@@ -292,11 +300,13 @@ class Window:
     def _needed_queue(self) -> float:
         delay = self.delay
         matched = min(QUEUE_OF_CROSS_QUEUE * delay.cross_queue, MOST_CROSS_QUEUE_OF_BASE * delay.base)
+        for_short_jitter = min(QUEUE_OF_SHORT_JITTER * delay.jitter, MOST_QUEUE_OF_SHORT_JITTER)
+        for_jitter = max(QUEUE_OF_JITTER * delay.jitter, for_short_jitter)
         least = self._least_queue
         if self.smooth:
             # On a very short path, a confirmation must still find another frame on its way.
             least = max(least, LONGEST_FRAME + max(QUEUE_BEYOND_FRAME, LONGEST_FRAME - delay.base))
-        return least + max(QUEUE_OF_JITTER * delay.jitter, matched)
+        return least + max(for_jitter, matched)
 
     def _resize(self) -> None:
         if not self.capacity:
@@ -312,6 +322,7 @@ class Window:
             return
         self._reckoning = RECKONING_OF_JITTER * self.delay.jitter
         seconds = (base + target) * (1 + WINDOW_OF_LOSS * self.loss.recent)
-        seconds += self.growth.boost * (base + BOOST_OF_TARGET * target)
+        if self._sampled_at >= self._boost_from:
+            seconds += self.growth.boost * (base + BOOST_OF_TARGET * target)
         least = self._initial if self.growth.starting else SMALLEST
         self.size = min(max(self.capacity * seconds, least), LARGEST)

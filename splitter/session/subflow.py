@@ -11,6 +11,7 @@ from functools import partial
 
 from splitter.pacing.lane import LARGEST_FRAME, Lane
 from splitter.pacing.pacer import Pacer
+from splitter.pacing.window import SMOOTH_LOSS
 from splitter.session.connection import Connection
 from splitter.session.flow import Piece
 from splitter.session.outbox import Outbox, Sent
@@ -32,6 +33,9 @@ SECOND_LOOK = 0.02
 STUCK_STALLS = 4
 # On a smooth link the kernel has nothing to add to the confirmations, and is asked only this often.
 SMOOTH_SURVEY_SECONDS = 0.05
+# More connections are wanted if, of this many frames, more than this part had to wait for TCP.
+JUDGED_FRAMES = 20
+MOST_CRAMPED = 0.2
 _FILLER = memoryview(bytes(2 * LARGEST_FRAME))
 
 
@@ -54,6 +58,7 @@ class Subflow:
         self.resent_bytes = 0
         self._on_change = on_change
         self._surveyed_at = 0.0
+        self._frames = self._cramped_frames = 0
         self._loop = asyncio.get_running_loop()
         self._picker = Picker(self)
         self._hurried = Pacer(HURRIED_BURST_SECONDS)
@@ -86,6 +91,14 @@ class Subflow:
 
     def newest_unconfirmed(self) -> Iterator[Sent]:
         return (sent for outbox in self.outboxes for sent in reversed(outbox.frames))
+
+    def wants_connections(self) -> bool:
+        """Whether loss has lately kept TCP's own windows too small for the lane's."""
+        if self._frames < JUDGED_FRAMES:
+            return False
+        cramped, self._frames, self._cramped_frames = self._cramped_frames / self._frames, 0, 0
+        window = self.lane.window
+        return cramped > MOST_CRAMPED and window.loss.recent > SMOOTH_LOSS and not window.growth.wary
 
     def ping(self) -> None:
         if self.outboxes:
@@ -137,6 +150,8 @@ class Subflow:
             if not connection.writable:
                 return
             size = connection.payload_for(size)
+            self._frames += 1
+            self._cramped_frames += outbox.room < size // 2
             connection.congestion.pace(lane.pacing_rate)
             if self.filling:
                 self._track(outbox, size, size, DATA_OVERHEAD, now)

@@ -16,7 +16,7 @@ from anyio.abc import TaskGroup
 
 from splitter.common.errors import SplitterError, describe
 from splitter.common.log import log
-from splitter.engine.channel import Limit, Report, State
+from splitter.engine.channel import Report, State
 from splitter.links.keepalive import Keepalive
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
@@ -42,7 +42,7 @@ MOST_SHORT_LIVES = 3
 MOST_CONNECTIONS = 16
 # From this round trip on, TCP's slow start takes seconds, and a link starts with several connections.
 LONG_RTT = 0.12
-CONNECTIONS_ON_LONG_PATH = 6
+CONNECTIONS_ON_LONG_PATH = 8
 SPARE_IDLE_SECONDS = 5.0
 
 
@@ -290,15 +290,9 @@ class SocketLink(Link):
             return
         if any(outbox.largest_confirmed >= LARGE_FRAME for outbox in subflow.outboxes):
             self.announce_packet_limit(self._route.dialer.packet_limit)
-        condition, count = self.lane.condition, len(subflow.outboxes)
-        if (
-            condition
-            and condition.limit is Limit.LOSS
-            and count
-            and self._may_add_connections
-            and not self._adding
-        ):
-            self._add_connections(min(max(count, 3), MOST_CONNECTIONS - count), self._subflow_generation)
+        count = len(subflow.outboxes)
+        if subflow.wants_connections() and count and self._may_add_connections and not self._adding:
+            self._add_connections(min(max(count, 2), MOST_CONNECTIONS - count), self._subflow_generation)
 
     def _count_bytes(self) -> None:
         if (subflow := self._subflow) is not None:
