@@ -149,6 +149,8 @@ class ModelLink:
     def _wake(self, now):
         lane, tcp, ends = self.lane, self.tcp, self._frame_ends
         self.wake_ups += 1
+        if ends and ends[0] <= tcp.acked and lane.silence(now) > lane.stall_seconds:
+            lane.skip_flight(now)
         while ends and ends[0] <= tcp.acked:
             self.confirmed = ends.popleft()
         self._confirmations.append((now, self.confirmed))

@@ -67,7 +67,8 @@ class Health:
         """Confirmations came again on the same connection, after `silence` seconds."""
         self._longest_spike = min(max(SPIKE_MEMORY * self._longest_spike, silence), LONGEST_SPIKE)
         if self.state is State.DOWN:
-            self.connected(now)
+            self._strikes, self._proven_at = max(self._strikes - 1, 0), None
+            self._become(State.UP)
         elif self.state is State.STALLED:
             if self._proven_at is not None:
                 self.connected(now)

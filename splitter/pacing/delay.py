@@ -15,9 +15,9 @@ from collections import deque
 ENVELOPE_RISE = 0.03
 # Deliveries are a bunch if they come at this multiple of the capacity. A capacity that varies stays below it.
 BUNCH_RATE = 3.0
-# The jitter is the longest recent bunch. It fades over this many seconds or round trips, whichever is longer.
+# The jitter is the longest recent bunch. It fades over this many seconds or this multiple of itself.
 JITTER_MEMORY = 5.0
-JITTER_MEMORY_TRIPS = 40
+JITTER_MEMORY_OF_ITSELF = 80
 MOST_JITTER = 1.0
 LONG_PATH = 0.15
 # Drains that must agree before a higher base counts as the route's own. A rival's queue has plateaus.
@@ -67,7 +67,7 @@ class Delay:
         # On a new link or a long path, waiting for the bunch would cost too much. There, a step up that one
         # frame's queue cannot explain has to do.
         step = arrived_apart - sent_apart - carry_seconds if starting or self.base > LONG_PATH else 0.0
-        kept = math.exp(-arrived_apart / max(JITTER_MEMORY, JITTER_MEMORY_TRIPS * self.base))
+        kept = math.exp(-arrived_apart / max(JITTER_MEMORY, JITTER_MEMORY_OF_ITSELF * self.jitter))
         self.jitter = min(max(kept * self.jitter, self._ahead, step), MOST_JITTER)
         risen = self.envelope + ENVELOPE_RISE * arrived_apart
         self.envelope = max(min(rtt, risen), rtt - self.jitter, self.base)

@@ -154,7 +154,7 @@ class Lane:
             return (
                 frame if frame <= PACKET else int(max(min(room, frame * MOST_FRAME, LARGEST_FRAME), PACKET))
             )
-        window.limit(now)
+        window.limit()
         self._meter.set_activity(Activity.EXCUSED if window.draining else activity, now)
         return 0
 

@@ -43,6 +43,8 @@ QUEUE_OF_JITTER = 0.3
 # Short jitter is never absent, and raises even the lowest round trips, so it gets a larger part, up to a limit.
 QUEUE_OF_SHORT_JITTER = 0.6
 MOST_QUEUE_OF_SHORT_JITTER = 0.015
+# Long jitter lasts for whole round trips, like a queue, so all that is beyond this many seconds counts in full.
+LONG_JITTER = 0.07
 # A flow's share of a link is its share of the queue, so somebody else's is matched, up to about half of all.
 QUEUE_OF_CROSS_QUEUE = 1.5
 MOST_CROSS_QUEUE_OF_BASE = 1.1
@@ -78,6 +80,8 @@ GAP_SECONDS = 0.03
 LONE_GAP_SECONDS = 1.0
 # A round trip had room, and so its loss was the link's own, if the capacity then grew by this factor.
 CLEARLY_MORE = 1.15
+# A window counts as filled with this part of it in flight.
+FILLED = 0.7
 
 # A window is spread over its round trip, or it would leave in one bunch and queue behind itself.
 SPREAD_GAIN = 1.02
@@ -104,6 +108,8 @@ class Departure:
     presumed_at: float
     in_flight: float
     alone: bool
+    filled_window: bool
+    """If not, the sender and not the link may be why little arrives."""
 
 
 @dataclass(slots=True)
@@ -133,7 +139,7 @@ class Window:
         self._schedule = DrainSchedule()
         self._lost = 0
         self._presumed = self._presumed_at = self._sampled_at = 0.0
-        self._limited_at = self._gap_at = self._steady_from = -math.inf
+        self._gap_at = self._steady_from = -math.inf
         self._boost_from = -math.inf
         self._gap_end = (-math.inf, 0.0)
         self._queued_seconds = self._reckoning = 0.0
@@ -171,9 +177,9 @@ class Window:
             self._initial = float(connections * INITIAL)
             self.size = max(self.size, self._initial)
 
-    def limit(self, now: float) -> None:
-        """The window has held the sender back. Only then do deliveries show what it lets through."""
-        self._trip.limited, self._limited_at = True, now
+    def limit(self) -> None:
+        """The window has held the sender back. Only then has it earned growth."""
+        self._trip.limited = True
 
     def depart(self, sent: int, now: float, *, alone: bool) -> Departure:
         """A frame leaves, which ends at `sent` bytes. `alone` says that nothing else is in flight."""
@@ -182,7 +188,9 @@ class Window:
         if self.drain and self.draining:
             self.drain.frame_sent(now)
             self._resize()
-        return Departure(now, self._presumed, self._presumed_at, sent - self.presumed(now), alone)
+        in_flight = sent - self.presumed(now)
+        filled = in_flight >= FILLED * self.size
+        return Departure(now, self._presumed, self._presumed_at, in_flight, alone, filled)
 
     def advance(self, delivered: int, lost: int, sent: int, now: float) -> None:
         """The running totals of bytes that have arrived, been lost, and been sent."""
@@ -249,7 +257,7 @@ class Window:
         if (seconds := now - since) <= 0:
             return
         rate = (self._presumed - presumed_then) / seconds
-        if rate > self.capacity or (self.full and self._limited_at >= 2 * frame.presumed_at - now):
+        if rate > self.capacity or (self.full and frame.filled_window) or self.loss.overflowing:
             averaging = max(AVERAGING, AVERAGING_OF_RTT * delay.base, AVERAGING_OF_JITTER * delay.jitter)
             weight = 1 - math.exp(-min(now - self._sampled_at, seconds) / averaging)
             self.capacity += weight * (rate - self.capacity)
@@ -301,7 +309,7 @@ class Window:
         delay = self.delay
         matched = min(QUEUE_OF_CROSS_QUEUE * delay.cross_queue, MOST_CROSS_QUEUE_OF_BASE * delay.base)
         for_short_jitter = min(QUEUE_OF_SHORT_JITTER * delay.jitter, MOST_QUEUE_OF_SHORT_JITTER)
-        for_jitter = max(QUEUE_OF_JITTER * delay.jitter, for_short_jitter)
+        for_jitter = max(QUEUE_OF_JITTER * delay.jitter, for_short_jitter, delay.jitter - LONG_JITTER)
         least = self._least_queue
         if self.smooth:
             # On a very short path, a confirmation must still find another frame on its way.
