@@ -30,9 +30,10 @@ LARGEST_FRAME = 256 << 10
 TINY_FRAME = 64
 # At a quota of a few packets a round, frames shrink below a packet so that rounds can still be measured.
 LONGEST_FRAME_AT_QUOTA = 0.05
-# A frame goes once the window has room for this part of it, and may stretch to use a little more.
-LEAST_FRAME = 0.75
-MOST_FRAME = 1.1
+# A frame goes once the window has room for this part of it.
+LEAST_FRAME = 0.5
+# A frame may be this much longer than wanted, if that saves one in the window.
+MOST_FRAME = 1.15
 # Frames are this part of their size during a drain.
 DRAIN_FRAME = 0.2
 # How late a timer may be without costing any of the quota. The link's jitter is added, up to a limit.
@@ -151,9 +152,7 @@ class Lane:
         elif self._flights and (wait := self._spread.wait(now)):
             activity, self.wait = Activity.HELD, wait
         else:
-            return (
-                frame if frame <= PACKET else int(max(min(room, frame * MOST_FRAME, LARGEST_FRAME), PACKET))
-            )
+            return frame if frame <= PACKET else int(max(min(room, frame), PACKET))
         window.limit()
         self._meter.set_activity(Activity.EXCUSED if window.draining else activity, now)
         return 0

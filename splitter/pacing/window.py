@@ -62,7 +62,8 @@ BOOST_QUEUE_BYTES = 40 * PACKET
 START_QUEUE_OF_JITTER = 0.3
 # A boost applies to the base round trip, and to this part of the target.
 BOOST_OF_TARGET = 0.3
-# One frame with more queue than the jitter explains pauses it, for this part of the base round trip.
+# One frame with more queue than the jitter explains ends it. On a new link it only pauses, for this part of
+# the base round trip.
 BOOST_PAUSE_OF_BASE = 0.3
 # A queue stands once no frame has been calm for this many seconds and this multiple of the jitter; under a
 # fast boost, for the jitter itself. One frame counts for so long at most, but more if its queue is long.
@@ -226,7 +227,10 @@ class Window:
     def _judge_queue(self, frame: Departure, now: float) -> None:
         jitter, queue, silence = self.delay.jitter, now - frame.at - self.delay.base, now - self._sampled_at
         if queue > self.target + jitter and not frame.alone:
-            self._boost_from = now + BOOST_PAUSE_OF_BASE * self.delay.base
+            if self.growth.starting:
+                self._boost_from = now + BOOST_PAUSE_OF_BASE * self.delay.base
+            else:
+                self.growth.found_full()
         if queue < self._calm_queue():
             self._queued_seconds = 0.0
         elif not frame.alone:
@@ -310,11 +314,11 @@ class Window:
         matched = min(QUEUE_OF_CROSS_QUEUE * delay.cross_queue, MOST_CROSS_QUEUE_OF_BASE * delay.base)
         for_short_jitter = min(QUEUE_OF_SHORT_JITTER * delay.jitter, MOST_QUEUE_OF_SHORT_JITTER)
         for_jitter = max(QUEUE_OF_JITTER * delay.jitter, for_short_jitter, delay.jitter - LONG_JITTER)
-        least = self._least_queue
+        queue = self._least_queue + max(for_jitter, matched)
         if self.smooth:
             # On a very short path, a confirmation must still find another frame on its way.
-            least = max(least, LONGEST_FRAME + max(QUEUE_BEYOND_FRAME, LONGEST_FRAME - delay.base))
-        return least + max(for_jitter, matched)
+            return max(queue, LONGEST_FRAME + max(QUEUE_BEYOND_FRAME, LONGEST_FRAME - delay.base))
+        return queue
 
     def _resize(self) -> None:
         if not self.capacity:
