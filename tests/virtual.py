@@ -191,17 +191,18 @@ class ModelLink:
         """In the bottleneck's queue."""
         return max(_p95(self.waits[round(start / TICK) :]), 0)
 
-    def added_ping(self):
+    def added_ping(self, start=0.0):
         """The 95th percentile of a ping beside the transfer, less that on the same link when idle."""
         up, down = Medium(self.up.way), Medium(self.down.way)
         idle = [rtt for tick in range(0, len(self.waits), PING_TICKS) for rtt in _ping(up, down, tick * TICK)]
-        return _p95(self.pings) - _p95(idle)
+        loaded, idle = ([rtt for at, rtt in pings if at >= start] for pings in (self.pings, idle))
+        return _p95(loaded) - _p95(idle)
 
 
 def _ping(up, down, now):
     there = up.carry(1, now)
     back = there and down.carry(1, there)
-    return [back - now] if back else []
+    return [(now, back - now)] if back else []
 
 
 def _p95(values):

@@ -30,7 +30,7 @@ _PER_LINK = {
     "priority": ("N", "A higher number takes only what the lower ones cannot carry.  [default: 1]"),
     "monthly_cap": ("SIZE", "Stop using a link after this much in a billing period."),
     "billing_day": ("DAY", "The day of the month on which the cap starts afresh.  [default: 1]"),
-    "delay_budget": ("TIME", "The queueing delay that splitter may add to a link.  [default: 10ms]"),
+    "delay_budget": ("TIME", "The most queueing delay to add to a link.  [default: as little as fills it]"),
 }
 PER_LINK_HELP = (
     "Options marked [per link] take one value for all links, one for each link in order (- keeps the "

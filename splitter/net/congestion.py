@@ -45,9 +45,8 @@ class Congestion:
 
     def _start_bbr(self, now: float) -> None:
         self._started_at = now
-        if self.loss_tolerant:
-            # Choosing the running algorithm again would change nothing.
-            self._use(b"reno")
+        # Choosing BBR while it runs would change nothing.
+        self._use(b"reno")
         # A route may forbid any change, and have BBR already.
         self.loss_tolerant = self._use(b"bbr") or self._running().startswith(b"bbr")
         if not self.loss_tolerant:

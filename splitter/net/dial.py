@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import ipaddress
+import math
 import os
 import socket
 import sys
@@ -22,8 +23,9 @@ PACKET_LIMITS = (None, 1280, 576)
 # A frame of this many bytes needs a packet that such a path may drop.
 LARGE_FRAME = 1400
 TLS_SECONDS = 10.0
-# With packets of full size, a TLS handshake is given up sooner: after this many seconds and round trips.
-FULL_SIZE_TLS = (1.0, 8)
+# A packet of a TLS handshake that is still missing after this many seconds and round trips was too large.
+TLS_GAP_SECONDS = 1.0
+TLS_GAP_TRIPS = 6
 LINUX_ONLY = "binding to a device needs Linux: give the device's address instead"
 
 
@@ -43,17 +45,23 @@ class Dialer:
 
     @contextmanager
     def tls_handshake(self, opened: socket.socket) -> Iterator[None]:
-        """Bounds a handshake. Its certificates are the first large packets, so silence calls for smaller ones."""
-        seconds, limit = TLS_SECONDS, self.packet_limit
-        if limit is None and (info := read_tcp_info(opened)):
-            seconds = min(FULL_SIZE_TLS[0] + FULL_SIZE_TLS[1] * info.rtt, TLS_SECONDS)
-        try:
-            with anyio.fail_after(seconds):
+        """Bounds a handshake. Its certificates are the first large packets, so a gap calls for smaller ones."""
+        limit, info = self.packet_limit, read_tcp_info(opened)
+
+        def look_for_gap() -> None:
+            if (info := read_tcp_info(twin)) and (info.reordered_in or info.bytes_unacked):
+                if self.packet_limit == limit:
+                    self.try_smaller_packets()
+                scope.deadline = -math.inf
+
+        # The transport takes the socket over, so the kernel is asked through a duplicate.
+        with opened.dup() as twin, anyio.fail_after(TLS_SECONDS) as scope:
+            patience = TLS_GAP_SECONDS + TLS_GAP_TRIPS * (info.rtt if info else 0)
+            timer = asyncio.get_running_loop().call_later(patience, look_for_gap)
+            try:
                 yield
-        except TimeoutError:
-            if self.packet_limit == limit:
-                self.try_smaller_packets()
-            raise
+            finally:
+                timer.cancel()
 
     async def connect(self, host: str, port: int, timeout: float) -> socket.socket:
         """A connected, non-blocking socket with Nagle's algorithm off."""
@@ -62,7 +70,12 @@ class Dialer:
             addresses = await resolver.addresses()
         if deadline.cancelled_caught:
             raise TimeoutError(errno.ETIMEDOUT, f"cannot resolve {host}: the name server does not answer")
-        address, connected = await self._race(self._reachable(host, addresses), port, deadline.deadline)
+        try:
+            address, connected = await self._race(self._reachable(host, addresses), port, deadline.deadline)
+        except OSError:
+            # After an outage, the path may be another one.
+            self.packet_limit = None
+            raise
         resolver.prefer(address)
         return connected
 

@@ -55,7 +55,9 @@ class Delay:
         """How far the lowest of a few round trips may lie above the truth."""
         return DRAIN_NOISE + DRAIN_NOISE_OF_JITTER * self.jitter
 
-    def sample(self, sent_at: float, now: float, carry_seconds: float, *, starting: bool) -> None:
+    def sample(
+        self, sent_at: float, now: float, carry_seconds: float, *, starting: bool, overflowing: bool
+    ) -> None:
         """A frame has arrived that takes the link `carry_seconds` to carry."""
         (last_sent_at, last_now), self._last = self._last or (sent_at, now), (sent_at, now)
         rtt, sent_apart, arrived_apart = max(now - sent_at, 1e-6), sent_at - last_sent_at, now - last_now
@@ -68,7 +70,9 @@ class Delay:
         # frame's queue cannot explain has to do.
         step = arrived_apart - sent_apart - carry_seconds if starting or self.base > LONG_PATH else 0.0
         kept = math.exp(-arrived_apart / max(JITTER_MEMORY, JITTER_MEMORY_OF_ITSELF * self.jitter))
-        self.jitter = min(max(kept * self.jitter, self._ahead, step), MOST_JITTER)
+        # Bytes that an overflow dropped arrive late and together too.
+        seen = 0.0 if overflowing else max(self._ahead, step)
+        self.jitter = min(max(kept * self.jitter, seen), MOST_JITTER)
         risen = self.envelope + ENVELOPE_RISE * arrived_apart
         self.envelope = max(min(rtt, risen), rtt - self.jitter, self.base)
 

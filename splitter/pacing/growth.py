@@ -18,6 +18,12 @@ EMPTY = 0.5
 # After an overflow, there is no boost for this many round trips or seconds, whichever is shorter.
 WARY_TRIPS = 16
 WARY_SECONDS = 1.0
+# Each round trip of a later fast boost adds this many seconds of reserve, up to the lesser of so many seconds
+# and this part of the base round trip. It fades over the last figure's seconds.
+RESERVE_STEP = 0.006
+MOST_RESERVE = 0.025
+RESERVE_OF_BASE = 0.5
+RESERVE_MEMORY = 5.0
 
 
 class Growth:
@@ -25,6 +31,8 @@ class Growth:
         self.boost = 1.0
         self.starting = True
         """The link has yet to be found full."""
+        self.reserve = 0.0
+        """Seconds of queue to keep on a link whose capacity keeps rising, so that a rise finds bytes waiting."""
         self._next_boost = 1.0
         self._flat_trips = self._wary_trips = 0
         self._grown_to = 0.0
@@ -58,6 +66,11 @@ class Growth:
             self.boost = max(self._next_boost, FIRST_BOOST)
             doubled = 2 * self.boost if fill < EMPTY else self.boost
             self._next_boost = min(doubled, 1.0 if self.starting else MOST_LATER_BOOST)
+
+    def review_reserve(self, trip_seconds: float, base: float) -> None:
+        self.reserve *= math.exp(-trip_seconds / RESERVE_MEMORY)
+        if self.boost >= FAST_BOOST and not self.starting:
+            self.reserve = min(self.reserve + RESERVE_STEP, MOST_RESERVE, RESERVE_OF_BASE * base)
 
     def _stop(self, next_boost: float) -> None:
         self.boost, self._next_boost, self.starting = 0.0, next_boost, False

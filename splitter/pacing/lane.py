@@ -149,7 +149,7 @@ class Lane:
             activity, self.wait = Activity.HELD_BY_TCP, self._next_look(frame, now)
         elif room < LEAST_FRAME * frame and self._flights:
             activity, self.wait = Activity.HELD, None if window.smooth else self._next_look(frame, now)
-        elif self._flights and (wait := self._spread.wait(now)):
+        elif wait := self._spread.wait(now):
             activity, self.wait = Activity.HELD, wait
         else:
             return frame if frame <= PACKET else int(max(min(room, frame), PACKET))
@@ -206,6 +206,9 @@ class Lane:
         """
         window, flights = self.window, self._flights
         self._lost += lost
+        if lost and window.smooth:
+            # Nobody was looking behind the lost packet, so the wait for it would pass for jitter.
+            self.skip_flight(now)
         self._backlog = unsent if backlog is None else backlog
         if lost and window.loss.overflowing:
             self._spread.spend(lost, now)
@@ -228,6 +231,7 @@ class Lane:
                     now,
                     newest.size / (window.capacity or math.inf),
                     starting=window.growth.starting,
+                    overflowing=window.loss.overflowing,
                 )
         if newest is not None and newest.end > self._skip_until:
             self._arrived(newest, frames, now)

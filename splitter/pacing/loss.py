@@ -18,6 +18,8 @@ SHOWN_SECONDS = 3.0
 OWN_MEMORY_BYTES = 1_500_000
 GUESSED_SHARE = 0.015
 GUESSED_BYTES = 100_000
+# More than this is always answered by sending less, so that a wrong estimate cannot flood a link.
+MOST_OWN = 0.2
 
 
 class _Share:
@@ -43,6 +45,11 @@ class Loss:
         self._judged = _Share(sent=JUDGED_BYTES)
         self._own = _Share(GUESSED_SHARE * GUESSED_BYTES, GUESSED_BYTES)
 
+    @property
+    def flooding(self) -> bool:
+        """So much is lost that the estimate of the capacity must be far off, as after a policer's burst."""
+        return self.recent > MOST_OWN + OVERFLOW
+
     def count(self, lost: int, delivered: int, seconds: float) -> None:
         if lost or self.share:
             self.recent = self._judged.add(lost, delivered, (lost + delivered) / JUDGED_BYTES)
@@ -52,4 +59,4 @@ class Loss:
 
     def count_own(self, lost: int, delivered: int) -> None:
         """These bytes, counted before, crossed while the link had room."""
-        self.own = self._own.add(lost, delivered, (lost + delivered) / OWN_MEMORY_BYTES)
+        self.own = min(self._own.add(lost, delivered, (lost + delivered) / OWN_MEMORY_BYTES), MOST_OWN)

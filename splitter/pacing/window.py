@@ -27,6 +27,7 @@ PACKET = 1448
 INITIAL = 10 * PACKET
 SMALLEST = 2 * PACKET
 LARGEST = 32 << 20
+LEAST_CAPACITY = PACKET
 SHORTEST_TRIP = 0.015
 # A frame takes this part of the shortest target queue to send: the queue must outlast a frame, or the link
 # would idle before the next is sent. Each frame costs a wake-up, which is most of the CPU time, so on a smooth
@@ -164,6 +165,8 @@ class Window:
 
     def pace(self, rtt: float) -> float:
         """The highest rate at which to send."""
+        if self.draining:
+            return DRAIN_WINDOW * self.capacity
         pace = (SPREAD_GAIN + SPREAD_GAIN_OF_BOOST * self.growth.boost) * self.size / max(rtt, 1e-4)
         return min(pace, OVERFLOW_GAIN * self.capacity / (1 - self.loss.own)) if self.growth.wary else pace
 
@@ -261,10 +264,17 @@ class Window:
         if (seconds := now - since) <= 0:
             return
         rate = (self._presumed - presumed_then) / seconds
+        if rate > self.capacity and since > frame.presumed_at:
+            # What a gap held up may come in a bunch.
+            return
         if rate > self.capacity or (self.full and frame.filled_window) or self.loss.overflowing:
-            averaging = max(AVERAGING, AVERAGING_OF_RTT * delay.base, AVERAGING_OF_JITTER * delay.jitter)
+            averaging = max(
+                AVERAGING,
+                AVERAGING_OF_RTT * delay.base,
+                0 if self.loss.flooding else AVERAGING_OF_JITTER * delay.jitter,
+            )
             weight = 1 - math.exp(-min(now - self._sampled_at, seconds) / averaging)
-            self.capacity += weight * (rate - self.capacity)
+            self.capacity = max(self.capacity + weight * (rate - self.capacity), LEAST_CAPACITY)
 
     def _end_trip(self, trip: _Trip, now: float) -> None:
         delay, queue = self.delay, trip.lowest_rtt - self.delay.base
@@ -274,6 +284,7 @@ class Window:
         self._last_trip = lost, delivered, max(self.capacity, (lost + delivered) / (now - trip.began))
         fill = (queue - self.frame_seconds) / (self._calm_queue() - self.frame_seconds)
         self.growth.end_trip(self.capacity, fill, limited=trip.limited, full=self.full)
+        self.growth.review_reserve(now - trip.began, delay.base)
         self._schedule.end_trip(self.capacity, now, troubled=queue > self.target or self.loss.overflowing)
         if trip.limited and self._schedule.is_due(
             delay.base + self._least_queue,
@@ -314,7 +325,7 @@ class Window:
         matched = min(QUEUE_OF_CROSS_QUEUE * delay.cross_queue, MOST_CROSS_QUEUE_OF_BASE * delay.base)
         for_short_jitter = min(QUEUE_OF_SHORT_JITTER * delay.jitter, MOST_QUEUE_OF_SHORT_JITTER)
         for_jitter = max(QUEUE_OF_JITTER * delay.jitter, for_short_jitter, delay.jitter - LONG_JITTER)
-        queue = self._least_queue + max(for_jitter, matched)
+        queue = self._least_queue + max(for_jitter + self.growth.reserve, matched)
         if self.smooth:
             # On a very short path, a confirmation must still find another frame on its way.
             return max(queue, LONGEST_FRAME + max(QUEUE_BEYOND_FRAME, LONGEST_FRAME - delay.base))
@@ -325,14 +336,14 @@ class Window:
             return
         base = self.delay.base
         self.smooth = (
-            self.delay.jitter < SMOOTH_JITTER and self.loss.recent < SMOOTH_LOSS and not self.growth.starting
+            self.delay.jitter < SMOOTH_JITTER and self.loss.share < SMOOTH_LOSS and not self.growth.starting
         )
         self.frame_seconds = LONGEST_FRAME if self.smooth and not self._budget else self._rough_frame
         self.target = target = self._budget or self._needed_queue()
         if self.draining:
             self.size, self._reckoning = DRAIN_WINDOW * self.capacity * self.delay.route, 0.0
             return
-        self._reckoning = RECKONING_OF_JITTER * self.delay.jitter
+        self._reckoning = 0.0 if self.loss.flooding else RECKONING_OF_JITTER * self.delay.jitter
         seconds = (base + target) * (1 + WINDOW_OF_LOSS * self.loss.recent)
         if self._sampled_at >= self._boost_from:
             seconds += self.growth.boost * (base + BOOST_OF_TARGET * target)

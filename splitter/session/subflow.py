@@ -36,6 +36,8 @@ SMOOTH_SURVEY_SECONDS = 0.05
 # More connections are wanted if, of this many frames, more than this part had to wait for TCP.
 JUDGED_FRAMES = 20
 MOST_CRAMPED = 0.2
+# With this part of the window in the far end's kernel, it is the receiver that holds the link back.
+MOSTLY_UNREAD = 0.8
 _FILLER = memoryview(bytes(2 * LARGEST_FRAME))
 
 
@@ -98,7 +100,7 @@ class Subflow:
             return False
         cramped, self._frames, self._cramped_frames = self._cramped_frames / self._frames, 0, 0
         window = self.lane.window
-        return cramped > MOST_CRAMPED and window.loss.recent > SMOOTH_LOSS and not window.growth.wary
+        return cramped > MOST_CRAMPED and window.loss.share > SMOOTH_LOSS and not window.growth.wary
 
     def ping(self) -> None:
         if self.outboxes:
@@ -186,10 +188,10 @@ class Subflow:
             lost += outbox.survey(now)
             in_flight += outbox.in_flight
             unsent += outbox.unsent
-            unread += outbox.unread
+            unread += outbox.unread if outbox.in_flight == outbox.unconfirmed else 0
             backlog = outbox.unsent if backlog is None else min(backlog, outbox.unsent)
         self.lane.update(now, in_flight, lost, unsent, backlog)
-        self.lane.receiver_lags = 2 * unread > in_flight
+        self.lane.receiver_lags = unread > MOSTLY_UNREAD * in_flight
 
     def _track(self, outbox: Outbox, cargo: Piece | Post | int, size: int, overhead: int, now: float) -> None:
         if not self.lane.in_flight:

@@ -32,7 +32,7 @@ class Tunnel:
 
 
 @contextlib.contextmanager
-def tunnelling(lab, *arguments):
+def tunnelling(lab, *arguments, log=None):
     """Port ENTRANCE on the sender's loopback leads to port TARGET on the far host's."""
     url = f"tcp://{FAR}:{RECEIVER}"
     far = lab.far.popen(
@@ -41,7 +41,7 @@ def tunnelling(lab, *arguments):
     command = [
         SPLITTER,
         "tunnel",
-        "-q",
+        *([] if log else ["-q"]),
         "--listen",
         f"{LOOPBACK}:{ENTRANCE}",
         "--to",
@@ -50,7 +50,7 @@ def tunnelling(lab, *arguments):
         *arguments,
     ]
     lab.far.wait_for_port(RECEIVER, far)
-    near = lab.sender.popen(command, env=TOKEN_ENV)
+    near = lab.sender.popen(command, env=TOKEN_ENV, stderr=log)
 
     def connections():
         rows = [line.split() for line in lab.far.proc_net("tcp")]
@@ -58,7 +58,7 @@ def tunnelling(lab, *arguments):
 
     try:
         lab.sender.wait_for_port(ENTRANCE, near)
-        wait_until(lambda: connections() == len(lab.links), "every link to connect")
+        wait_until(lambda: connections() >= len(lab.links), "every link to connect")
         yield Tunnel(near, far)
     finally:
         for process in (near, far):

@@ -57,3 +57,14 @@ def test_retries_back_off_and_further_when_turned_away():
     assert (delays[0], delays[-1]) == (0.1, 1.5)
     health.failed("the token is wrong", 13, refused=True)
     assert health.retry_delay == 30
+
+
+def test_a_link_that_was_only_late_serves_no_probation_and_is_waited_for_longer():
+    health = Health(lambda previous: None)
+    health.connected(0)
+    assert health.patience(0.25) == 2.5
+    health.stalled()
+    health.failed("silent", 3, strike=True)
+    health.resumed(5, silence=5)
+    assert (health.state, health.patience(0.25)) == (State.UP, 7.5)
+    assert probation(health, 6) == 0

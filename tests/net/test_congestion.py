@@ -1,11 +1,31 @@
 import socket
 
 import pytest
-from splitter.links.congestion import Congestion
-from splitter.pacing.baseline import Baseline
-from splitter.pacing.slack import Slack
 
+from splitter.net.congestion import RESTART_SECONDS, SO_MAX_PACING_RATE, Congestion
 from splitter.net.tcp_info import read_tcp_info
+
+
+class Watched:
+    """A real socket that notes each algorithm chosen, and refuses some as the kernel does."""
+
+    def __init__(self, real, forbidden=()):
+        self.getsockopt, self.fileno = real.getsockopt, real.fileno
+        self._real, self._forbidden = real, forbidden
+        self.chosen = []
+
+    def setsockopt(self, level, option, value):
+        if (level, option) != (socket.IPPROTO_TCP, socket.TCP_CONGESTION):
+            return self._real.setsockopt(level, option, value)
+        if value in self._forbidden:
+            raise PermissionError
+        if value == b"reno":
+            self._real.setsockopt(level, option, value)
+        return self.chosen.append(value)
+
+    @property
+    def pacing_rate(self):
+        return self.getsockopt(socket.SOL_SOCKET, SO_MAX_PACING_RATE)
 
 
 @pytest.fixture
@@ -17,27 +37,28 @@ def connected():
         yield near
 
 
-def algorithm(sock):
-    return sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, 16).rstrip(b"\0")
+def test_reno_runs_unpaced_until_a_packet_is_really_lost_and_then_bbr_is_paced(connected):
+    info, congestion = read_tcp_info(connected), Congestion(sock := Watched(connected))
+    congestion.review(info._replace(bytes_retransmitted=info.mss, segs_duplicated=1), 0)
+    congestion.pace(1e6)
+    assert (sock.chosen, sock.pacing_rate) == ([b"reno"], -1)
+    congestion.review(info._replace(bytes_retransmitted=1000), 1)
+    congestion.pace(1e6)
+    assert (sock.chosen, sock.pacing_rate) == ([b"reno", b"reno", b"bbr"], 1_000_000)
 
 
-def test_reno_runs_until_loss_holds_data_back(connected):
-    systems, base, info = algorithm(connected), Baseline(0.01), read_tcp_info(connected)
-    congestion = Congestion(connected)
-    for harmless in (info._replace(bytes_retransmitted=5000), info._replace(notsent=5000)):
-        for _ in range(10):
-            congestion.review(harmless, base)
-    assert algorithm(connected) == b"reno"
-    for _ in range(3):
-        congestion.review(info._replace(bytes_retransmitted=9000, notsent=5000), base)
-    assert algorithm(connected) == systems
-    base.shared = True
-    congestion.review(info._replace(bytes_retransmitted=9000, notsent=5000), base)
-    assert not algorithm(connected).startswith(b"bbr")
+def test_bbr_is_started_afresh_before_it_would_idle_the_link(connected):
+    lossy = read_tcp_info(connected)._replace(bytes_retransmitted=1000)
+    congestion = Congestion(sock := Watched(connected))
+    for second in range(10):
+        congestion.review(lossy, second)
+    assert RESTART_SECONDS < 9
+    assert sock.chosen[1:] == [b"reno", b"bbr", b"reno", b"bbr"]
 
 
-@pytest.mark.parametrize(("load", "queue", "expected"), [(0.9, 0.001, 0.04), (0.9, 0.02, 0), (0.2, 0.001, 0)])
-def test_slack_needs_both_a_busy_sender_and_an_empty_network(connected, load, queue, expected):
-    info, slack = read_tcp_info(connected)._replace(rtt=0.05 + queue, min_rtt=0.05), Slack(0.01)
-    allowed = [slack.review(info, now, load * now) for now in range(20)]
-    assert allowed[-1] == pytest.approx(expected)
+def test_without_bbr_a_lossy_connection_takes_cubic_and_is_not_paced(connected):
+    congestion = Congestion(sock := Watched(connected, forbidden=[b"bbr"]))
+    for second in range(20):
+        congestion.review(read_tcp_info(connected)._replace(bytes_retransmitted=1000), second)
+        congestion.pace(1e6)
+    assert (sock.chosen[1:], sock.pacing_rate) == ([b"reno", b"cubic"], -1)

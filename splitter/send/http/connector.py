@@ -8,7 +8,7 @@ import struct
 import sys
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -128,7 +128,7 @@ class LinkConnector(aiohttp.BaseConnector):
         ipv6 = opened.family == socket.AF_INET6
         _limit_silence(opened)
         try:
-            with self._dialer.tls_handshake(opened):
+            with self._dialer.tls_handshake(opened) if tls else nullcontext():
                 transport, protocol = await asyncio.get_running_loop().create_connection(
                     self._factory,
                     sock=opened,

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import anyio
 from anyio.abc import TaskGroup
 
-from splitter.common.errors import SplitterError, describe
+from splitter.common.errors import describe
 from splitter.common.log import log
 from splitter.engine.channel import Report, State
 from splitter.links.keepalive import Keepalive
@@ -299,16 +299,3 @@ class SocketLink(Link):
             self.delivered_bytes += subflow.delivered_bytes
             self.resent_bytes += subflow.resent_bytes
             subflow.delivered_bytes = subflow.resent_bytes = 0
-
-
-async def check_receiver(spec: LinkSpec) -> None:
-    """Connect once. Raise SplitterError with the reason unless TLS and the token are accepted."""
-    try:
-        connection = await Route(spec).connect(max(CONNECT_TIMEOUTS))
-        try:
-            with anyio.fail_after(HANDSHAKE_SECONDS):
-                await introduce(connection, spec, os.urandom(16))
-        finally:
-            connection.close("it was only a check")
-    except (Refused, OSError, WireError) as error:
-        raise SplitterError(describe(error)) from None

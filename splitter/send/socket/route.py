@@ -2,6 +2,7 @@
 
 import asyncio
 import ssl
+from contextlib import nullcontext
 
 from splitter.links.spec import LinkSpec
 from splitter.net.dial import Dialer
@@ -22,7 +23,7 @@ class Route:
         opened = await self.dialer.connect(self._host, self._port, timeout)
         name = self._host if self._tls else None
         try:
-            with self.dialer.tls_handshake(opened):
+            with self.dialer.tls_handshake(opened) if self._tls else nullcontext():
                 loop = asyncio.get_running_loop()
                 _, connection = await loop.create_connection(
                     Connection, sock=opened, ssl=self._tls, server_hostname=name

@@ -1,0 +1,96 @@
+"""What the model learns of links that jitter, lose and stop, on a virtual clock."""
+
+from dataclasses import replace
+
+import pytest
+from pytest import approx
+
+from splitter.engine.channel import Limit
+from splitter.engine.policy import Policy
+from tests.lab.field import FIELD
+from tests.lab.medium import Way
+from tests.virtual import MBIT, ModelLink, World
+
+
+def field_link(name, index=0, **options):
+    up, down = FIELD[name][index].ways
+    return ModelLink(up=up, down=down, **options)
+
+
+@pytest.mark.parametrize("name", ["home", "lte", "wifi", "starlink", "lossy", "shallow", "policed"])
+def test_each_link_of_the_field_fills_from_its_start(name):
+    for index in range(len(FIELD[name])):
+        World(Policy(), link := field_link(name, index)).run(12)
+        assert link.goodput(0, 12) > 0.93
+        assert link.added_ping() < 0.045
+
+
+def test_a_link_that_stops_for_seconds_goes_on_where_it_was():
+    World(Policy(), link := field_link("spiky", connections=8)).run(30)
+    assert link.goodput(0, 30) > 0.85
+    assert link.goodput(13.5, 16.5) > 0.8
+
+
+@pytest.mark.parametrize("loss", [0.0, 0.01, 0.08])
+def test_random_loss_is_measured_and_not_taken_for_overflow(loss):
+    world = World(Policy(), link := ModelLink(up=Way(20, 20, loss=loss), down=Way(None, 20)))
+    condition = world.run(12).links[0].report.condition
+    assert condition.loss == approx(loss, rel=0.3)
+    assert link.goodput(6, 12) > 0.93 * (1 - loss)
+
+
+@pytest.mark.parametrize("name", ["shallow", "policed"])
+def test_a_link_without_a_queue_is_not_flooded(name):
+    world = World(Policy(), link := field_link(name))
+    world.run(3)
+    lost, written = link.tcp.retransmitted, link.tcp.written
+    world.run(9)
+    assert link.tcp.retransmitted - lost < 0.07 * (link.tcp.written - written)
+
+
+def test_jitter_is_told_from_our_own_queue():
+    links = ModelLink(20, 0.040, budget=0.060), field_link("lte", 1)
+    queueing, jittery = (link.report.condition for link in World(Policy(), *links).run(8).links)
+    assert (queueing.queue, queueing.jitter) == (approx(0.060, abs=0.01), approx(0, abs=0.005))
+    assert 0.025 < jittery.jitter < 0.150
+
+
+@pytest.mark.parametrize("budget", [0.005, 0.015])
+def test_a_budget_bounds_our_own_queue_on_a_jittery_link(budget):
+    World(Policy(), link := field_link("lte", 1, budget=budget)).run(12)
+    waits = sorted(link.waits[2000:])
+    assert waits[len(waits) // 2] < budget
+    assert link.p95_wait(start=2) < budget + 0.010
+
+
+def test_a_queue_on_the_way_back_is_not_ours():
+    world = World(Policy(), link := ModelLink(10, 0.230, connections=8))
+    for step in range(200):
+        link.set_rtt(0.230 + 0.090 * (step % 60) / 60)
+        world.run(0.1)
+    assert link.goodput(0, 20) > 0.8
+
+
+def test_one_gap_leaves_the_capacity_as_it_was():
+    up = Way(20, 15, handover_seconds=6, gap_ms=120)
+    world = World(Policy(), link := ModelLink(up=up, down=Way(None, 15)))
+    world.run(2.9)
+    assert min(world.run(0.05) and link.lane.window.capacity for _ in range(20)) > 0.9 * 20 * MBIT
+
+
+@pytest.mark.parametrize(
+    ("rate", "payload_mbit", "budget", "limit"),
+    [
+        (None, None, None, Limit.CAPACITY),
+        (3 * MBIT, None, None, Limit.QUOTA),
+        (None, 1, None, Limit.PAYLOAD),
+        (None, None, 0.004, Limit.BUDGET),
+    ],
+)
+def test_one_word_says_what_holds_a_link_back(rate, payload_mbit, budget, limit):
+    up, down = FIELD["lte"][1].ways
+    link = ModelLink(up=replace(up, seed=3), down=down, budget=budget)
+    link.payload_mbit = payload_mbit
+    (world := World(Policy(rate), link)).run(6)
+    words = [record.links[0].report.condition.limit for record in world.records[20:]]
+    assert max(words, key=words.count) is limit
