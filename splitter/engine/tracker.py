@@ -30,7 +30,7 @@ class Tracker:
         self._protocol = Adaptive(Problem(1, 1, feedback))
         self._tracking = Tracking(patience, NOISE, headroom, SMALLEST_PROBE)
         if feedback is Feedback.BINARY:
-            # A probe that fails tells nothing more, so a long one would never find a bound that is a little low.
+            # A failed probe tells nothing more, so a long one would never mend a bound that is a little low.
             self._tracking = replace(self._tracking, probe_stride=BINARY_PROBE_STRIDE)
         self._beliefs: dict[Channel, Belief] = {}
 

@@ -28,7 +28,7 @@ from splitter.pacing.window import PACKET
 
 SHORTEST_POLL = 0.001
 LONGEST_POLL = 0.25
-# A late poll reads as queueing delay, so it may be late by only this part of the target queue, or of the wait.
+# A late poll reads as queueing delay, so it is late by at most this part of the target or of the wait.
 POLL_PART = 0.2
 # After this much in one go, the loop's other work gets a turn.
 BYTES_PER_TURN = 1 << 20

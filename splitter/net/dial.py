@@ -45,7 +45,7 @@ class Dialer:
 
     @contextmanager
     def tls_handshake(self, opened: socket.socket) -> Iterator[None]:
-        """Bounds a handshake. Its certificates are the first large packets, so a gap calls for smaller ones."""
+        """Bounds a handshake. Certificates are the first large packets, so a gap calls for smaller ones."""
         limit, info = self.packet_limit, read_tcp_info(opened)
 
         def look_for_gap() -> None:

@@ -1,7 +1,7 @@
 """How much a window adds to what the link is known to carry, in order to find more.
 
-A link starts with a boost of 1, which doubles its rate each round trip, as TCP's slow start does. Later, round
-trips without a queue bring a small boost, and double it while there is still none. A full link ends it.
+A link starts with a boost of 1, which doubles its rate each round trip, as TCP's slow start does. Later,
+round trips without a queue bring a small boost, and double it while there is still none. A full link ends it.
 """
 
 import math
@@ -32,7 +32,7 @@ class Growth:
         self.starting = True
         """The link has yet to be found full."""
         self.reserve = 0.0
-        """Seconds of queue to keep on a link whose capacity keeps rising, so that a rise finds bytes waiting."""
+        """Seconds of queue to keep where the capacity often rises, so that a rise finds bytes waiting."""
         self._next_boost = 1.0
         self._flat_trips = self._wary_trips = 0
         self._grown_to = 0.0

@@ -47,6 +47,7 @@ MOST_UNSENT_FRAMES = 2
 # A full window is looked at again after this many frames' time, or after this part of a silence.
 LOOK_FRAMES = 1.4
 LOOK_OF_SILENCE = 0.1
+RETRANSMISSION_TIMEOUT = 0.19
 RTT_SMOOTHING = 1 / 8
 # After a rest this long, the delay of a past queue or stall is forgotten at the first better sample.
 REST_SECONDS = 0.5
@@ -169,7 +170,7 @@ class Lane:
         return int(max(frame, self._smallest_frame))
 
     def _next_look(self, frame: int, now: float) -> float:
-        """Dead reckoning opens the window without any news, and news of bytes behind a loss must be fetched."""
+        """Dead reckoning opens the window without news, and news of bytes behind a loss must be fetched."""
         return max(
             LOOK_FRAMES * min(frame / self.rate, self.window.frame_seconds),
             LOOK_OF_SILENCE * self.silence(now),
@@ -205,6 +206,9 @@ class Lane:
         the least that any one of them has unsent.
         """
         window, flights = self.window, self._flights
+        if self.silence(now) > RETRANSMISSION_TIMEOUT:
+            # TCP sends again after any long silence, although the packets may only be late.
+            lost = 0
         self._lost += lost
         if lost and window.smooth:
             # Nobody was looking behind the lost packet, so the wait for it would pass for jitter.

@@ -19,7 +19,7 @@ FEWEST_FRAMES = 3
 SHORTEST_STRETCH = 0.05
 STRETCH_OF_JITTER = 5
 LONGEST_STRETCH = 1.5
-# A rate below this part of the last one is a surprise, and is believed after a stretch this many times as long.
+# A rate below this part of the last one is a surprise, which takes a stretch this many times as long.
 SURPRISE = 0.9
 SURPRISE_STRETCHES = 3
 TOLERANCE = 0.025

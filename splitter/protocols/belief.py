@@ -47,7 +47,7 @@ class Belief:
     ramping: bool = False
     """It is still gathering speed. That bounds nothing, but others should have the demand meanwhile."""
     slipped: bool = False
-    """It has just failed at its very edge. Once, that is noise, and costs a small step in place of a gallop."""
+    """It has just failed at its very edge. Once, that is noise, and costs only a small step."""
 
     def carried(self, amount: Amount) -> None:
         """The capacity is at least `amount`."""

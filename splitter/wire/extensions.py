@@ -9,7 +9,7 @@ SUBFLOW_ID = struct.Struct("!8sI")
 
 class Extension(IntEnum):
     SUBFLOW = 1
-    """In Hello, SUBFLOW_ID: the link, and how often it has reconnected. In Challenge, empty: it is understood."""
+    """In Hello, SUBFLOW_ID: the link, and a count of its attempts. In Challenge, empty: it is understood."""
     NO_DELAY_BUDGET = 2
     """In Hello, empty: the user set no budget, and the one in the frame is only for older receivers."""
     EARLY_COMMIT = 3

@@ -128,7 +128,7 @@ class HttpLink(Link):
         return self._failure
 
     async def _ask_second_opinion(self, server: URL) -> None:
-        """A new connection waits in the same queue as the old ones. If it gets through first, they are lost."""
+        """A new connection queues behind the old ones. If it gets through first, they are lost."""
         try:
             while self.health.state is State.STALLED:
                 with suppress(TimeoutError):

@@ -1,8 +1,8 @@
 """A link to `splitter receive`, over tcp:// or tls://: it connects, joins the session, and reconnects.
 
 A link that falls silent keeps its connections, and a new one is dialled beside them. Whichever is answered
-first says what happened. The old ones come first after a spike of delay, and go on where they were. If the new
-one does, the link works and the old ones are lost: to an outage, to a NAT that has forgotten them, or to a
+first says what happened. After a spike of delay it is the old ones, which go on where they were. If it is the
+new one, the link works and the old ones are lost: to an outage, to a NAT that has forgotten them, or to a
 path that drops large packets.
 """
 
