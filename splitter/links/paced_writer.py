@@ -253,7 +253,7 @@ class Pump:
             if sent >= BYTES_PER_TURN:
                 return 0.0
             # A lone small segment may wait for a delayed acknowledgement, and would pass for a longer path.
-            if lane.window.draining and lane.rate * POLL_PART * lane.window.target > 2 * PACKET:
+            if lane.window.draining and lane.rate * POLL_PART * lane.window.target.queue > 2 * PACKET:
                 size = max(size, 2 * PACKET)
             size = writer._send(size, now)
             lane.sent(size, now)
@@ -272,6 +272,6 @@ class Pump:
         for writer in self._writers:
             if writer._frames:
                 early = writer._frames[0].sent_at + writer._min_rtt - now
-                late = POLL_PART * max(self.lane.window.target, min(-early, now - writer.progress_at))
+                late = POLL_PART * max(self.lane.window.target.queue, min(-early, now - writer.progress_at))
                 wait = min(wait, max(early, SHORTEST_POLL) if early > 0 else min(late, LONGEST_POLL))
         return wait

@@ -24,7 +24,8 @@ from splitter.engine.channel import Condition, Limit, Measurement
 from splitter.pacing.growth import FAST_BOOST
 from splitter.pacing.meter import Activity, Mark, Meter
 from splitter.pacing.pacer import Pacer
-from splitter.pacing.window import LEAST_QUEUE, PACKET, SMALLEST, Departure, Window
+from splitter.pacing.target import LEAST_QUEUE
+from splitter.pacing.window import PACKET, SMALLEST, Departure, Window
 
 LARGEST_FRAME = 256 << 10
 TINY_FRAME = 64
@@ -149,7 +150,7 @@ class Lane:
         if self._backlog > MOST_UNSENT_FRAMES * max(frame, PACKET):
             activity, self.wait = Activity.HELD_BY_TCP, self._next_look(frame, now)
         elif room < LEAST_FRAME * frame and self._flights:
-            activity, self.wait = Activity.HELD, None if window.smooth else self._next_look(frame, now)
+            activity, self.wait = Activity.HELD, None if window.target.smooth else self._next_look(frame, now)
         elif wait := self._spread.wait(now):
             activity, self.wait = Activity.HELD, wait
         else:
@@ -160,7 +161,7 @@ class Lane:
 
     def _frame_size(self) -> int:
         window = self.window
-        wanted = max(self.rate * (1 + window.growth.boost) * window.frame_seconds, PACKET)
+        wanted = max(self.rate * (1 + window.growth.boost) * window.target.frame, PACKET)
         # A whole number of frames to the window, or a remainder too small for one would never be used.
         frame = max(window.size / max(math.ceil(window.size / (MOST_FRAME * wanted)), 2), PACKET)
         if window.draining:
@@ -172,7 +173,7 @@ class Lane:
     def _next_look(self, frame: int, now: float) -> float:
         """Dead reckoning opens the window without news, and news of bytes behind a loss must be fetched."""
         return max(
-            LOOK_FRAMES * min(frame / self.rate, self.window.frame_seconds),
+            LOOK_FRAMES * min(frame / self.rate, self.window.target.frame),
             LOOK_OF_SILENCE * self.silence(now),
         )
 
@@ -210,7 +211,7 @@ class Lane:
             # TCP sends again after any long silence, although the packets may only be late.
             lost = 0
         self._lost += lost
-        if lost and window.smooth:
+        if lost and window.target.smooth:
             # Nobody was looking behind the lost packet, so the wait for it would pass for jitter.
             self.skip_flight(now)
         self._backlog = unsent if backlog is None else backlog
@@ -287,7 +288,7 @@ class Lane:
             return Limit.LOSS if window.loss.share else Limit.RAMP
         if window.growth.boost >= FAST_BOOST:
             return Limit.RAMP
-        return Limit.BUDGET if window.cramped else Limit.CAPACITY
+        return Limit.BUDGET if window.target.cramped else Limit.CAPACITY
 
     def latency(self, now: float) -> float:
         """How long a small frame sent now would take to be confirmed."""

@@ -12,7 +12,7 @@ or need a queue as long as the jitter. This one uses *dead reckoning*: for as lo
 explains a silence, bytes are presumed to go on arriving at nearly the capacity, and sending goes on evenly.
 
 `delay` and `loss` tell what is ours from what is the link's, `drain` makes the experiments that they need,
-and `growth` hastens the way up.
+`target` chooses the queue, and `growth` hastens the way up.
 """
 
 import math
@@ -22,6 +22,7 @@ from splitter.pacing.delay import ENVELOPE_RISE, Delay
 from splitter.pacing.drain import Drain, DrainSchedule
 from splitter.pacing.growth import FAST_BOOST, FIRST_BOOST, Growth
 from splitter.pacing.loss import Loss
+from splitter.pacing.target import Target
 
 PACKET = 1448
 INITIAL = 10 * PACKET
@@ -29,33 +30,12 @@ SMALLEST = 2 * PACKET
 LARGEST = 32 << 20
 LEAST_CAPACITY = PACKET
 SHORTEST_TRIP = 0.015
-# A frame takes this part of the shortest target queue to send: the queue must outlast a frame, or the link
-# would idle before the next is sent. Each frame costs a wake-up, which is most of the CPU time, so on a smooth
-# link frames take this many seconds, and the queue a little more.
-FRAME_OF_QUEUE = 0.5
-LONGEST_FRAME = 0.008
-QUEUE_BEYOND_FRAME = 0.004
-SMOOTH_JITTER = 0.008
-SMOOTH_LOSS = 0.0001
 
-# The target queue is this many seconds on a smooth link, plus this part of the jitter.
-LEAST_QUEUE = 0.010
-QUEUE_OF_JITTER = 0.3
-# Short jitter is never absent, and raises even the lowest round trips, so it gets a larger part, up to a limit.
-QUEUE_OF_SHORT_JITTER = 0.6
-MOST_QUEUE_OF_SHORT_JITTER = 0.015
-# Long jitter lasts for whole round trips, like a queue, so all that is beyond this many seconds counts in full.
-LONG_JITTER = 0.07
-# A flow's share of a link is its share of the queue, so somebody else's is matched, up to about half of all.
-QUEUE_OF_CROSS_QUEUE = 1.5
-MOST_CROSS_QUEUE_OF_BASE = 1.1
 # A lost packet stays in the window until it has been sent again, so the window grows with the loss.
 WINDOW_OF_LOSS = 1.5
 # Dead reckoning lasts for this multiple of the jitter.
 RECKONING_OF_JITTER = 2.0
 
-# A frame that queued for less than this part of the target, beyond its own time, shows that the link has room.
-CALM = 0.4
 # A boost needs more to stop it, since the jitter may not be known yet: this part of the base round trip or
 # this many bytes, whichever is less, and on a new link this part of the jitter.
 BOOST_QUEUE_OF_BASE = 0.8
@@ -92,13 +72,14 @@ SPREAD_GAIN_OF_BOOST = 0.45
 OVERFLOW_GAIN = 1.03
 
 # During a drain, the window is this part of what the link holds without a queue. A drain lasts this many
-# seconds, this multiple of the jitter and, to measure loss, this many bytes.
+# seconds, this multiple of the jitter and, to measure loss, this many bytes, up to a limit.
 DRAIN_WINDOW = 0.6
 DRAIN_SECONDS = 0.01
-STEEP_FALL = 0.2
 DRAIN_OF_JITTER = 2.0
 DRAIN_BYTES_FOR_LOSS = 150 * PACKET
 LONGEST_DRAIN = 0.3
+# A drain is repeated if the base has fallen by this part.
+STEEP_FALL = 0.2
 
 
 @dataclass(slots=True)
@@ -124,20 +105,14 @@ class _Trip:
 
 
 class Window:
-    def __init__(self, budget: float | None = None, least_queue: float = LEAST_QUEUE) -> None:
-        """A `budget` fixes the target queue, in seconds. Without one it is `least_queue` or more."""
+    def __init__(self, budget: float | None, least_queue: float) -> None:
         self.delay, self.loss, self.growth = Delay(), Loss(), Growth()
         self.capacity = 0.0
         self.size = self._initial = float(INITIAL)
-        self.target = budget or least_queue
+        self.target = Target(budget, least_queue)
         self.full = False
         self.drain: Drain | None = None
         self.delivered = 0
-        self.smooth = False
-        """Confirmations come so evenly that nothing needs doing between them."""
-        self.frame_seconds = self._rough_frame = min(FRAME_OF_QUEUE * self.target, LONGEST_FRAME)
-        self._budget = budget
-        self._least_queue = least_queue
         self._schedule = DrainSchedule()
         self._lost = 0
         self._presumed = self._presumed_at = self._sampled_at = 0.0
@@ -155,13 +130,8 @@ class Window:
 
     @property
     def settled(self) -> bool:
-        """Whether the window lets through about all that the link carries, as far as the newest frame says."""
+        """Whether the window lets through about all that the link carries, going by the newest frame."""
         return self.growth.boost <= (FAST_BOOST if self._queued_seconds else FIRST_BOOST)
-
-    @property
-    def cramped(self) -> bool:
-        """Whether the user's budget is well below the queue that the link calls for."""
-        return self._budget is not None and 2 * self._budget < self._needed_queue()
 
     def pace(self, rtt: float) -> float:
         """The highest rate at which to send."""
@@ -229,7 +199,7 @@ class Window:
 
     def _judge_queue(self, frame: Departure, now: float) -> None:
         jitter, queue, silence = self.delay.jitter, now - frame.at - self.delay.base, now - self._sampled_at
-        if queue > self.target + jitter and not frame.alone:
+        if queue > self.target.queue + jitter and not frame.alone:
             if self.growth.starting:
                 self._boost_from = now + BOOST_PAUSE_OF_BASE * self.delay.base
             else:
@@ -237,7 +207,9 @@ class Window:
         if queue < self._calm_queue():
             self._queued_seconds = 0.0
         elif not frame.alone:
-            self._queued_seconds += min(silence, LONGEST_SAMPLE) * max(queue / (self.target + jitter), 1)
+            self._queued_seconds += min(silence, LONGEST_SAMPLE) * max(
+                queue / (self.target.queue + jitter), 1
+            )
         patience = jitter if self.growth.boost >= FAST_BOOST else STANDING_OF_JITTER * jitter
         self.full = self._queued_seconds > max(STANDING_SECONDS, patience) or self.loss.overflowing
         if min(queue, silence - RECKONING_OF_JITTER * jitter) > GAP_SECONDS and not self.growth.starting:
@@ -248,7 +220,7 @@ class Window:
             self._gap_at = now
 
     def _calm_queue(self) -> float:
-        calm, growth = self.frame_seconds + CALM * (self.target - self.frame_seconds), self.growth
+        calm, growth = self.target.calm, self.growth
         if growth.boost:
             bytes_seconds = BOOST_QUEUE_BYTES / (self.capacity or 1)
             calm += growth.boost * min(BOOST_QUEUE_OF_BASE * self.delay.base, bytes_seconds)
@@ -258,7 +230,7 @@ class Window:
         delay = self.delay
         if self.growth.boost >= FAST_BOOST:
             # An average would lag behind. On a very short path, a token bucket's burst must not count.
-            rtt = max(now - frame.at, delay.base + self.frame_seconds)
+            rtt = max(now - frame.at, delay.base + self.target.frame)
             self.capacity = max(self.capacity, frame.in_flight / rtt)
         since, presumed_then = max((frame.presumed_at, frame.presumed), self._gap_end)
         if (seconds := now - since) <= 0:
@@ -282,12 +254,14 @@ class Window:
         if self._last_trip and self.capacity > CLEARLY_MORE * self._last_trip[2]:
             self.loss.count_own(*self._last_trip[:2])
         self._last_trip = lost, delivered, max(self.capacity, (lost + delivered) / (now - trip.began))
-        fill = (queue - self.frame_seconds) / (self._calm_queue() - self.frame_seconds)
+        fill = (queue - self.target.frame) / (self._calm_queue() - self.target.frame)
         self.growth.end_trip(self.capacity, fill, limited=trip.limited, full=self.full)
         self.growth.review_reserve(now - trip.began, delay.base)
-        self._schedule.end_trip(self.capacity, now, troubled=queue > self.target or self.loss.overflowing)
+        self._schedule.end_trip(
+            self.capacity, now, troubled=queue > self.target.queue or self.loss.overflowing
+        )
         if trip.limited and self._schedule.is_due(
-            delay.base + self._least_queue,
+            delay.base + self.target.least,
             delay.jitter,
             now,
             cross_queue=delay.cross_queue > 0,
@@ -307,7 +281,7 @@ class Window:
         delay, change = self.delay, drain.lowest_rtt - drain.base_before
         # A steep rise may be a fade of the link, and a base that is too high would mean a long queue. After a
         # steep fall, the drain was too shallow to see the end of it.
-        doubted_rise = change > self.target and not drain.repeat and not delay.cross_queue
+        doubted_rise = change > self.target.queue and not drain.repeat and not delay.cross_queue
         if doubted_rise or -change > max(delay.noise, STEEP_FALL * drain.base_before):
             self.drain = Drain(delay.base, drain.seconds, repeat=True, lowest_rtt=drain.lowest_rtt)
             return
@@ -320,26 +294,12 @@ class Window:
         # A rate is taken over a round trip of deliveries, and those of the last one show the drain.
         self.skip(now)
 
-    def _needed_queue(self) -> float:
-        delay = self.delay
-        matched = min(QUEUE_OF_CROSS_QUEUE * delay.cross_queue, MOST_CROSS_QUEUE_OF_BASE * delay.base)
-        for_short_jitter = min(QUEUE_OF_SHORT_JITTER * delay.jitter, MOST_QUEUE_OF_SHORT_JITTER)
-        for_jitter = max(QUEUE_OF_JITTER * delay.jitter, for_short_jitter, delay.jitter - LONG_JITTER)
-        queue = self._least_queue + max(for_jitter + self.growth.reserve, matched)
-        if self.smooth:
-            # On a very short path, a confirmation must still find another frame on its way.
-            return max(queue, LONGEST_FRAME + max(QUEUE_BEYOND_FRAME, LONGEST_FRAME - delay.base))
-        return queue
-
     def _resize(self) -> None:
         if not self.capacity:
             return
         base = self.delay.base
-        self.smooth = (
-            self.delay.jitter < SMOOTH_JITTER and self.loss.share < SMOOTH_LOSS and not self.growth.starting
-        )
-        self.frame_seconds = LONGEST_FRAME if self.smooth and not self._budget else self._rough_frame
-        self.target = target = self._budget or self._needed_queue()
+        self.target.review(self.delay, self.loss, self.growth)
+        target = self.target.queue
         if self.draining:
             self.size, self._reckoning = DRAIN_WINDOW * self.capacity * self.delay.route, 0.0
             return

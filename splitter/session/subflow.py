@@ -11,7 +11,7 @@ from functools import partial
 
 from splitter.pacing.lane import LARGEST_FRAME, Lane
 from splitter.pacing.pacer import Pacer
-from splitter.pacing.window import SMOOTH_LOSS
+from splitter.pacing.target import SMOOTH_LOSS
 from splitter.session.connection import Connection
 from splitter.session.flow import Piece
 from splitter.session.outbox import Outbox, Sent
@@ -218,7 +218,7 @@ class Subflow:
         if self.stalled:
             self._resume(now)
         if (
-            self.lane.window.smooth
+            self.lane.window.target.smooth
             and len(self.outboxes) == 1
             and now - self._surveyed_at < SMOOTH_SURVEY_SECONDS
             and not outbox.unsent
