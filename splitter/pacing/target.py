@@ -12,9 +12,10 @@ QUEUE_OF_SHORT_JITTER = 0.6
 MOST_QUEUE_OF_SHORT_JITTER = 0.015
 # Long jitter lasts for whole round trips, as a queue does, so all beyond this many seconds counts in full.
 LONG_JITTER = 0.07
-# A flow's share of a link is its share of the queue, so somebody else's is matched, up to about half of all.
+# A flow's share of a link is its share of the queue, so somebody else's is matched. Only what exceeds our own
+# needs counts, and the match stays below the base, or two splitters would outbid each other.
 QUEUE_OF_CROSS_QUEUE = 1.5
-MOST_CROSS_QUEUE_OF_BASE = 1.1
+MOST_CROSS_QUEUE_OF_BASE = 0.6
 
 # A frame takes this part of the shortest target to send: the queue must outlast a frame, or the link would
 # idle before the next is sent.
@@ -56,7 +57,8 @@ class Target:
         self.smooth = jitter < SMOOTH_JITTER and loss.share < SMOOTH_LOSS and not growth.starting
         for_short_jitter = min(QUEUE_OF_SHORT_JITTER * jitter, MOST_QUEUE_OF_SHORT_JITTER)
         for_jitter = max(QUEUE_OF_JITTER * jitter, for_short_jitter, jitter - LONG_JITTER)
-        matched = min(QUEUE_OF_CROSS_QUEUE * delay.cross_queue, MOST_CROSS_QUEUE_OF_BASE * delay.base)
+        greedy = delay.cross_queue - self.least - for_jitter
+        matched = min(QUEUE_OF_CROSS_QUEUE * greedy, MOST_CROSS_QUEUE_OF_BASE * delay.base)
         self._needed = self.least + max(for_jitter + growth.reserve, matched)
         if self.smooth:
             # On a very short path, a confirmation must still find another frame on its way.

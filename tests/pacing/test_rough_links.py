@@ -94,3 +94,17 @@ def test_one_word_says_what_holds_a_link_back(rate, payload_mbit, budget, limit)
     (world := World(Policy(rate), link)).run(6)
     words = [record.links[0].report.condition.limit for record in world.records[20:]]
     assert max(words, key=words.count) is limit
+
+
+@pytest.mark.parametrize("head_start", [0, 3])
+def test_two_splitters_on_one_link_share_it_without_outbidding_each_other(head_start):
+    first, second = ModelLink(20, 0.030), ModelLink(20, 0.030)
+    second.up = second.tcp.up = first.up
+    world = World(Policy(), first, second)
+    second.payload_mbit = 0
+    world.run(head_start or 0.1)
+    second.payload_mbit = None
+    world.run(60)
+    assert min(world.carried(30)) > 0.25 * 20
+    assert sum(world.carried(30)) > 0.95 * 20
+    assert first.p95_wait(start=30) < 0.060
