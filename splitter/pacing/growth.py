@@ -48,6 +48,7 @@ class Growth:
 
     def overflowed(self, rtt: float) -> None:
         self._stop(next_boost=0.0)
+        self.reserve = 0.0
         self._wary_trips = min(WARY_TRIPS, math.ceil(WARY_SECONDS / rtt))
 
     def end_trip(self, capacity: float, fill: float, *, limited: bool, full: bool) -> None:

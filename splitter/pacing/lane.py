@@ -43,6 +43,8 @@ LONGEST_CATCH_UP = 0.25
 SPREAD_BURST_SECONDS = 0.005
 # The kernel spreads each frame's packets. It is given a little more, so that it is never the limit.
 KERNEL_PACING_GAIN = 1.1
+# However low the pace falls, what the kernel already holds may leave within this many seconds.
+LONGEST_KERNEL_PACING = 1.0
 # No more is written while TCP holds back this many frames. They could not be given to another link.
 MOST_UNSENT_FRAMES = 2
 # A full window is looked at again after this many frames' time, or after this part of a silence.
@@ -122,7 +124,7 @@ class Lane:
     @property
     def pacing_rate(self) -> float:
         """The bytes a second at which the kernel should send a frame's packets."""
-        return KERNEL_PACING_GAIN * self._spread.rate
+        return max(KERNEL_PACING_GAIN * self._spread.rate, self.in_flight / LONGEST_KERNEL_PACING)
 
     def expect(self, rtt: float, connections: int, now: float) -> None:
         """Spread the first window too. In one burst it would queue behind itself, and end the doubling."""

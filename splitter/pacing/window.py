@@ -68,6 +68,8 @@ FILLED = 0.7
 # A window is spread over its round trip, or it would leave in one bunch and queue behind itself.
 SPREAD_GAIN = 1.02
 SPREAD_GAIN_OF_BOOST = 0.45
+# One frame leaves this part of the capacity at least: it may have waited for TCP's timeout, not for the link.
+STEEPEST_OVERFLOW = 0.5
 # After an overflow, the pace is only this much above the capacity. That part is lost, or finds new room.
 OVERFLOW_GAIN = 1.03
 
@@ -90,6 +92,8 @@ class Departure:
     presumed: float
     presumed_at: float
     in_flight: float
+    delivered: int
+    lost: int
     alone: bool
     filled_window: bool
     """If not, the sender and not the link may be why little arrives."""
@@ -164,7 +168,9 @@ class Window:
             self._resize()
         in_flight = sent - self.presumed(now)
         filled = in_flight >= FILLED * self.size
-        return Departure(now, self._presumed, self._presumed_at, in_flight, alone, filled)
+        return Departure(
+            now, self._presumed, self._presumed_at, in_flight, self.delivered, self._lost, alone, filled
+        )
 
     def advance(self, delivered: int, lost: int, sent: int, now: float) -> None:
         """The running totals of bytes that have arrived, been lost, and been sent."""
@@ -236,9 +242,18 @@ class Window:
         if (seconds := now - since) <= 0:
             return
         rate = (self._presumed - presumed_then) / seconds
+        if self._presumed > self.delivered + self.capacity * self._reckoning:
+            # More was presumed than is allowed now, so the presumption stands still while bytes do arrive.
+            rate = max(
+                rate, min((self.delivered - frame.delivered) / (now - frame.presumed_at), self.capacity)
+            )
         if rate > self.capacity and since > frame.presumed_at:
             # What a gap held up may come in a bunch.
             return
+        if self.loss.overflowing:
+            # Loss explains a fall of no more than the share lost. The rest comes of our own pauses.
+            lost = self._lost - frame.lost
+            rate = max(rate, self.capacity * max(1 - lost / (lost + rate * seconds + 1), STEEPEST_OVERFLOW))
         if rate > self.capacity or (self.full and frame.filled_window) or self.loss.overflowing:
             averaging = max(
                 AVERAGING,
