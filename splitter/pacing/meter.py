@@ -23,6 +23,10 @@ LONGEST_STRETCH = 1.5
 SURPRISE = 0.9
 SURPRISE_STRETCHES = 3
 TOLERANCE = 0.025
+# Links deliver whole packets, and shapers let a few through early. On a slow link that could hide a quota
+# that is too high, so a stretch proves a rate only once so many bytes are within the tolerance.
+BLUR_BYTES = 3000
+LONGEST_COARSE_STRETCH = 0.15
 # A link is full once it is this multiple of its jitter behind its quota, or behind for this many stretches.
 BEHIND_OF_JITTER = 1.0
 BLURRED_STRETCHES = 8
@@ -137,6 +141,8 @@ class Meter:
         if self._last[0].at - self._first[0].at < needed:
             return None
         measurement = self._judge(*self._first, *self._last)
+        if measurement.outcome is not Outcome.FULL and self._is_too_coarse(measurement):
+            return None
         if measurement.outcome is Outcome.FULL:
             seconds, delivered = measurement.seconds, measurement.delivered
             surprise = delivered < SURPRISE * self._last_delivered and seconds < SURPRISE_STRETCHES * needed
@@ -153,6 +159,10 @@ class Meter:
         self.forget()
         self._first = self._last
         return measurement
+
+    def _is_too_coarse(self, stretch: Measurement) -> bool:
+        size = stretch.delivered * stretch.seconds
+        return size * TOLERANCE < BLUR_BYTES and stretch.seconds < LONGEST_COARSE_STRETCH
 
     def _judge(self, start: Mark, first_arrival: float, end: Mark, last_arrival: float) -> Measurement:
         seconds, arriving = end.at - start.at, last_arrival - first_arrival

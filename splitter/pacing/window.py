@@ -242,15 +242,14 @@ class Window:
         if (seconds := now - since) <= 0:
             return
         rate = (self._presumed - presumed_then) / seconds
-        if self._presumed > self.delivered + self.capacity * self._reckoning:
-            # More was presumed than is allowed now, so the presumption stands still while bytes do arrive.
-            rate = max(
-                rate, min((self.delivered - frame.delivered) / (now - frame.presumed_at), self.capacity)
-            )
         if rate > self.capacity and since > frame.presumed_at:
             # What a gap held up may come in a bunch.
             return
         if self.loss.overflowing:
+            if self._presumed > self.delivered + self.capacity * self._reckoning:
+                # More was presumed than is allowed now, so the presumption stands still while bytes arrive.
+                arriving = (self.delivered - frame.delivered) / (now - frame.presumed_at)
+                rate = max(rate, min(arriving, self.capacity))
             # Loss explains a fall of no more than the share lost. The rest comes of our own pauses.
             lost = self._lost - frame.lost
             rate = max(rate, self.capacity * max(1 - lost / (lost + rate * seconds + 1), STEEPEST_OVERFLOW))
