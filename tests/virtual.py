@@ -102,7 +102,6 @@ class ModelLink:
         self.rival_window = 0
         """The bytes that another sender keeps in flight on this link."""
         self.confirmed = 0
-        self.wake_ups = 0
         self.waits = []
         self.pings = []
         self._confirmations = [(-math.inf, 0)]
@@ -148,7 +147,6 @@ class ModelLink:
 
     def _wake(self, now):
         lane, tcp, ends = self.lane, self.tcp, self._frame_ends
-        self.wake_ups += 1
         if ends and ends[0] <= tcp.acked and lane.silence(now) > lane.stall_seconds:
             lane.skip_flight(now)
         while ends and ends[0] <= tcp.acked:

@@ -6,10 +6,10 @@ from pathlib import Path
 from shlex import quote
 
 from splitter.doctor.finding import Finding, Level
+from splitter.net.congestion import choose_algorithm, running_algorithm
 
 SETTINGS = Path("/proc/sys/net/ipv4")
 ALLOWED = "tcp_allowed_congestion_control"
-LONGEST_NAME = 16
 
 Obstacle = tuple[str, list[str]]
 """A cause, and the commands that remove it."""
@@ -17,18 +17,17 @@ Obstacle = tuple[str, list[str]]
 
 def check_bbr(connected: socket.socket, unlock: Callable[[], list[str]], *, spreads: bool) -> Finding:
     """`unlock` gives the commands that unlock the route. A link that `spreads` can add connections."""
-    running = connected.getsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, LONGEST_NAME)
-    name = running.rstrip(b"\0").decode()
+    name = running_algorithm(connected)
     # Nothing but a route's lock refuses the algorithm that already runs.
-    locked = not _choose(connected, name)
+    locked = not choose_algorithm(connected, name)
     if locked and name == "bbr":
         return Finding(Level.OK, "BBR", "the route always uses it")
     obstacles = [(f"the route has `congctl lock {name}`", unlock())] if locked else []
     obstacles += _host_obstacles()
     if not obstacles:
         # splitter's connections start with Reno, and the way back from it may be barred.
-        _choose(connected, "reno")
-        if _choose(connected, "bbr"):
+        choose_algorithm(connected, "reno")
+        if choose_algorithm(connected, "bbr"):
             return Finding(Level.OK, "BBR", "takes over if the link loses packets")
         obstacles = [("the kernel refuses it", ["modprobe tcp_bbr"])]
     without = "splitter opens more connections, which helps less" if spreads else "loss slows it badly"
@@ -53,11 +52,3 @@ def _listed(setting: str) -> list[str]:
         return (SETTINGS / setting).read_text().split()
     except OSError:
         return []
-
-
-def _choose(connected: socket.socket, name: str) -> bool:
-    try:
-        connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, name.encode())
-    except OSError:
-        return False
-    return True

@@ -1,6 +1,5 @@
 """Whether a link's far end accepts its credentials, asked in ways that store nothing there."""
 
-import os
 from dataclasses import replace
 
 import anyio
@@ -21,12 +20,8 @@ from splitter.send.http.message import LinkLost, TryAgain
 from splitter.send.s3.carrier import bucket_class, trusted_file
 from splitter.send.s3.errors import error_code, failure
 from splitter.send.s3.object import S3Object
-from splitter.send.socket.route import Route
-from splitter.session.connection import Refused
-from splitter.session.handshake import introduce
-from splitter.wire.frames import WireError
+from splitter.send.socket.route import check_receiver
 
-CONNECT_SECONDS = 5.0
 PATIENCE_SECONDS = 15.0
 
 
@@ -47,29 +42,19 @@ class Login:
         try:
             with anyio.fail_after(PATIENCE_SECONDS):
                 level, text = await self._ask(packet_limit)
-        except (SplitterError, Unreachable, LinkLost, TryAgain, Refused, WireError, OSError) as error:
+        except (SplitterError, Unreachable, LinkLost, TryAgain, OSError) as error:
             level, text = Level.PROBLEM, describe(error)
         return Finding(level, "token", text)
 
     async def _ask(self, packet_limit: int) -> tuple[Level, str]:
         spec = self.spec
         if spec.url.scheme in SOCKET_SCHEMES:
-            return await self._ask_receiver(packet_limit)
-        dialer = Dialer(spec.via)
-        dialer.packet_limit = packet_limit
+            await check_receiver(spec, packet_limit)
+            return Level.OK, "accepted" if spec.token else "the receiver asks for none"
+        dialer = Dialer(spec.via, packet_limit)
         connector = LinkConnector(dialer, lambda: client_context(spec.ca_file), lambda billed: None)
         async with HttpClient(connector, Pump(Lane(spec.delay_budget))) as client:
             return await (self._ask_http if spec.url.scheme in HTTP_SCHEMES else self._ask_s3)(client)
-
-    async def _ask_receiver(self, packet_limit: int) -> tuple[Level, str]:
-        route = Route(self.spec)
-        route.dialer.packet_limit = packet_limit
-        connection = await route.connect(CONNECT_SECONDS)
-        try:
-            await introduce(connection, self.spec, os.urandom(16))
-        finally:
-            connection.close("it was only a check")
-        return Level.OK, "accepted" if self.spec.token else "the receiver asks for none"
 
     async def _ask_http(self, client: HttpClient) -> tuple[Level, str]:
         spec = self.spec

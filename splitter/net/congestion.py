@@ -22,6 +22,25 @@ RESTART_SECONDS = 8.0
 SOONEST_RESTART = 0.3
 
 
+def running_algorithm(sock: socket.socket) -> str:
+    """Empty if the kernel does not tell."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            return (
+                sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, NAME_LENGTH).rstrip(b"\0").decode()
+            )
+    return ""
+
+
+def choose_algorithm(sock: socket.socket, name: str) -> bool:
+    """Return whether the kernel allowed it."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, name.encode())
+            return True
+    return False
+
+
 class Congestion:
     def __init__(self, sock: socket.socket) -> None:
         self._socket = sock
@@ -31,7 +50,7 @@ class Congestion:
         self._started_at = 0.0
         self._pacing_rate = 0.0
         if (info := read_tcp_info(sock)) and not info.bytes_lost:
-            self._use(b"reno")
+            choose_algorithm(self._socket, "reno")
 
     def review(self, info: TcpInfo, now: float) -> None:
         if not self.lossy:
@@ -46,12 +65,13 @@ class Congestion:
     def _start_bbr(self, now: float) -> None:
         self._started_at = now
         # Choosing BBR while it runs would change nothing.
-        self._use(b"reno")
+        choose_algorithm(self._socket, "reno")
         # A route may forbid any change, and have BBR already.
-        self.loss_tolerant = self._use(b"bbr") or self._running().startswith(b"bbr")
+        chosen = choose_algorithm(self._socket, "bbr")
+        self.loss_tolerant = chosen or running_algorithm(self._socket).startswith("bbr")
         if not self.loss_tolerant:
             # It gives up less at a loss than Reno does, and regains it sooner on a long path.
-            self._use(b"cubic")
+            choose_algorithm(self._socket, "cubic")
         rate, self._pacing_rate = self._pacing_rate, 0.0
         self.pace(rate)
 
@@ -64,17 +84,3 @@ class Congestion:
             self._pacing_rate = rate
             with contextlib.suppress(OSError):
                 self._socket.setsockopt(socket.SOL_SOCKET, SO_MAX_PACING_RATE, int(min(rate, FASTEST_PACING)))
-
-    def _running(self) -> bytes:
-        with contextlib.suppress(OSError):
-            return self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, NAME_LENGTH)
-        return b""
-
-    def _use(self, name: bytes) -> bool:
-        if sys.platform != "linux":
-            return False
-        try:
-            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, name)
-        except OSError:
-            return False
-        return True

@@ -32,11 +32,11 @@ LINUX_ONLY = "binding to a device needs Linux: give the device's address instead
 class Dialer:
     """Connects one link. Every failure is an OSError whose `strerror` gives the reason in plain words."""
 
-    def __init__(self, via: str | None = None) -> None:
+    def __init__(self, via: str | None = None, packet_limit: int | None = None) -> None:
         self._via = via
         self._source = _source_address(self._via) if self._via else None
         self._resolvers: dict[str, Resolver] = {}
-        self.packet_limit: int | None = None
+        self.packet_limit = packet_limit
         """The largest IP packet that new connections use, on both ways; None leaves that to the kernel."""
 
     def try_smaller_packets(self) -> None:

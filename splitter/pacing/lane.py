@@ -3,7 +3,7 @@
 The quota is paced inside a window, so an overshoot stays unsent. There is no I/O and no clock here. Whenever
 it wakes, a sender first tells the lane what it knows, and then sends:
 
-    lane.update(now, delivered, lost, unsent)
+    lane.update(now, in_flight, lost, unsent)
     while size := lane.allowance(now):
         write up to `size` bytes and call lane.sent(written, now), or call lane.starve(now) and stop
 

@@ -53,7 +53,6 @@ class Mark(NamedTuple):
     offered_bytes: float
     quota: float
     held_seconds: float
-    tcp_seconds: float
     excused_seconds: float
 
 
@@ -95,7 +94,7 @@ class Meter:
     def sent(self, size: int, now: float) -> Mark:
         self._advance(now)
         self._sent += size
-        return Mark(now, self._sent, self._offered, self._rate, self._held, self._tcp, self._excused)
+        return Mark(now, self._sent, self._offered, self._rate, self._held, self._excused)
 
     def arrived(self, mark: Mark, frames: int, at: float, *, settled: bool, full: bool) -> None:
         """Frames up to `mark` have arrived; without jitter, the last would have done so `at` that time.
@@ -141,8 +140,6 @@ class Meter:
         if self._last[0].at - self._first[0].at < needed:
             return None
         measurement = self._judge(*self._first, *self._last)
-        if measurement.outcome is not Outcome.FULL and self._is_too_coarse(measurement):
-            return None
         if measurement.outcome is Outcome.FULL:
             seconds, delivered = measurement.seconds, measurement.delivered
             surprise = delivered < SURPRISE * self._last_delivered and seconds < SURPRISE_STRETCHES * needed
@@ -153,6 +150,8 @@ class Meter:
             ):
                 return None
             self._last_delivered = delivered
+        elif self._is_too_coarse(measurement):
+            return None
         else:
             self._last_delivered = max(self._last_delivered, measurement.delivered)
         self._may_restart = True

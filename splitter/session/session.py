@@ -113,7 +113,10 @@ class Session:
 
     def settle(self, flow: Flow) -> None:
         """The far end has all of this flow, although some confirmations are still on their way."""
-        for subflow in self.quickest_first() + self.subflows if flow.unconfirmed_bytes else ():
+        if not flow.unconfirmed_bytes:
+            return
+        # A piece that several subflows carry is credited to the quickest.
+        for subflow in dict.fromkeys(self.quickest_first() + self.subflows):
             for sent in subflow.newest_unconfirmed():
                 if isinstance(sent.cargo, Piece) and sent.cargo.flow is flow:
                     subflow.delivered_bytes += flow.confirm(sent.cargo)

@@ -9,12 +9,12 @@ import pytest
 from pytest import approx
 
 from tests.lab import FAR, Path, Way
+from tests.lab.medium import ETHERNET_HEADER
 
 pytestmark = pytest.mark.lab
 
 PORT = 9000
 UDP_OVERHEAD = 28
-ETHERNET_HEADER = 14
 
 
 @pytest.fixture

@@ -12,10 +12,6 @@ from tests.programs import free_port
 pytestmark = pytest.mark.anyio
 
 
-def dialer(via=None):
-    return Dialer(via)
-
-
 def answer(*ips):
     return [(socket.AF_INET6 if ":" in ip else socket.AF_INET, 1, 6, "", (ip, 0)) for ip in ips]
 
@@ -27,14 +23,14 @@ def port():
 
 
 async def test_binds_to_a_source_address(port):
-    with await dialer("127.0.0.7").connect("127.0.0.1", port, 5) as connected:
+    with await Dialer("127.0.0.7").connect("127.0.0.1", port, 5) as connected:
         assert connected.getsockname()[0] == "127.0.0.7"
         assert connected.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
         assert not connected.getblocking()
 
 
 async def test_binds_to_a_device(port):
-    with await dialer("lo").connect("127.0.0.1", port, 5) as connected:
+    with await Dialer("lo").connect("127.0.0.1", port, 5) as connected:
         assert connected.getsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, 16) == b"lo\0"
 
 
@@ -49,18 +45,18 @@ async def test_binds_to_a_device(port):
 )
 async def test_failures_are_plain(via, reason):
     with pytest.raises(OSError) as caught:
-        await dialer(via).connect("127.0.0.1", free_port(), 5)
+        await Dialer(via).connect("127.0.0.1", free_port(), 5)
     assert describe(caught.value) == reason
 
 
 async def test_falls_back_to_the_next_address(port, monkeypatch):
     monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: answer("::1", "127.0.0.2", "127.0.0.1"))
-    with await dialer().connect("backup.test", port, 5) as connected:
+    with await Dialer().connect("backup.test", port, 5) as connected:
         assert connected.getpeername() == ("127.0.0.1", port)
 
 
 async def test_a_hung_resolver_leaves_the_last_answer_in_use(port, monkeypatch):
-    link, release = dialer(), threading.Event()
+    link, release = Dialer(), threading.Event()
     monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: answer("127.0.0.1"))
     (await link.connect("backup.test", port, 5)).close()
     monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: release.wait() and [])
@@ -82,7 +78,7 @@ def test_check_via_lists_what_exists():
 
 
 async def test_tcp_info_counts_what_was_sent(port):
-    with await dialer().connect("127.0.0.1", port, 5) as connected:
+    with await Dialer().connect("127.0.0.1", port, 5) as connected:
         connected.send(bytes(1000))
         while (info := read_tcp_info(connected)).bytes_acked < 1001:
             await anyio.sleep(0.005)

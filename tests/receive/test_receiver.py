@@ -11,9 +11,7 @@ from splitter.common.errors import SplitterError
 from splitter.links.spec import LinkSpec
 from splitter.receive import receiver as receiver_module
 from splitter.receive import sessions
-from splitter.send.socket.route import Route
-from splitter.session.connection import Refused
-from splitter.session.handshake import introduce
+from splitter.send.socket.route import check_receiver
 from splitter.wire import frames
 from splitter.wire.auth import sender_signature
 from splitter.wire.codec import decode, encode
@@ -21,17 +19,6 @@ from tests.send.ends import TOKEN, item, receiving, relay, sending, until
 
 pytestmark = pytest.mark.anyio
 HELLO = frames.Hello(frames.MAGIC, frames.VERSION, bytes(16), bytes(16), 1, 10_000, 0, b"")
-
-
-async def check_receiver(spec):
-    try:
-        connection = await Route(spec).connect(5)
-        try:
-            await introduce(connection, spec, os.urandom(16))
-        finally:
-            connection.close("it was only a check")
-    except (Refused, OSError) as error:
-        raise SplitterError(str(error)) from None
 
 
 async def connect(receiver):
