@@ -26,7 +26,9 @@ SHORTEST_KEEP_SECONDS = 1.0
 def _parse_listen(text: str) -> URL:
     if text.partition("://")[0].lower() not in SOCKET_SCHEMES:
         raise UsageError("write tcp://HOST:PORT or tls://HOST:PORT, such as tls://0.0.0.0:7447")
-    return parse_url(text)
+    if (url := parse_url(text)).raw_path != "/":
+        raise UsageError("write it with no path: --dir says where files go")
+    return url
 
 
 @click.command()

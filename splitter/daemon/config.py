@@ -25,7 +25,9 @@ from splitter.links.spec import LinkSpec
 from splitter.net.tls import client_context
 from splitter.protocols.base import Feedback
 from splitter.protocols.registry import find_protocol
-from splitter.send.sender import check_links
+from splitter.send.carrier import Existing
+from splitter.send.destinations import check_links
+from splitter.send.exclusions import Exclusions
 from splitter.tunnel.targets import parse_target
 from splitter.tunnel.tunnel import TunnelSettings, check_tunnel_links
 
@@ -179,7 +181,7 @@ def _tunnel(table: schema.Source, links: list[LinkSpec]) -> TunnelSettings | Non
 
 def _spool(table: schema.Source, base: Path) -> SpoolSettings | None:
     if table.spool is None:
-        if table.tunnel is None or table.archive is not None or table.settle is not None:
+        if table.tunnel is None or table.model_fields_set & {"archive", "settle", "existing", "exclude"}:
             raise UsageError('source.spool: missing; add a line like spool = "/var/spool/splitter"')
         return None
     with _key("source", "settle"):
@@ -194,7 +196,12 @@ def _spool(table: schema.Source, base: Path) -> SpoolSettings | None:
                 f"files archived there would be sent again: choose a folder outside the spool, "
                 f"or a hidden one such as {folder / '.sent'}"
             )
-    return SpoolSettings(folder, archive, settle)
+    with _key("source", "existing"):
+        if table.existing not in (None, *Existing):
+            raise UsageError(f"choose one of {', '.join(Existing)}")
+    with _key("source", "exclude"):
+        exclusions = Exclusions(table.exclude or ())
+    return SpoolSettings(folder, archive, settle, Existing(table.existing or Existing.FAIL), exclusions)
 
 
 def _folder(text: str, base: Path) -> Path:

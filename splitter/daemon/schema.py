@@ -32,6 +32,8 @@ class Source(Table):
     spool: str | None = None
     archive: str | None = None
     settle: Quantity | None = None
+    existing: str | None = None
+    exclude: list[str] | None = None
     tunnel: Quantity | None = None
     target: Quantity | None = None
 
@@ -71,6 +73,8 @@ EXAMPLES = {
     "spool": '"/var/spool/splitter"',
     "archive": '"/var/spool/splitter/.sent"',
     "settle": '"2s"',
+    "existing": '"keep-both"',
+    "exclude": '["*.log", "cache/"]',
     "tunnel": '"127.0.0.1:2222"',
     "target": '"127.0.0.1:22"',
     "listen": '"127.0.0.1:9464"',

@@ -3,17 +3,20 @@
 No message here quotes a URL or a header's value: either may hold a secret.
 """
 
+import os
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
+from urllib.parse import quote, unquote_to_bytes
 
 from yarl import URL
 
 from splitter.common.address import format_host_port, is_address, is_host
 from splitter.common.errors import UsageError, describe
+from splitter.common.names import LONGEST_PART
 from splitter.common.units import parse_duration, parse_rate, parse_size
 from splitter.links.spec import MAX_LINKS, LinkSpec
 from splitter.wire.frames import DEFAULT_PORT
@@ -86,7 +89,7 @@ def describe_links(links: Sequence[LinkWords], *, passwords_in_urls: bool = Fals
 
 
 def parse_url(text: str, *, password_allowed: bool = False) -> URL:
-    """A destination, with its default port if it is a receiver."""
+    """A destination, with its default port and its folder if it is a receiver."""
     scheme, separator, _ = text.strip().partition("://")
     scheme = scheme.lower()
     if not separator or scheme not in SCHEMES:
@@ -109,9 +112,24 @@ def parse_url(text: str, *, password_allowed: bool = False) -> URL:
         return URL.build(scheme="s3", host=host, path="/" + "".join(text.strip().split("/", 3)[3:]))
     if scheme in HTTP_SCHEMES:
         return url.with_fragment(None)
-    if url.path not in ("", "/") or url.query_string or url.fragment:
-        raise UsageError(f"write {scheme}://HOST:PORT with no path: the receiver's --dir says where files go")
-    return url.origin().with_port(DEFAULT_PORT if port is None else port)
+    if url.query_string or url.fragment:
+        raise UsageError(
+            f"write {scheme}://HOST:PORT/FOLDER/, with %3F for a ? and %23 for a # in the folder"
+        )
+    receiver = url.origin().with_port(DEFAULT_PORT if port is None else port)
+    folder = _receiver_folder("".join(text.strip().split("/", 3)[3:]))
+    return receiver.with_path(f"/{quote(folder)}/", encoded=True) if folder else receiver
+
+
+def _receiver_folder(path: str) -> bytes:
+    """From the path as it was typed, because a parsed URL has already folded `..` away."""
+    parts = [part for part in unquote_to_bytes(os.fsencode(path)).split(b"/") if part]
+    if any(part in (b".", b"..") or b"\0" in part or len(part) > LONGEST_PART for part in parts):
+        raise UsageError(
+            f"the URL's folder lies below the receiver's --dir: no part of it may be . or .., "
+            f"or longer than {LONGEST_PART} bytes"
+        )
+    return b"/".join(parts)
 
 
 def parse_header(text: str) -> tuple[str, str]:

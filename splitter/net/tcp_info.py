@@ -104,7 +104,18 @@ def read_send_queue(sock: HasOptions) -> int:
     return int.from_bytes(fcntl.ioctl(sock.fileno(), termios.TIOCOUTQ, bytes(4)), sys.byteorder)
 
 
-def billed_bytes(info: TcpInfo, ipv6: bool) -> int:
-    """What a provider counts for the connection so far: both directions, with packet headers."""
-    header = IPV6_HEADER_BYTES if ipv6 else IPV4_HEADER_BYTES
-    return info.bytes_sent + info.bytes_received + header * (info.segs_out + info.segs_in)
+class Bill:
+    """What a provider counts for one connection: both directions, with packet headers."""
+
+    def __init__(self, ipv6: bool) -> None:
+        self.total = 0
+        self._header = IPV6_HEADER_BYTES if ipv6 else IPV4_HEADER_BYTES
+        self._packets = 0
+
+    def update(self, info: TcpInfo) -> int:
+        """Return the bytes added to the total."""
+        # The kernel counts packets in 32 bits, which wrap after about 6 TB.
+        self._packets += (info.segs_out + info.segs_in - self._packets) % 2**32
+        before = self.total
+        self.total = info.bytes_sent + info.bytes_received + self._header * self._packets
+        return self.total - before

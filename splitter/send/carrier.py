@@ -1,12 +1,31 @@
 """What every kind of destination offers: links to it, and the delivery of one item over them."""
 
+import os
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
 from pathlib import Path
 
 from splitter.common.errors import SplitterError
+from splitter.common.fingerprint import Fingerprint
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
+from splitter.wire.listings import Presence
+
+
+class Existing(StrEnum):
+    """What a carrier does when the item's name is taken. An identical file is always "already there"."""
+
+    FAIL = "fail"
+    """Compare, and raise NameTaken if it differs."""
+    SKIP = "skip"
+    """Raise NameTaken, without paying for a comparison."""
+    KEEP_BOTH = "keep-both"
+    """For a file, as FAIL: the Sender then tries a dated name. Standard input can be read only once, so the
+    carrier itself stores it under `dated_name`."""
+    REPLACE = "replace"
+    """Put the item in its place, atomically."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,6 +36,13 @@ class Item:
     """None is standard input."""
     folder: bool = False
     """An empty folder. One that holds files comes into being with them."""
+    existing: Existing = Existing.FAIL
+    symlink: bool = False
+    """It is to arrive as a symbolic link."""
+    folder_modes: tuple[int, ...] = ()
+    """The permissions of the innermost folders in its name, for those that have to be made."""
+    fingerprint: Fingerprint = field(default_factory=Fingerprint, compare=False)
+    """Its Source keeps this up to date, so that the caller can tell afterwards what was sent."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +51,8 @@ class Receipt:
 
     size: int
     already_there: bool = False
+    stored_as: str | None = None
+    """The name that it has there, if that is not its own."""
 
 
 class DeliveryError(SplitterError):
@@ -36,7 +64,28 @@ class DeliveryError(SplitterError):
         """The cause may pass by itself, as a full disk or a file being rewritten may."""
 
 
+class NameTaken(DeliveryError):
+    """Something else has the item's name. The Sender adds the ways out to the message."""
+
+
+class Changed(DeliveryError):
+    def __init__(self) -> None:
+        super().__init__("it changed while it was being sent", retry=True)
+
+
+class DestinationTrouble(DeliveryError):
+    """The destination is full or cannot write. No item of this size or more is worth sending for now."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message, retry=True)
+
+
+Listing = Sequence[tuple[str, os.stat_result]]
+"""Names as in an Item, each with the status of its file."""
+
+
 class Carrier(ABC):
+    keeps_symlinks = False
     concurrency: int
     """How many calls of `deliver` to keep going at once."""
 
@@ -53,6 +102,17 @@ class Carrier(ABC):
 
         Raise DeliveryError if this item fails, and any other SplitterError if every item would.
         """
+
+    async def has(self, name: str) -> bool:
+        """Whether a file of this name is seen at the far end. Stores nothing; False if it will not say."""
+        return False
+
+    async def survey(self, files: Listing) -> Sequence[Presence]:
+        """What the far end has under each name, where it can say so for many at once."""
+        return [Presence.UNKNOWN] * len(files)
+
+    async def finish_folders(self, folders: Listing, existing: Existing) -> None:  # noqa: B027
+        """Give folders their permissions and times, where the far end keeps such."""
 
     async def run(self) -> None:  # noqa: B027
         """Housekeeping, run beside the deliveries until cancelled."""

@@ -11,7 +11,7 @@ from splitter.common.descriptors import raise_descriptor_limit
 from splitter.common.errors import SplitterError, UsageError
 from splitter.common.log import log
 from splitter.common.state import state_directory
-from splitter.engine.channel import State, Terms
+from splitter.engine.channel import State
 from splitter.engine.engine import Engine
 from splitter.engine.policy import Policy
 from splitter.engine.record import RoundRecord
@@ -19,39 +19,12 @@ from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger
 from splitter.send.carrier import Carrier, Item, Receipt
+from splitter.send.destinations import KINDS, check_links, make_carrier
 from splitter.send.socket.carrier import SocketCarrier
 from splitter.send.socket.session import SenderSession
 
-_KINDS = {"tcp": "socket", "tls": "socket", "http": "http", "https": "http", "s3": "s3"}
 # A shorter gap, as when the receiver restarts, is not worth a warning of its own.
 OUTAGE_SECONDS = 1.0
-
-
-def check_links(specs: Sequence[LinkSpec], policy: Policy, *, probing: bool = False) -> None:
-    """Raise UsageError, with the reason, if these links and this policy do not go together."""
-    if not specs:
-        raise UsageError("there is no link to send on")
-    if not probing and len({_KINDS[spec.url.scheme] for spec in specs}) > 1:
-        schemes = " and ".join(sorted({f"{spec.url.scheme}://" for spec in specs}))
-        raise UsageError(
-            f"links to {schemes} lead to different kinds of destination; only probe can mix them"
-        )
-    if not probing and len({spec.url for spec in specs if spec.url.scheme == "s3"}) > 1:
-        raise UsageError("s3:// links share each file's parts, so they need the same bucket and prefix")
-    policy.check([Terms(spec.priority) for spec in specs])
-
-
-def _make_carrier(kind: str, context: LinkContext) -> Carrier:
-    # Imported here because aiohttp and botocore would double the start-up time of every other send.
-    if kind == "http":
-        from splitter.send.http.carrier import HttpCarrier
-
-        return HttpCarrier(context)
-    if kind == "s3":
-        from splitter.send.s3.carrier import S3Carrier
-
-        return S3Carrier(context)
-    return SocketCarrier(context)
 
 
 class Sender:
@@ -134,11 +107,11 @@ class Sender:
                 delivery.cancel()
 
     def _carrier_for(self, spec: LinkSpec) -> Carrier:
-        kind = _KINDS[spec.url.scheme]
+        kind = KINDS[spec.url.scheme]
         # Filler needs no common destination, so each probed link may lead somewhere else.
         key = spec.name if self._probing else kind
         if key not in self._carriers:
-            self._carriers[key] = _make_carrier(kind, self.context)
+            self._carriers[key] = make_carrier(kind, self.context)
             self._tasks.start_soon(self._carriers[key].run)
         return self._carriers[key]
 

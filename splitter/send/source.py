@@ -1,16 +1,19 @@
 """An item opened for reading, which notices if it changes. Every call may block: use a worker thread."""
 
 import errno
-import hashlib
 import os
 import select
 import stat
 import sys
+from contextlib import suppress
 from types import TracebackType
 from typing import NoReturn, Self
 
+from anyio import from_thread
+
 from splitter.common.errors import describe
-from splitter.send.carrier import DeliveryError, Item
+from splitter.common.fingerprint import Stamp
+from splitter.send.carrier import Changed, DeliveryError, Item
 
 # A read of a silent pipe gives up after this long, so that its thread never outlives a Ctrl-C.
 PIPE_POLL_SECONDS = 0.2
@@ -28,6 +31,9 @@ class Source:
             raise _unreadable(error) from None
         try:
             self.stat = os.fstat(self._fd)
+            self.stamp = Stamp.of(self.stat)
+            self._fingerprint = item.fingerprint
+            self._fingerprint.begin(self.stamp)
             self.size: int | None = None if item.path is None else self.stat.st_size
             """None for standard input, which can be read only once and only in order."""
             if item.path is not None:
@@ -40,8 +46,9 @@ class Source:
 
     def _inspect(self) -> None:
         if not stat.S_ISREG(self.stat.st_mode):
-            kind = "a link to a folder" if stat.S_ISDIR(self.stat.st_mode) else "not a regular file"
-            raise DeliveryError(f"it is {kind}")
+            if stat.S_ISDIR(self.stat.st_mode):
+                raise DeliveryError("it is a link to a folder: choose --symlinks copy, keep or skip")
+            raise DeliveryError("it is not a regular file")
         if not self.size:
             if os.pread(self._fd, 1, 0):
                 self._wrong_size()
@@ -68,20 +75,21 @@ class Source:
     @property
     def version(self) -> bytes:
         """16 bytes that stay the same for as long as the file's content does."""
-        if self.size is None:
-            return os.urandom(16)
-        return hashlib.sha256(repr((self.stat.st_ino, *_change_marks(self.stat))).encode()).digest()[:16]
+        return os.urandom(16) if self.size is None else self.stamp.version
 
     def read_at(self, offset: int, length: int) -> bytes:
-        """Exactly `length` bytes of a file."""
+        """Exactly `length` bytes of a file. A plain change is noticed here, at the first read after it."""
         try:
             data = os.pread(self._fd, length, offset)
             while len(data) < length and (more := os.pread(self._fd, length - len(data), offset + len(data))):
                 data += more
+            if not Stamp.of(os.fstat(self._fd)).looks_like(self.stamp):
+                raise Changed
         except OSError as error:
             raise _unreadable(error) from None
         if len(data) < length:
             self._wrong_size()
+        self._fingerprint.note(offset, data)
         return data
 
     def read_some(self, length: int) -> bytes | None:
@@ -93,22 +101,27 @@ class Source:
         except OSError as error:
             raise _unreadable(error) from None
 
-    def check_unchanged(self) -> None:
-        """Call after the last read, and before the far end is told that the file is whole."""
-        if self.size is None:
-            return
+    @property
+    def untouched(self) -> bool:
+        """If so, `check_unchanged` would pass. This never reads the file."""
         try:
-            now = os.fstat(self._fd)
+            return self.size is None or Stamp.of(os.fstat(self._fd)) == self._fingerprint.stamp
         except OSError as error:
             raise _unreadable(error) from None
-        # Unlinking a file moves its change time too, but leaves the content that we hold open alone.
-        marks = 3 if now.st_nlink == self.stat.st_nlink else 2
-        if _change_marks(now)[:marks] != _change_marks(self.stat)[:marks]:
-            raise DeliveryError("it changed while it was being sent", retry=True)
+
+    def check_unchanged(self) -> None:
+        """Call after the last read, and before the far end is told that the file is whole."""
+        try:
+            if self.size is not None and not self._fingerprint.still_holds(self._fd, _checkpoint):
+                raise Changed
+        except OSError as error:
+            raise _unreadable(error) from None
 
 
-def _change_marks(status: os.stat_result) -> tuple[int, int, int]:
-    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+def _checkpoint() -> None:
+    # A small file is read on the event loop, where there is nothing to ask.
+    with suppress(RuntimeError):
+        from_thread.check_cancelled()
 
 
 def _unreadable(error: OSError) -> DeliveryError:

@@ -12,7 +12,7 @@ import anyio
 from splitter.common.errors import describe
 from splitter.common.text import printable
 from splitter.net.congestion import Congestion
-from splitter.net.tcp_info import TcpInfo, billed_bytes, read_tcp_info
+from splitter.net.tcp_info import Bill, TcpInfo, read_tcp_info
 from splitter.net.tls import describe_tls
 from splitter.wire.codec import DATA_OVERHEAD, LARGEST_BODY, Decoder, data_header, encode
 from splitter.wire.frames import Ack, Frame, Refusal, WireError
@@ -45,7 +45,7 @@ class Connection(asyncio.BufferedProtocol):
         self._connected = False
         self._socket: socket.socket
         self.congestion: Congestion
-        self._tls = self._ipv6 = False
+        self._tls = False
         self._on_frame: Callable[[Frame], None] | None = None
         self._on_close: Callable[[], None] = lambda: None
         self._readable = anyio.Event()
@@ -53,7 +53,7 @@ class Connection(asyncio.BufferedProtocol):
         self._unwritten: list[bytes] = []
         self._segment = 0
         self._wake_at = 1
-        self._billed = 0
+        self._bill = Bill(ipv6=False)
         self.largest_received = 0
         self.heard_at = time.monotonic()
         self.closed = anyio.Event()
@@ -65,7 +65,7 @@ class Connection(asyncio.BufferedProtocol):
         self._socket = transport.get_extra_info("socket")
         self.congestion = Congestion(self._socket)
         self._tls = transport.get_extra_info("ssl_object") is not None
-        self._ipv6 = self._socket.family == socket.AF_INET6
+        self._bill = Bill(self._socket.family == socket.AF_INET6)
 
     def get_buffer(self, sizehint: int) -> memoryview:
         return self._decoder.space()
@@ -187,8 +187,8 @@ class Connection(asyncio.BufferedProtocol):
     def billed_bytes(self) -> int:
         """Both directions so far, with packet headers and retransmissions."""
         if info := self.tcp_info():
-            self._billed = billed_bytes(info, self._ipv6)
-        return self._billed
+            self._bill.update(info)
+        return self._bill.total
 
     def close(self, reason: str) -> None:
         """At once: what the kernel has yet to send has been given to other links."""

@@ -56,7 +56,7 @@ def test_an_s3_prefix_is_literal():
     ("key", "value"),
     [
         *(("to", url) for url in ["box:7447", "ftp://box", "tcp://", "tcp://box:0", "tcp://box:99999", "tcp://::1",
-                                  "tcp://box/dir", "tcp://a b", "s3://pail:9000/", "http://[::1/"]),
+                                  "tcp://box/../dir", "tcp://box/a/%2e%2e/", "tcp://box/dir?x", "tcp://a b", "s3://pail:9000/", "http://[::1/"]),
         ("via", "a/b"), ("via", "x" * 16), ("via", ""), ("name", "a\nb"), ("priority", 0), ("priority", True),
         ("limit", "10"), ("billing_day", "32"), ("delay_budget", "0ms"), ("method", "GET"),
         ("headers", [("A", "b\r\nC: d")]), ("headers", [("Content-Length", "1")]),

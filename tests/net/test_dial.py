@@ -6,7 +6,7 @@ import pytest
 
 from splitter.common.errors import UsageError, describe
 from splitter.net.dial import Dialer, check_via
-from splitter.net.tcp_info import TcpInfo, billed_bytes, read_tcp_info
+from splitter.net.tcp_info import Bill, TcpInfo, read_tcp_info
 from tests.programs import free_port
 
 pytestmark = pytest.mark.anyio
@@ -85,8 +85,16 @@ async def test_tcp_info_counts_what_was_sent(port):
     assert (info.bytes_sent, info.notsent, info.bytes_received) == (1000, 0, 0)
     assert 0 < info.min_rtt < 1
     assert info.peer_window > info.mss > 500
-    assert billed_bytes(info, ipv6=False) == 1000 + 52 * (info.segs_in + info.segs_out)
+    assert Bill(ipv6=False).update(info) == 1000 + 52 * (info.segs_in + info.segs_out)
     assert read_tcp_info(connected) is None
+
+
+def test_a_bill_survives_the_wrap_of_the_packet_counters():
+    bill, nothing = Bill(ipv6=False), TcpInfo(*[0] * len(TcpInfo._fields))
+    for step in range(1, 20):
+        sent, answers = step * 2**30, step * 2**29
+        info = nothing._replace(bytes_sent=1448 * sent, segs_out=sent % 2**32, segs_in=answers % 2**32)
+        assert bill.update(info) == 1500 * 2**30 + 52 * 2**29
 
 
 @pytest.mark.parametrize(

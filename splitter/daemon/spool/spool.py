@@ -4,7 +4,7 @@ import os
 import stat
 import time
 from collections.abc import Awaitable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from pathlib import Path
 from typing import Protocol
@@ -20,7 +20,8 @@ from splitter.daemon.spool.backlog import Backlog, Entry, Signal
 from splitter.daemon.spool.finished import Stamp, has_writer, is_on_network, opened
 from splitter.daemon.spool.listing import is_claim
 from splitter.daemon.spool.removal import Remover
-from splitter.send.carrier import DeliveryError, Item, Receipt
+from splitter.send.carrier import DeliveryError, Existing, Item, Receipt
+from splitter.send.exclusions import Exclusions
 
 DEFAULT_SETTLE = 2.0
 WRITER_POLL_SECONDS = 0.5
@@ -36,6 +37,8 @@ class SpoolSettings:
     folder: Path
     archive: Path | None = None
     settle: float = DEFAULT_SETTLE
+    existing: Existing = Existing.FAIL
+    exclusions: Exclusions = field(default_factory=Exclusions)
 
 
 class Destination(Protocol):

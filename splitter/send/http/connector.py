@@ -18,7 +18,7 @@ from yarl import URL
 
 from splitter.common.errors import describe
 from splitter.net.dial import Dialer
-from splitter.net.tcp_info import billed_bytes, read_send_queue, read_tcp_info
+from splitter.net.tcp_info import Bill, read_send_queue, read_tcp_info
 from splitter.net.tls import describe_tls
 
 CONNECT_SECONDS = 5.0
@@ -43,8 +43,7 @@ class Unreachable(Exception):
 class _Watched:
     transport: asyncio.Transport
     socket: Any
-    ipv6: bool
-    billed: int = 0
+    bill: Bill
     exchanged: int = 0
 
 
@@ -71,7 +70,7 @@ class LinkConnector(aiohttp.BaseConnector):
         """Check, for the price of a few packets, that the server can still be reached."""
         with await self._dial(url) as opened:
             if info := read_tcp_info(opened):
-                self._on_bill(2 * billed_bytes(info, opened.family == socket.AF_INET6))
+                self._on_bill(2 * Bill(opened.family == socket.AF_INET6).update(info))
 
     def survey(self, now: float) -> float:
         """Bill the traffic so far. Returns the seconds for which an answer has been due and none has come."""
@@ -81,11 +80,10 @@ class LinkConnector(aiohttp.BaseConnector):
         due = self._dialing > 0
         for each in list(self._watched):
             if info := read_tcp_info(each.socket):
-                total = billed_bytes(info, each.ipv6)
-                self._on_bill(total - each.billed)
+                self._on_bill(each.bill.update(info))
                 if each.exchanged != info.bytes_acked + info.bytes_received:
                     self._silent_since = self.heard_at = now
-                each.billed, each.exchanged = total, info.bytes_acked + info.bytes_received
+                each.exchanged = info.bytes_acked + info.bytes_received
                 # Bytes that wait behind a shut window are the server's delay, not the link's.
                 queued = read_send_queue(each.socket)
                 unanswered = queued > 0 and not info.shuts_out(queued)
@@ -144,7 +142,7 @@ class LinkConnector(aiohttp.BaseConnector):
                 f"the TLS handshake failed: {'timed out' if isinstance(error, TimeoutError) else cause}"
             ) from None
         kept = transport.get_extra_info("socket")
-        self._watched.append(_Watched(transport, kept, ipv6))
+        self._watched.append(_Watched(transport, kept, Bill(ipv6)))
         return protocol
 
 

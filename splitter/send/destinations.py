@@ -1,0 +1,48 @@
+"""The kinds of destination, by URL scheme. A new one is registered here."""
+
+from collections.abc import Sequence
+
+from splitter.common.errors import UsageError
+from splitter.engine.channel import Terms
+from splitter.engine.policy import Policy
+from splitter.links.link import LinkContext
+from splitter.links.spec import LinkSpec
+from splitter.send.carrier import Carrier
+from splitter.send.socket.carrier import SocketCarrier
+
+KINDS = {"tcp": "socket", "tls": "socket", "http": "http", "https": "http", "s3": "s3"}
+
+
+def make_carrier(kind: str, context: LinkContext) -> Carrier:
+    # Imported here because aiohttp and botocore would double the start-up time of every other send.
+    if kind == "http":
+        from splitter.send.http.carrier import HttpCarrier
+
+        return HttpCarrier(context)
+    if kind == "s3":
+        from splitter.send.s3.carrier import S3Carrier
+
+        return S3Carrier(context)
+    return SocketCarrier(context)
+
+
+def check_links(specs: Sequence[LinkSpec], policy: Policy, *, probing: bool = False) -> None:
+    """Raise UsageError, with the reason, if these links and this policy do not go together."""
+    if not specs:
+        raise UsageError("there is no link to send on")
+    if not probing:
+        _check_one_destination(specs)
+    policy.check([Terms(spec.priority) for spec in specs])
+
+
+def _check_one_destination(specs: Sequence[LinkSpec]) -> None:
+    kinds = {KINDS[spec.url.scheme] for spec in specs}
+    if len(kinds) > 1:
+        schemes = " and ".join(sorted({f"{spec.url.scheme}://" for spec in specs}))
+        raise UsageError(
+            f"links to {schemes} lead to different kinds of destination; only probe can mix them"
+        )
+    if kinds == {"s3"} and len({spec.url for spec in specs}) > 1:
+        raise UsageError("s3:// links share each file's parts, so they need the same bucket and prefix")
+    if kinds == {"socket"} and len({spec.url.raw_path for spec in specs}) > 1:
+        raise UsageError("the links share each file, so their URLs need the same folder")
