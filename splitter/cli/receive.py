@@ -40,6 +40,7 @@ def _parse_listen(text: str) -> URL:
     help="tcp://HOST:PORT or tls://HOST:PORT; the port defaults to 7447. Repeats.",
 )
 @click.option("--dir", "directory", type=options.FILE, metavar="DIR", help="Where files go.")
+@click.option("--allow-replace", is_flag=True, help="Let senders with --existing replace overwrite files.")
 @click.option(
     "--forward",
     type=options.Parsed("host:port", parse_target),
@@ -61,6 +62,7 @@ def _parse_listen(text: str) -> URL:
 def command(
     listen: Sequence[URL],
     directory: Path | None,
+    allow_replace: bool,
     forward: Sequence[Target],
     token_file: Path | None,
     cert_file: Path | None,
@@ -70,15 +72,17 @@ def command(
 ) -> None:
     """Accept files and tunnels from senders that hold the token.
 
-    A file gets its name only once it is whole, checked and on disk, and never replaces a different one.
-    A tunnel reaches the --forward targets and nothing else. Without a token, only loopback addresses
-    may be listened on.
+    A file gets its name only once it is whole, checked and on disk. Without --allow-replace, it never
+    replaces a different one. A tunnel reaches the --forward targets and nothing else. Without a token, only
+    loopback addresses may be listened on.
 
     \b
       splitter receive --listen tcp://0.0.0.0:7447 --dir incoming --token-file token
     """
     if directory is None and not forward:
         raise UsageError("give --dir DIR to accept files, --forward HOST:PORT to accept tunnels, or both")
+    if allow_replace and directory is None:
+        raise UsageError("--allow-replace needs --dir")
     if key_file and not cert_file:
         raise UsageError("--key-file needs --cert-file")
     if keep_partial < SHORTEST_KEEP_SECONDS:
@@ -91,6 +95,7 @@ def command(
         key_file=key_file,
         keep_partial_seconds=keep_partial,
         forward=forward,
+        allow_replace=allow_replace,
     )
     serve(lambda: _receive(settings, metrics))
 

@@ -56,6 +56,11 @@ class Fingerprint:
     def begin(self, stamp: Stamp) -> None:
         self.stamp, self._runs, self._touched = stamp, {}, False
 
+    def allow_for_rename(self, stamp: Stamp) -> None:
+        """We have renamed the file ourselves, which moved its change time."""
+        if self.stamp is not None and stamp.looks_like(self.stamp):
+            self.stamp = stamp
+
     def note(self, offset: int, data: bytes) -> None:
         with self._lock:
             runs = self._runs.pop(offset, None) or {(offset, 0)}

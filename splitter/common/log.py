@@ -10,14 +10,14 @@ from typing import Any
 class Log:
     def __init__(self) -> None:
         self._set_up: Callable[[], None] | None = None
-        self._verbose = True
+        self.verbose = True
 
     def configure(self, set_up: Callable[[], None], *, verbose: bool) -> None:
         """`set_up` runs before the next line is written."""
-        self._set_up, self._verbose = set_up, verbose
+        self._set_up, self.verbose = set_up, verbose
 
     def debug(self, event: str, **fields: object) -> None:
-        if self._verbose:
+        if self.verbose:
             self._logger().debug(event, **fields)
 
     def info(self, event: str, **fields: object) -> None:

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 from splitter.common.errors import UsageError
+from splitter.common.files import sync_folder
 
 
 def state_directory() -> Path:
@@ -24,7 +25,7 @@ def sync_directory(directory: Path) -> None:
     """Make the names in a folder durable."""
     descriptor = os.open(directory, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        sync_folder(descriptor)
     finally:
         os.close(descriptor)
 

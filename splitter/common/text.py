@@ -27,6 +27,10 @@ def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
         raise UsageError(f"cannot read {shown}: {describe(error)}") from error
     if len(data) > max_bytes:
         raise UsageError(f"{shown} is too large: the limit is {max_bytes} bytes")
+    return decode_text(data, shown)
+
+
+def decode_text(data: bytes, shown: str) -> str:
     try:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError as error:

@@ -1,11 +1,13 @@
 """The folders that a daemon needs, and keeping a second daemon out of them."""
 
 import os
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from splitter.common.errors import SplitterError, UsageError, describe
+from splitter.common.files import names_file
 from splitter.common.locks import locked
 from splitter.daemon.config import Config
 
@@ -40,7 +42,7 @@ def prepare_folders(config: Config) -> None:
 
 
 @contextmanager
-def claim_state(folder: Path) -> Iterator[None]:
+def lock_state(folder: Path) -> Iterator[None]:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(folder / LOCK_NAME, os.O_RDONLY | os.O_CREAT, 0o644)
@@ -52,8 +54,29 @@ def claim_state(folder: Path) -> Iterator[None]:
         yield
 
 
-@contextmanager
-def claim_spool(folder: Path) -> Iterator[None]:
-    descriptor = os.open(folder, os.O_RDONLY)
-    with locked(descriptor, f"{_TAKEN} the spool {folder}: stop it, or choose another spool"):
-        yield
+class SpoolLock:
+    """The lock is on the folder itself, so a folder that has been put in its place needs a new one."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._held = ExitStack()
+        self._renewing = threading.Lock()
+        self._descriptor = self._take()
+
+    def renew(self) -> None:
+        """Blocks. Raises SplitterError if another daemon has got there first."""
+        # A missing folder is reported by the census.
+        with self._renewing, suppress(OSError):
+            if not names_file(self._folder, self._descriptor):
+                self._descriptor = self._take()
+
+    def close(self) -> None:
+        self._held.close()
+
+    def _take(self) -> int:
+        descriptor, held = os.open(self._folder, os.O_RDONLY), ExitStack()
+        refusal = f"{_TAKEN} the spool {self._folder}: stop it, or choose another spool"
+        held.enter_context(locked(descriptor, refusal))
+        self._held.close()
+        self._held = held
+        return descriptor

@@ -2,7 +2,7 @@
 
 import signal
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, ExitStack
+from contextlib import AsyncExitStack, ExitStack, closing
 
 import anyio
 from anyio.abc import TaskGroup
@@ -10,11 +10,11 @@ from anyio.abc import TaskGroup
 from splitter.common.errors import SplitterError, UsageError, describe
 from splitter.common.log import log
 from splitter.common.state import state_directory
-from splitter.daemon.claims import claim_spool, claim_state, prepare_folders
+from splitter.daemon.claims import SpoolLock, lock_state, prepare_folders
 from splitter.daemon.config import Config, load_config
 from splitter.daemon.notify import Notifier
 from splitter.daemon.spool.report import spool_problem, spool_series, spool_status
-from splitter.daemon.spool.spool import Spool, SpoolSettings
+from splitter.daemon.spool.spool import Spool
 from splitter.engine.record import RoundRecord
 from splitter.send.sender import Sender, open_sender
 from splitter.telemetry.hub import Telemetry
@@ -47,10 +47,9 @@ class Daemon:
             signals = stack.enter_context(
                 anyio.open_signal_receiver(signal.SIGHUP, signal.SIGINT, signal.SIGTERM)
             )
-            stack.enter_context(claim_state(state_directory()))
+            stack.enter_context(lock_state(state_directory()))
             prepare_folders(config)
-            if config.spool is not None:
-                stack.enter_context(claim_spool(config.spool.folder))
+            lock = config.spool and stack.enter_context(closing(SpoolLock(config.spool.folder)))
             async with (
                 self._telemetry.serving(config.metrics),
                 open_sender(config.links, config.policy, self._on_round, patience=None) as sender,
@@ -63,8 +62,8 @@ class Daemon:
                     watch_streams(self._telemetry, self._tunnel.stats)
                 sources = await running.enter_async_context(anyio.create_task_group())
                 sender.context.will_resume = True
-                if config.spool is not None:
-                    self._start_spool(config.spool, sender, sources)
+                if config.spool and lock:
+                    self._start_spool(Spool(config.spool, sender, lock.renew), sources)
                 self._notifier.ready(self._status())
                 log.info("started", config=str(config.path), links=len(config.links))
                 await self._obey(signals, sender)
@@ -72,8 +71,8 @@ class Daemon:
                 sources.cancel_scope.cancel()
         log.info("stopped")
 
-    def _start_spool(self, settings: SpoolSettings, sender: Sender, tasks: TaskGroup) -> None:
-        spool = self._spool = Spool(settings, sender)
+    def _start_spool(self, spool: Spool, tasks: TaskGroup) -> None:
+        self._spool = spool
         self._telemetry.add_metrics(lambda: spool_series(spool))
         self._telemetry.add_status("spool", lambda: spool_status(spool))
         self._telemetry.add_health(lambda: spool_problem(spool))
@@ -107,7 +106,7 @@ class Daemon:
         prepare_folders(new)
         sender.reconfigure(new.links, new.policy)
         if self._spool is not None and new.spool is not None:
-            self._spool.settings = new.spool
+            self._spool.reconfigure(new.spool)
         if self._tunnel is not None and new.tunnel is not None:
             self._tunnel.settings = new.tunnel
         self._config = new

@@ -80,7 +80,10 @@ class Link(ABC):
 
     @property
     def reason(self) -> str:
-        return "its monthly cap is used up" if self.capped else self.health.reason
+        if self.capped:
+            afresh = self.context.ledger.next_period(self.account)
+            return f"its monthly cap is used up, and starts afresh on {afresh}"
+        return self.health.reason
 
     @property
     def terms(self) -> Terms:

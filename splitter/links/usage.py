@@ -22,6 +22,7 @@ VERSION = 1
 FILE_NAME = "usage.json"
 SAVE_SECONDS = 5.0
 DAYS_KEPT = 62
+EARLIEST_DAY = date(2026, 1, 1)
 
 Book = dict[str, dict[date, int]]
 
@@ -33,6 +34,11 @@ def period_start(today: date, billing_day: int) -> date:
         if start <= today:
             break
     return start
+
+
+def period_end(today: date, billing_day: int) -> date:
+    """The first billing date after today."""
+    return period_start(period_start(today, billing_day) + timedelta(days=40), billing_day)
 
 
 class Account:
@@ -77,6 +83,9 @@ class UsageLedger:
         self._settle()
         return account
 
+    def next_period(self, account: Account) -> date:
+        return period_end(self._day, account.billing_day)
+
     async def run(self) -> None:
         try:
             while True:
@@ -111,15 +120,23 @@ class UsageLedger:
         day, self._day = self._day, self._today()
         for name, account in self._accounts.items():
             _book(self._unsaved, name, day, account.take_unbooked())
-            start = period_start(self._day, account.billing_day)
             days = [*self._stored.get(name, {}).items(), *self._unsaved.get(name, {}).items()]
-            account.set_booked(sum(count for each, count in days if each >= start))
+            start, end = period_start(self._day, account.billing_day), self.next_period(account)
+            if self._day < EARLIEST_DAY:
+                # A board without a clock battery has yet to learn the date, so the latest period stands.
+                latest = period_start(max((each for each, _ in days), default=start), account.billing_day)
+                days = [(start, count) for each, count in days if each >= latest or start <= each < end]
+            # Days beyond the period were booked by a clock that ran ahead.
+            account.set_booked(sum(count for each, count in days if start <= each < end))
 
 
 def _book(book: Book, name: str, day: date, count: int) -> None:
     days = book.get(name, {})
     days[day] = days.get(day, 0) + count
-    book[name] = {each: total for each, total in sorted(days.items())[-DAYS_KEPT:] if total}
+    # Days in the future must not push the present ones out.
+    past, future = [each for each in days if each <= day], [each for each in days if each > day]
+    kept = sorted(past)[-DAYS_KEPT:] + sorted(future)[:DAYS_KEPT]
+    book[name] = {each: days[each] for each in kept if days[each]}
 
 
 def _open_book(path: Path) -> Book:

@@ -20,9 +20,11 @@ from splitter.common.errors import UsageError, describe
 from splitter.common.log import log
 from splitter.net.listeners import accept, listen
 from splitter.net.tls import describe_tls, server_context
-from splitter.receive.folder import Folder
-from splitter.receive.inbox import Claims, Inbox
-from splitter.receive.partial import discard_partial
+from splitter.receive.arrival import Writers
+from splitter.receive.buffer import WriteBuffer
+from splitter.receive.disk.folder import Folder
+from splitter.receive.disk.room import Room
+from splitter.receive.inbox import Disk, Inbox
 from splitter.receive.sessions import ReceiverSession, Sessions
 from splitter.receive.stats import ReceiverStats
 from splitter.session.connection import Connection, Refused
@@ -33,7 +35,7 @@ from splitter.tunnel.targets import Target
 from splitter.wire.codec import LARGEST_HANDSHAKE_BODY
 from splitter.wire.frames import WireError
 
-MOST_STRANGERS = 128
+MOST_UNAUTHENTICATED = 128
 EXPIRY_SWEEP_SECONDS = 3600.0
 # Anyone can knock, so refusals are logged no more often than this.
 REFUSAL_LOG_SECONDS = 10.0
@@ -50,6 +52,7 @@ class ReceiverSettings:
     key_file: Path | None = None
     keep_partial_seconds: float = 7 * 86400
     forward: Sequence[Target] = ()
+    allow_replace: bool = False
 
 
 class Receiver:
@@ -59,16 +62,16 @@ class Receiver:
         self.addresses: list[URL] = []
         """As bound, so with the real port in place of 0."""
         self._settings = settings
-        self._folder = folder
         self._tasks = tasks
-        self._claims = Claims(raise_descriptor_limit())
+        writers = Writers(raise_descriptor_limit())
+        self._disk = Disk(folder, Room(folder), writers, WriteBuffer()) if folder else None
         self._sessions = Sessions(self._make_session, self.stats)
-        self._strangers: dict[anyio.CancelScope, None] = {}
+        self._unauthenticated: dict[anyio.CancelScope, None] = {}
         self._refusal_logged = -REFUSAL_LOG_SECONDS
 
     def _make_session(self) -> ReceiverSession:
         return ReceiverSession(
-            lambda session: Inbox(session, self._tasks, self._folder, self._claims, self.stats),
+            lambda session: Inbox(session, self._tasks, self._disk, self.stats),
             lambda session: Forwarder(session, self._tasks, self._settings.forward, self.stream_stats),
         )
 
@@ -78,30 +81,30 @@ class Receiver:
             self._tasks.start_soon(self._serve, accepted, peer, tls)
 
     async def _serve(self, accepted: socket.socket, peer: str, tls: ssl.SSLContext | None) -> None:
-        # The oldest stranger makes way, or a few idle sockets could lock every sender out.
-        if len(self._strangers) >= MOST_STRANGERS:
-            oldest = next(iter(self._strangers))
-            del self._strangers[oldest]
+        # The oldest unauthenticated connection makes way, or a few idle sockets could lock every sender out.
+        if len(self._unauthenticated) >= MOST_UNAUTHENTICATED:
+            oldest = next(iter(self._unauthenticated))
+            del self._unauthenticated[oldest]
             oldest.cancel()
         connection = Connection(LARGEST_HANDSHAKE_BODY)
         try:
-            with anyio.move_on_after(HANDSHAKE_SECONDS) as stranger:
-                self._strangers[stranger] = None
+            with anyio.move_on_after(HANDSHAKE_SECONDS) as handshake:
+                self._unauthenticated[handshake] = None
                 accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 await asyncio.get_running_loop().connect_accepted_socket(
                     lambda: connection, accepted, ssl=tls
                 )
                 hello = await admit(connection, self._settings.token, self._sessions.join)
-            if stranger.cancelled_caught:
+            if handshake.cancelled_caught:
                 raise Refused("it did not finish the handshake in time")
-            self._strangers.pop(stranger, None)
+            self._unauthenticated.pop(handshake, None)
             await self._sessions.carry(connection, hello)
         except (Refused, WireError, OSError) as error:
             self._note_refusal(
                 peer, describe_tls(error) if isinstance(error, ssl.SSLError) else describe(error)
             )
         finally:
-            self._strangers.pop(stranger, None)
+            self._unauthenticated.pop(handshake, None)
             connection.close("the receiver closed it")
 
     def _note_refusal(self, peer: str, reason: str) -> None:
@@ -112,12 +115,9 @@ class Receiver:
 
     async def expire_partial_files(self) -> None:
         keep = self._settings.keep_partial_seconds
-        while self._folder is not None:
+        while self._disk is not None:
             try:
-                for key in await to_thread.run_sync(self._folder.stale_keys, keep):
-                    if key not in self._claims:
-                        discard_partial(self._folder, key)
-                        log.info("abandoned partial file removed", key=key)
+                await to_thread.run_sync(self._disk.room.expire, keep)
             except OSError as error:
                 log.warning("cannot remove abandoned partial files", reason=describe(error))
             await anyio.sleep(min(EXPIRY_SWEEP_SECONDS, max(keep, 1)))
@@ -135,7 +135,8 @@ async def open_receiver(settings: ReceiverSettings) -> AsyncIterator[Receiver]:
             log.warning("the token is short enough to be guessed", fix="make one with: openssl rand -hex 32")
         folder = None
         if settings.directory is not None:
-            folder = opened.enter_context(contextlib.closing(Folder(settings.directory)))
+            folder = Folder(settings.directory, allows_replacing=settings.allow_replace)
+            opened.callback(folder.close)
         async with anyio.create_task_group() as tasks:
             receiver = Receiver(settings, folder, tasks)
             for url, listener in zip(settings.listen, listeners, strict=True):

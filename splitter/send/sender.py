@@ -3,6 +3,7 @@
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
+from dataclasses import replace
 
 import anyio
 from anyio.abc import TaskGroup
@@ -18,8 +19,9 @@ from splitter.engine.record import RoundRecord
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger
-from splitter.send.carrier import Carrier, Item, Receipt
+from splitter.send.carrier import Carrier, Existing, Item, Receipt
 from splitter.send.destinations import KINDS, check_links, make_carrier
+from splitter.send.existing import MirrorCheck, deliver_under_free_name
 from splitter.send.socket.carrier import SocketCarrier
 from splitter.send.socket.session import SenderSession
 
@@ -48,6 +50,7 @@ class Sender:
         self._carrier: Carrier | None = None
         self._link_scopes: dict[Link, anyio.CancelScope] = {}
         self._deliveries: set[anyio.CancelScope] = set()
+        self._mirror_check = MirrorCheck()
         self._last_up = time.monotonic()
         self._outage = False
 
@@ -70,13 +73,26 @@ class Sender:
             raise UsageError("a tunnel needs tcp:// or tls:// links to `splitter receive`")
         return self.carrier.session
 
-    async def deliver(self, item: Item) -> Receipt:
-        """As `Carrier.deliver`; it starts again if the kind of destination is changed under it."""
+    @property
+    def trouble(self) -> str:
+        """Why links are not up; empty if all are."""
+        return _reasons([link for link in self.links if link.state is not State.UP])
+
+    async def deliver(self, item: Item, *, for_removal: bool = False) -> Receipt:
+        """As `Carrier.deliver`; it starts again if the kind of destination is changed under it.
+
+        With `for_removal`, a receipt proves that the far end has the same content in a file of its own.
+        """
+        if for_removal and item.existing is Existing.SKIP:
+            item = replace(item, existing=Existing.FAIL)
         while True:
             with anyio.CancelScope() as scope:
                 self._deliveries.add(scope)
                 try:
-                    return await self.carrier.deliver(item)
+                    receipt = await deliver_under_free_name(self.carrier, item)
+                    if for_removal and receipt.already_there:
+                        await self._mirror_check.run(self.carrier, item)
+                    return receipt
                 finally:
                     self._deliveries.remove(scope)
 
@@ -101,6 +117,7 @@ class Sender:
                 self.engine.add(link)
         self.context.links[:] = links
         self.engine.policy = policy
+        self._mirror_check = MirrorCheck()
         if (carrier := self._carrier_for(specs[0])) is not self._carrier:
             self._carrier = carrier
             for delivery in self._deliveries:
@@ -120,6 +137,8 @@ class Sender:
         if self._give_up_at is not None and not any(link.health.ever_up for link in links):
             if record.now > self._give_up_at or all(link.health.refused or link.capped for link in links):
                 raise SplitterError(f"no link works: {_reasons(links)}")
+        elif self._give_up_at is not None and self._deliveries and all(link.capped for link in links):
+            raise SplitterError(f"no link is left: {_reasons(links)}; add --wait to wait for that")
         else:
             self._announce_outages(record.now)
         self._on_round(record)
@@ -156,7 +175,7 @@ async def open_sender(
     *,
     probing: bool = False,
 ) -> AsyncIterator[Sender]:
-    """With `patience`, fail once no link has ever worked for that many seconds, or all were turned away."""
+    """With `patience`, fail if no link works within that many seconds, or all are refused or capped."""
     async with anyio.create_task_group() as bookkeeping:
         async with anyio.create_task_group() as tasks:
             sender = Sender(tasks, policy, on_round, patience, probing)

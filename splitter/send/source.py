@@ -46,8 +46,6 @@ class Source:
 
     def _inspect(self) -> None:
         if not stat.S_ISREG(self.stat.st_mode):
-            if stat.S_ISDIR(self.stat.st_mode):
-                raise DeliveryError("it is a link to a folder: choose --symlinks copy, keep or skip")
             raise DeliveryError("it is not a regular file")
         if not self.size:
             if os.pread(self._fd, 1, 0):
@@ -83,10 +81,9 @@ class Source:
             data = os.pread(self._fd, length, offset)
             while len(data) < length and (more := os.pread(self._fd, length - len(data), offset + len(data))):
                 data += more
-            if not Stamp.of(os.fstat(self._fd)).looks_like(self.stamp):
-                raise Changed
         except OSError as error:
             raise _unreadable(error) from None
+        self.check_size_and_time()
         if len(data) < length:
             self._wrong_size()
         self._fingerprint.note(offset, data)
@@ -97,7 +94,18 @@ class Source:
         try:
             waiting = select.poll()
             waiting.register(self._fd, select.POLLIN)
-            return os.read(self._fd, length) if waiting.poll(PIPE_POLL_SECONDS * 1000) else None
+            if not waiting.poll(PIPE_POLL_SECONDS * 1000):
+                return None
+            data = os.read(self._fd, length)
+        except OSError as error:
+            raise _unreadable(error) from None
+        self._fingerprint.bytes_read += len(data)
+        return data
+
+    def check_size_and_time(self) -> None:
+        try:
+            if self.size is not None and not Stamp.of(os.fstat(self._fd)).looks_like(self.stamp):
+                raise Changed
         except OSError as error:
             raise _unreadable(error) from None
 
@@ -116,6 +124,16 @@ class Source:
                 raise Changed
         except OSError as error:
             raise _unreadable(error) from None
+
+
+def read_link(item: Item) -> bytes:
+    """The target of an item that is a symbolic link."""
+    assert item.path is not None
+    try:
+        item.fingerprint.begin(Stamp.of(os.lstat(item.path)))
+        return os.readlink(os.fsencode(item.path))
+    except OSError as error:
+        raise _unreadable(error) from None
 
 
 def _checkpoint() -> None:

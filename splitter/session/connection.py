@@ -43,6 +43,7 @@ class Connection(asyncio.BufferedProtocol):
         self._decoder = Decoder(largest_body)
         self._transport: asyncio.Transport
         self._connected = False
+        self._reading = True
         self._socket: socket.socket
         self.congestion: Congestion
         self._tls = False
@@ -133,6 +134,11 @@ class Connection(asyncio.BufferedProtocol):
         if wanted != self._wake_at and self.writable:
             self._wake_at = wanted
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, wanted)
+
+    def set_reading(self, reading: bool) -> None:
+        if self.writable and reading != self._reading:
+            self._reading = reading
+            (self._transport.resume_reading if reading else self._transport.pause_reading)()
 
     @property
     def writable(self) -> bool:

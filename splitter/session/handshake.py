@@ -15,7 +15,9 @@ from splitter.wire.frames import MAGIC, VERSION, Challenge, Hello, Proof, Refusa
 HANDSHAKE_SECONDS = 10.0
 # For a receiver that cannot do without a delay budget.
 OLDER_DEFAULT_BUDGET = 0.010
-_UNDERSTOOD = pack_extensions({Extension.SUBFLOW: b"", Extension.EARLY_COMMIT: b""})
+_UNDERSTOOD = pack_extensions(
+    dict.fromkeys((Extension.SUBFLOW, Extension.EARLY_COMMIT, Extension.FILE_OPTIONS), b"")
+)
 _NO_TOKEN = "the receiver wants a token: set SPLITTER_TOKEN or give a token file"
 _UNWANTED_TOKEN = "the receiver has no token, so it cannot prove that it is yours: give it the same one"
 
@@ -68,7 +70,7 @@ async def admit(connection: Connection, token: str | None, join: Callable[[Hello
         raise WireError("it is not a splitter sender")
     challenge = Challenge(VERSION, os.urandom(16), bool(token), _UNDERSTOOD)
     connection.send(challenge)
-    # The sender signs first, so a stranger is never shown a signature to guess the token from.
+    # The sender signs first, so nobody else is ever shown a signature to guess the token from.
     proof = await connection.expect(Proof)
     try:
         if not hmac.compare_digest(proof.signature, sender_signature(token, hello, challenge)):

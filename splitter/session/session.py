@@ -79,6 +79,12 @@ class Session:
                 raise WireError(f"a {type(message).__name__} message is out of place")
             self._handlers[type(message)](message)
 
+    def set_reading(self, reading: bool) -> None:
+        """While it is off, the far end hears nothing from us, not even confirmations."""
+        for subflow in self.subflows:
+            for outbox in subflow.outboxes:
+                outbox.connection.set_reading(reading)
+
     def hurry(self, flow: Flow, offset: int, data: bytes) -> None:
         """Write a few bytes past all that wait, on the quickest link, if it has room for such."""
         subflow = next((each for each in self.quickest_first() if each.lane.quota), None)

@@ -14,6 +14,8 @@ class Extension(IntEnum):
     """In Hello, empty: the user set no budget, and the one in the frame is only for older receivers."""
     EARLY_COMMIT = 3
     """In Challenge, empty: the receiver takes that message."""
+    FILE_OPTIONS = 4
+    """In Challenge, empty: the receiver takes Offer, Make, Survey and FinishFolders."""
 
 
 def pack_extensions(values: Mapping[Extension, bytes]) -> bytes:

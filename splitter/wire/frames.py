@@ -6,7 +6,7 @@ otherwise the rest is ignored, which leaves a later version room to add fields.
 
 import inspect
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from typing import ClassVar, dataclass_transform
 
@@ -16,6 +16,9 @@ MAGIC = b"SPLT"
 FILLER_FLOW = 0
 UNKNOWN_SIZE = 2**64 - 1
 MOST_RANGES = 200
+# The first release has no status for these, and is understood by its words.
+DIFFERENT_FILE = "a different file of that name exists at the receiver"
+DISK_FULL = "the receiver's disk is full"
 _RANGE = struct.Struct("!QQ")
 
 
@@ -152,12 +155,65 @@ class Status(IntEnum):
     REFUSED = 2
     TRY_LATER = 3
     DAMAGED = 4
+    NAME_TAKEN = 5
+    UNAVAILABLE = 6
+    """The disk is full, or cannot be written."""
 
 
 class Result(Frame, kind=37, layout="IB"):
     flow: int
     status: int
     reason: bytes
+
+
+class WhenTaken(IntEnum):
+    COMPARE = 0
+    SKIP = 1
+    KEEP_BOTH = 2
+    REPLACE = 3
+    """Compare first, if the sizes agree."""
+    OVERWRITE = 4
+
+
+class Offer(Frame, kind=39, layout="IQqH16s16sB"):
+    """In place of Open. Like the four below, it is only for an end that has the extension FILE_OPTIONS."""
+
+    flow: int
+    size: int
+    modified_ns: int
+    mode: int
+    version: bytes
+    """Unlike Open's, it survives a `chmod`."""
+    exact_version: bytes
+    """What Open would have said."""
+    when_taken: int
+    place: bytes
+
+
+class Make(Frame, kind=40, layout="IB"):
+    """In place of MakeFolder. A NUL and a target after the name make it a symbolic link."""
+
+    flow: int
+    when_taken: int
+    place: bytes
+
+
+class Survey(Frame, kind=41, layout="I"):
+    """Its Result has one Presence for each file in place of a reason."""
+
+    flow: int
+    listing: bytes
+
+
+class FinishFolders(Frame, kind=42, layout="I?"):
+    flow: int
+    replace: bool
+    listing: bytes
+
+
+class Hold(Frame, kind=43, layout="Q"):
+    count: int
+    """The highest counts. While it is odd, the receiver's disk lags, and wants no more data."""
 
 
 class Connect(Frame, kind=48, layout="IH"):
@@ -189,6 +245,17 @@ class Reset(Frame, kind=52, layout="I?"):
     refused: bool
     """The stream never reached a target."""
     reason: bytes
+
+
+def pack_place(folder_modes: Sequence[int], name: bytes) -> bytes:
+    return struct.pack(f"!H{len(folder_modes)}H", len(folder_modes), *folder_modes) + name
+
+
+def unpack_place(packed: bytes) -> tuple[tuple[int, ...], bytes]:
+    count = int.from_bytes(packed[:2])
+    if len(packed) < 2 + 2 * count:
+        raise WireError("a list of folders has a wrong length")
+    return struct.unpack_from(f"!{count}H", packed, 2), packed[2 + 2 * count :]
 
 
 def pack_ranges(ranges: Iterable[tuple[int, int]]) -> bytes:

@@ -2,7 +2,7 @@
 
 import struct
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from enum import IntEnum
 
 from splitter.wire.frames import WireError
@@ -28,15 +28,23 @@ def clamp_time(nanoseconds: int) -> int:
     return min(max(nanoseconds, -(2**63)), 2**63 - 1)
 
 
-def pack_listing(entries: Iterable[ListingEntry]) -> bytes:
-    pack = _ENTRY.pack
-    return zlib.compress(
-        b"".join([pack(number, time, len(name)) + name for name, number, time in entries]), 1
-    )
+def pack_listings(entries: Iterable[ListingEntry]) -> Iterator[tuple[int, bytes]]:
+    """As few listings as the limits allow, each with the number of entries in it."""
+    packed: list[bytes] = []
+    size = 0
+    for name, number, time in entries:
+        if len(packed) == MOST_ENTRIES or size + ENTRY_OVERHEAD + len(name) > LARGEST_LISTING:
+            yield len(packed), zlib.compress(b"".join(packed), 1)
+            packed, size = [], 0
+        packed.append(_ENTRY.pack(number, time, len(name)) + name)
+        size += ENTRY_OVERHEAD + len(name)
+    if packed:
+        yield len(packed), zlib.compress(b"".join(packed), 1)
 
 
 def unpack_listing(packed: bytes) -> list[ListingEntry]:
-    inflater, entries, position = zlib.decompressobj(), [], 0
+    inflater, position = zlib.decompressobj(), 0
+    entries: list[ListingEntry] = []
     try:
         data = inflater.decompress(packed, LARGEST_LISTING + 1)
         while position < len(data) and len(entries) < MOST_ENTRIES:

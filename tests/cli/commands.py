@@ -4,8 +4,10 @@ import json
 import os
 import pty
 import subprocess
+import threading
 import time
 import urllib.request
+from collections import deque
 from contextlib import contextmanager, suppress
 
 from tests.programs import SPLITTER
@@ -13,17 +15,17 @@ from tests.programs import SPLITTER
 TIMEOUT = 60
 
 
-def splitter(*arguments, **options):
+def splitter(*arguments, program=SPLITTER, **options):
     return subprocess.run(
-        [SPLITTER, *map(str, arguments)], capture_output=True, text=True, timeout=TIMEOUT, **options
+        [program, *map(str, arguments)], capture_output=True, text=True, timeout=TIMEOUT, **options
     )
 
 
 @contextmanager
-def started(*arguments, **options):
+def started(*arguments, program=SPLITTER, under=(), **options):
     """The running command, which is killed at the end if it has not ended."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen([SPLITTER, *map(str, arguments)], text=True, **pipes | options) as process:
+    with subprocess.Popen([*under, program, *map(str, arguments)], text=True, **pipes | options) as process:
         try:
             yield process
         finally:
@@ -68,10 +70,12 @@ def until(condition):
 
 
 @contextmanager
-def receiving(folder, *arguments, listen="tcp://127.0.0.1:0", **options):
-    """A real receiver, with the URL that it listens on as `.url`."""
+def receiving(folder, *arguments, listen="tcp://127.0.0.1:0", drain=False, **options):
+    """A real receiver, with the URL that it listens on as `.url`. With `drain`, its log is thrown away."""
     with started("receive", "--listen", listen, "--dir", folder, *arguments, **options) as process:
         process.url = logged(process, "listening")["url"]
+        if drain:
+            threading.Thread(target=deque, args=(process.stderr, 0), daemon=True).start()
         yield process
 
 

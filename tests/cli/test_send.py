@@ -91,7 +91,7 @@ def test_a_file_that_cannot_be_read_is_one_line_and_stops_no_other(receiver, fil
     done = splitter("send", file.parent, "--to", receiver.url, "-q")
     assert only_line(done, 1) == f"splitter: {file.name}/bro\\nken: cannot read it: No such file or directory"
     assert (receiver.folder / file.name / file.name).read_bytes() == CONTENT
-    assert "1 failed" in done.stdout
+    assert done.stdout == ""
 
 
 def test_closed_standard_streams_do_no_harm(receiver, file):
@@ -134,7 +134,10 @@ def test_a_slow_send_warns_shows_progress_serves_metrics_and_stops_at_ctrl_c(rec
         send.send_signal(signal.SIGINT)
         rest = send.stderr.read()
         assert send.wait() == 130
-    assert rest.splitlines()[-1] == "splitter: interrupted before the work was finished"
+    assert (
+        rest.splitlines()[-1]
+        == "splitter: interrupted before the work was finished; the same command resumes it"
+    )
     assert "Traceback" not in rest
     assert not (receiver.folder / file.name).exists()
 

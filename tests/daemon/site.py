@@ -35,12 +35,12 @@ class Site:
         )
         self.config.write_text("\n".join(lines))
 
-    def daemon(self, *, under=(), wait=True):
-        command = [*under, SPLITTER, "run", "--config", self.config]
+    def daemon(self, *, under=(), wait=True, program=SPLITTER):
+        command = [*under, program, "run", "--config", self.config]
         return self._start(self.lab.sender, "daemon", command, METRICS_PORT if wait else None)
 
-    def receiver(self, *arguments, url=URL, under=(), wait=True):
-        command = [*under, SPLITTER, "receive", "--listen", url, "--dir", self.inbox, *arguments]
+    def receiver(self, *arguments, url=URL, under=(), wait=True, program=SPLITTER):
+        command = [*under, program, "receive", "--listen", url, "--dir", self.inbox, *arguments]
         return self._start(self.lab.far, "receiver", command, 7447 if wait else None)
 
     def command(self, name, **env):

@@ -12,11 +12,13 @@ import pytest
 from structlog.testing import capture_logs
 
 from splitter.common.errors import SplitterError
-from splitter.daemon.spool import backlog, removal, spool
+from splitter.daemon.spool import backlog, clearing, spool
 from splitter.daemon.spool.report import spool_problem, spool_status
 from splitter.daemon.spool.spool import Spool, SpoolSettings
 from splitter.daemon.spool.watch import Watcher
+from splitter.send import removal
 from splitter.send.carrier import DeliveryError, Receipt
+from splitter.send.source import Source
 
 pytestmark = pytest.mark.anyio
 
@@ -28,8 +30,9 @@ class Destination:
         self.got = []
         self.after = lambda item: None
 
-    async def deliver(self, item):
-        content = item.path.read_bytes()
+    async def deliver(self, item, for_removal):
+        with Source(item) as source:
+            content = source.read_at(0, source.size)
         await anyio.lowlevel.checkpoint()
         self.after(item)
         self.got.append((item.name, content))
@@ -196,19 +199,41 @@ async def test_the_archive_never_overwrites(folder, far, elsewhere):
 async def test_a_full_archive_keeps_the_file_and_does_not_send_it_again(folder, far, tmp_path, monkeypatch):
     tries = []
 
-    def archive(self, claim, target, real=removal.Remover._archive):
+    def archive(self, claim, target, real=clearing.Clearer._archive):
         tries.append(claim)
         if len(tries) < 4:
             raise OSError(errno.ENOSPC, "No space left on device")
         real(self, claim, target)
 
-    monkeypatch.setattr(removal.Remover, "_archive", archive)
+    monkeypatch.setattr(clearing.Clearer, "_archive", archive)
     drop(folder, "file")
     with capture_logs() as logs:
         async with running(folder, far, tmp_path / "archive"):
             await until((tmp_path / "archive/file").exists)
     assert far.got == [("file", b"x")]
     assert [entry["cause"] for entry in logs if "cause" in entry] == ["No space left on device"]
+
+
+async def test_delivered_files_that_cannot_be_archived_stop_no_other(folder, far, tmp_path, monkeypatch):
+    monkeypatch.setattr(backlog, "WINDOW", 10)
+    monkeypatch.setattr(backlog, "BATCH", 5)
+    (tmp_path / "archive").touch()
+    for index in range(50):
+        drop(folder, str(index))
+    async with running(folder, far, tmp_path / "archive"):
+        await until(lambda: len(far.got) >= 50)
+        (tmp_path / "archive").unlink()
+        await until(lambda: not names(folder))
+    assert len(far.got) == len(names(tmp_path / "archive")) == 50
+
+
+async def test_a_dated_name_in_the_archive_is_whole_text(folder, far, tmp_path):
+    name = "a" + "я" * 127
+    drop(tmp_path / "archive", name, b"earlier")
+    drop(folder, name)
+    async with running(folder, far, tmp_path / "archive"):
+        await until(lambda: not names(folder))
+    assert [each.isprintable() for each in names(tmp_path / "archive")] == [True, True]
 
 
 async def test_a_refused_file_is_set_aside_with_its_reason_and_can_come_back(folder, far):

@@ -1,6 +1,6 @@
 import errno
 import json
-from datetime import date
+from datetime import date, timedelta
 
 import anyio
 import pytest
@@ -97,6 +97,17 @@ async def test_a_full_disk_is_reported_once_and_loses_no_count(tmp_path, monkeyp
     assert ["No space left" in entry["cause"] for entry in logs] == [True]
     await ledger.save()
     assert json.loads((tmp_path / "usage.json").read_text())["links"] == {"lte": {str(date.today()): 40}}
+
+
+@pytest.mark.parametrize(("clock", "used"), [("2027-03-20", 7), ("2027-04-20", 0), ("1970-01-01", 500)])
+async def test_a_wrong_clock_neither_uses_up_later_months_nor_lifts_the_cap(tmp_path, clock, used):
+    ahead = {str(date(2031, 1, 1) + timedelta(days)): 100 for days in range(95)}
+    (tmp_path / "usage.json").write_text(json.dumps({"version": 1, "links": {"lte": ahead}}))
+    if clock != "1970-01-01":
+        ledger = UsageLedger(tmp_path, lambda: date(2027, 3, 14))
+        ledger.account("lte", 1000, 1).add(7)
+        await ledger.save()
+    assert UsageLedger(tmp_path, lambda: date.fromisoformat(clock)).account("lte", 1000, 1).used == used
 
 
 async def test_only_a_cap_needs_a_state_folder(tmp_path):

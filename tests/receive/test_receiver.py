@@ -15,6 +15,7 @@ from splitter.send.socket.route import check_receiver
 from splitter.wire import frames
 from splitter.wire.auth import sender_signature
 from splitter.wire.codec import decode, encode
+from splitter.wire.listings import pack_listings
 from tests.send.ends import TOKEN, item, receiving, relay, sending, until
 
 pytestmark = pytest.mark.anyio
@@ -95,7 +96,7 @@ async def test_a_silent_stranger_is_dropped(tmp_path, monkeypatch):
 
 
 async def test_idle_strangers_cannot_lock_a_sender_out(tmp_path, monkeypatch):
-    monkeypatch.setattr(receiver_module, "MOST_STRANGERS", 3)
+    monkeypatch.setattr(receiver_module, "MOST_UNAUTHENTICATED", 3)
     async with receiving(tmp_path) as receiver, contextlib.AsyncExitStack() as strangers:
         for _ in range(10):
             await strangers.enter_async_context(await connect(receiver))
@@ -121,6 +122,8 @@ def nonsense(pick, sequence):
     """A well-formed frame with fields that no sender would give it."""
     number = lambda: pick.choice([0, 1, 2, 5, 2**20, 2**62, 2**64 - 1])  # noqa: E731
     flow, name = pick.randrange(3), pick.choice([b"a", b"a/b", b"..", b"\xff" * 300])
+    place = frames.pack_place([0xFFFF] * pick.randrange(4), name)
+    ((_, listing),) = pack_listings([(name, number(), -(2**63)), (b"", 0, 0), (b"/\0", 0, 0)])
     kind = pick.choice(list(frames.Frame.BY_KIND.values()))
     message = pick.choice(
         [
@@ -128,6 +131,10 @@ def nonsense(pick, sequence):
             frames.Commit(flow, number(), bytes(32)),
             frames.Abandon(flow, pick.random() < 0.5),
             frames.MakeFolder(flow, name),
+            frames.Offer(flow, number(), 0, 0xFFFF, bytes(16), bytes(16), pick.randrange(6), place),
+            frames.Make(flow, pick.randrange(6), place + pick.choice([b"", b"\0/etc", b"\0\0"])),
+            frames.Survey(flow, listing),
+            frames.FinishFolders(flow, True, listing),
             kind(*kind.LAYOUT.unpack(pick.randbytes(kind.LAYOUT.size)), *[name] * kind.HAS_TAIL),
         ]
     )

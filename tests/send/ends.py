@@ -11,6 +11,7 @@ from splitter.links.spec import LinkSpec
 from splitter.receive.receiver import ReceiverSettings, open_receiver
 from splitter.send.carrier import Item
 from splitter.send.sender import open_sender
+from splitter.send.walk import Walk, find_roots
 
 TOKEN = "a-token-for-the-tests"
 
@@ -35,6 +36,10 @@ def item(folder, size, name="file"):
     path = folder / "source"
     path.write_bytes(os.urandom(size))
     return Item(name, path)
+
+
+def walk(paths):
+    return [found.item() for found in Walk(find_roots(paths))]
 
 
 async def until(condition):

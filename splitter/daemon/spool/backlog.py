@@ -1,47 +1,30 @@
 """The files that the spool knows of, in the order of their next turn.
 
 Only WINDOW of them are held. The rest wait on disk, and a paused walk of the folder lets them in as others
-leave, so that neither memory nor the time per file grows with the backlog.
+leave, so that neither memory nor the time per file grows with the backlog. Files that cannot be moved out
+of the spool are held beyond that, or they would come to fill the window.
 """
 
 import heapq
 import time
+from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
 from itertools import count, islice
 
 import anyio
 from anyio import from_thread, to_thread
 
 from splitter.common.log import log
-from splitter.daemon.spool.finished import Stamp
+from splitter.daemon.spool.entry import SpoolFile, State
 from splitter.daemon.spool.listing import Census, take_census, walk
 from splitter.daemon.spool.watch import Watcher
+from splitter.send.exclusions import Exclusions
 
 WINDOW = 10_000
 BATCH = 256
 MAX_PENDING_FOLDERS = 1000
 CENSUS_SECONDS = 1.0
 CENSUS_CPU_SHARE = 0.003
-
-
-@dataclass(slots=True)
-class Entry:
-    name: str
-    stamp: Stamp | None = None
-    attempts: int = 0
-    strikes: int = 0
-    """Failed attempts that were this file's own fault."""
-    delivered_at_failure: int = 0
-    delivered: bool = False
-    verdict: str = ""
-    """Why it is to be set aside."""
-    renewed: bool = False
-    """Something arrived under this name since the file was last looked at."""
-
-    def restart(self, stamp: Stamp) -> None:
-        """The content is new, so nothing that happened to the old one counts."""
-        self.stamp, self.attempts, self.strikes, self.delivered, self.verdict = stamp, 0, 0, False, ""
 
 
 class Signal:
@@ -59,12 +42,15 @@ class Signal:
 
 
 class Backlog:
-    def __init__(self, root: str) -> None:
+    def __init__(self, root: str, exclusions: Exclusions, before_census: Callable[[], None]) -> None:
         self.root = root
+        self.exclusions = exclusions
+        self._before_census = before_census
+        self._stuck: set[str] = set()
         self.census = Census()
         self.watcher = Watcher(root, self._notice, self._notice_folder)
-        self._entries: dict[str, Entry] = {}
-        self._turns: list[tuple[float, int, Entry]] = []
+        self._entries: dict[str, SpoolFile] = {}
+        self._turns: list[tuple[float, int, SpoolFile]] = []
         self._order = count()
         self._folders = {""}
         self._walking = False
@@ -77,7 +63,7 @@ class Backlog:
                 tasks.start_soon(self._walk_folders)
                 tasks.start_soon(self._count)
 
-    async def take(self, most: int) -> list[Entry]:
+    async def take(self, most: int) -> list[SpoolFile]:
         """Wait for entries whose turn has come. Each is the caller's until `schedule` or `forget`."""
         while (wait := self._turns[0][0] - time.monotonic() if self._turns else float("inf")) > 0:
             with anyio.move_on_after(max(wait, 0.005)):
@@ -85,18 +71,24 @@ class Backlog:
         # A walk may have found a file before we heard of its writer.
         self.watcher.catch_up()
         now = time.monotonic()
-        due: list[Entry] = []
+        due: list[SpoolFile] = []
         while self._turns and self._turns[0][0] <= now and len(due) < min(most, BATCH):
             due.append(heapq.heappop(self._turns)[2])
             due[-1].renewed = False
         return due
 
-    def schedule(self, entry: Entry, delay: float) -> None:
+    def schedule(self, entry: SpoolFile, delay: float) -> None:
+        if entry.state in (State.DELIVERED, State.REFUSED):
+            self._stuck.add(entry.name)
+            self._room.set()
+        else:
+            self._stuck.discard(entry.name)
         heapq.heappush(self._turns, (time.monotonic() + delay, next(self._order), entry))
         self._scheduled.set()
 
-    def forget(self, entry: Entry) -> None:
+    def forget(self, entry: SpoolFile) -> None:
         del self._entries[entry.name]
+        self._stuck.discard(entry.name)
         self._room.set()
         if entry.renewed:
             self._notice(entry.name)
@@ -109,13 +101,13 @@ class Backlog:
     def _notice(self, name: str) -> None:
         if name in self._entries:
             self._entries[name].renewed = True
-        elif len(self._entries) < WINDOW:
+        elif len(self._entries) - len(self._stuck) < WINDOW:
             self._admit(name)
         else:
             self._notice_folder("")
 
     def _admit(self, name: str) -> None:
-        self._entries[name] = Entry(name)
+        self._entries[name] = SpoolFile(name)
         self.schedule(self._entries[name], 0)
 
     def _notice_folder(self, prefix: str) -> None:
@@ -129,21 +121,23 @@ class Backlog:
             while not self._folders:
                 await self._folder_noticed.wait()
             self._walking = True
-            with closing(walk(self.root, self._folders.pop(), self.watcher.add)) as names:
+            with closing(walk(self.root, self.exclusions, self._folders.pop(), self.watcher.add)) as names:
                 while batch := await to_thread.run_sync(lambda: list(islice(names, BATCH))):
-                    while len(self._entries) > WINDOW:
+                    while len(self._entries) - len(self._stuck) > WINDOW:
                         await self._room.wait()
                     for name in batch:
                         if name not in self._entries:
                             self._admit(name)
             self._walking = False
 
+    def _take_census(self) -> Census:
+        self._before_census()
+        return take_census(self.root, self.exclusions, self._entries, from_thread.check_cancelled)
+
     async def _count(self) -> None:
         """Keep the metrics true, and find the files that inotify did not announce."""
         while True:
-            census = await to_thread.run_sync(
-                take_census, self.root, self._entries, from_thread.check_cancelled
-            )
+            census = await to_thread.run_sync(self._take_census)
             if census.trouble and census.trouble != self.census.trouble:
                 log.error("cannot list a spool folder", cause=census.trouble)
             self.census = census

@@ -6,11 +6,12 @@ from collections.abc import Callable, Container, Generator
 from dataclasses import dataclass, field
 
 from splitter.common.errors import describe
+from splitter.send.exclusions import Exclusions
+from splitter.send.removal import CLAIM_PREFIX
 
 PARTIAL_ENDINGS = (".part", ".partial", ".filepart", ".tmp", ".temp", ".crdownload", ".download", ".!qb", "~")
 SET_ASIDE_FILES = ".set-aside/files"
 SET_ASIDE_REASONS = ".set-aside/reasons"
-CLAIM_PREFIX = ".splitter-claimed."
 
 
 def is_ignored(name: str) -> bool:
@@ -22,8 +23,18 @@ def is_claim(name: str) -> bool:
     return name.rpartition("/")[2].startswith(CLAIM_PREFIX)
 
 
+def folder_modes(root: str, name: str) -> tuple[int, ...]:
+    """The permissions of the folders in a file's name, or none if they are gone."""
+    ends = [index for index, character in enumerate(name) if character == "/"]
+    try:
+        return tuple(os.stat(f"{root}/{name[:end]}").st_mode & 0o777 for end in ends)
+    except OSError:
+        return ()
+
+
 def walk(
     root: str,
+    exclusions: Exclusions,
     prefix: str = "",
     entering: Callable[[str], object] = lambda prefix: None,
     failed: Callable[[str, OSError], object] = lambda prefix, error: None,
@@ -35,6 +46,8 @@ def walk(
             name = next(stack[-1], None)
             if name is None:
                 stack.pop()
+            elif exclusions.match(name) and not is_claim(name):
+                continue
             elif name.endswith("/"):
                 stack.append(_list(root, name, entering, failed))
             else:
@@ -74,14 +87,16 @@ class Census:
     cpu_seconds: float = field(default=0.0, compare=False)
 
 
-def take_census(root: str, known: Container[str], checkpoint: Callable[[], None]) -> Census:
+def take_census(
+    root: str, exclusions: Exclusions, known: Container[str], checkpoint: Callable[[], None]
+) -> Census:
     started = time.thread_time()
     census = Census()
 
     def failed(prefix: str, error: OSError) -> None:
         census.trouble = census.trouble or f"{root}/{prefix}: {describe(error)}"
 
-    for name in walk(root, failed=failed):
+    for name in walk(root, exclusions, failed=failed):
         try:
             status = os.lstat(f"{root}/{name}")
         except OSError:
@@ -92,6 +107,6 @@ def take_census(root: str, known: Container[str], checkpoint: Callable[[], None]
         census.unknown = census.unknown or name not in known
         if census.files % 1024 == 0:
             checkpoint()
-    census.set_aside = sum(1 for _ in walk(f"{root}/{SET_ASIDE_FILES}"))
+    census.set_aside = sum(1 for _ in walk(f"{root}/{SET_ASIDE_FILES}", Exclusions()))
     census.cpu_seconds = time.thread_time() - started
     return census

@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Iterator
+from typing import Any
 
+from splitter.common.text import printable
 from splitter.daemon.spool.spool import Spool
 from splitter.telemetry.series import Series, counter, gauge
 
 
-def spool_status(spool: Spool) -> dict[str, float]:
+def spool_status(spool: Spool) -> dict[str, Any]:
     census = spool.backlog.census
     return {
         "files": census.files,
@@ -15,6 +17,7 @@ def spool_status(spool: Spool) -> dict[str, float]:
         "oldest_age_seconds": round(max(0.0, time.time() - census.oldest), 3) if census.oldest else 0,
         "delivered_files": spool.delivered_files,
         "failed_files": census.set_aside,
+        "file": next(map(printable, spool.sending), None),
     }
 
 

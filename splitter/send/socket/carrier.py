@@ -1,41 +1,57 @@
 """Sends items to `splitter receive`, each file striped over all links.
 
-A file is opened at the receiver, which answers with the ranges that it already holds. The rest is read once,
-in order, hashed on the way, and kept in memory only until confirmed. Many files are under way at once, so
-that these round trips overlap.
+A file is offered to the receiver, which answers with the ranges that it already holds. The rest is read, and
+kept in memory only until confirmed. Many files are under way at once, so that these round trips overlap.
 """
 
-import hashlib
 import os
-from collections.abc import Iterator
-from contextlib import AsyncExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from urllib.parse import unquote_to_bytes
 
 import anyio
 from anyio import to_thread
 
 from splitter.common.batches import Batches
+from splitter.common.errors import SplitterError
+from splitter.common.log import log
+from splitter.common.names import LONGEST_NAME
 from splitter.common.ranges import Ranges
 from splitter.common.text import printable
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
-from splitter.send.carrier import Carrier, DeliveryError, Item, Receipt
+from splitter.send.carrier import (
+    Carrier,
+    DeliveryError,
+    DestinationTrouble,
+    Existing,
+    Item,
+    Listing,
+    NameTaken,
+    Receipt,
+)
 from splitter.send.socket.link import SocketLink
+from splitter.send.socket.reader import Reader
 from splitter.send.socket.session import SenderSession
-from splitter.send.source import Source
+from splitter.send.socket.turns import Turns
+from splitter.send.source import Source, read_link
 from splitter.session.flow import Flow
 from splitter.wire import frames
-from splitter.wire.frames import Abandon, Commit, EarlyCommit, MakeFolder, Open, Ready, Result, Status
+from splitter.wire.extensions import Extension
+from splitter.wire.frames import Abandon, Frame, Ready, Result, Status, WhenTaken
+from splitter.wire.listings import Presence, clamp_time, pack_listings
 
-BLOCK = 1 << 20
-READ_AHEAD = 5 << 20
-# Larger files take turns to be read, which bounds memory; a small one never waits behind them.
-SMALL_FILE = 64 << 10
-LARGE_FILES_AT_ONCE = 4
-LONGEST_NAME = 4096
+_WHEN_TAKEN = {
+    Existing.FAIL: WhenTaken.COMPARE,
+    Existing.SKIP: WhenTaken.SKIP,
+    Existing.KEEP_BOTH: WhenTaken.KEEP_BOTH,
+    Existing.REPLACE: WhenTaken.REPLACE,
+}
+_DONE = (Status.STORED, Status.ALREADY_THERE)
 
 
 class _Attempt:
-    """One item's conversation with the receiver. Its scope ends with the result, or with a restart."""
+    """One request to the receiver. Its scope ends with the result, or with a restart."""
 
     def __init__(self, flow: Flow) -> None:
         self.flow = flow
@@ -43,29 +59,11 @@ class _Attempt:
         self.ready = anyio.Event()
         self.held = Ranges()
         self.result: Result | None = None
-        self.digest = hashlib.sha256()
-        self.size = 0
-        self.read_all = False
-
-    def read(self, source: Source, wanted: int) -> list[tuple[int, bytes]]:
-        """Blocks and their offsets: one, or more for a loop that is too busy to ask often."""
-        blocks = []
-        for _ in range(1 if source.size is None else 1 + wanted // BLOCK):
-            if source.size is None:
-                block = source.read_some(BLOCK)
-                self.read_all = block == b""
-            else:
-                block = source.read_at(self.size, min(BLOCK, source.size - self.size))
-                self.read_all = self.size + len(block) == source.size
-            if block:
-                blocks.append((self.size, block))
-                self.digest.update(block)
-                self.size += len(block)
-        return blocks
 
 
 class SocketCarrier(Carrier):
     concurrency = 400
+    keeps_symlinks = True
 
     def __init__(self, context: LinkContext) -> None:
         super().__init__(context)
@@ -75,42 +73,134 @@ class SocketCarrier(Carrier):
         self.session.on_reset.append(self._on_reset)
         self._attempts: dict[int, _Attempt] = {}
         self._opening = Batches()
-        self._turns = anyio.Semaphore(LARGE_FILES_AT_ONCE)
+        self._turns = Turns()
+        self._warnings: set[str] = set()
 
     def make_link(self, spec: LinkSpec) -> Link:
         return SocketLink(spec, self.context, self.session)
 
+    @property
+    def _folder(self) -> bytes:
+        """The one in the URL. Unless empty, it ends with a slash."""
+        return unquote_to_bytes(self.context.links[0].spec.url.raw_path[1:])
+
     async def deliver(self, item: Item) -> Receipt:
-        name = os.fsencode(item.name)
+        name = self._folder + os.fsencode(item.name)
         if len(name) > LONGEST_NAME:
             raise DeliveryError(f"its name is longer than {LONGEST_NAME} bytes")
-        if item.folder:
-            return await self._deliver_folder(name)
+        if b"\0" in name:
+            raise DeliveryError("its name holds a NUL")
+        if item.folder or item.symlink:
+            return await self._make(item, name)
         with await self._opening.run(lambda: Source(item)) as source:
-            return await self._deliver_file(name, source)
+            return await self._deliver_file(item, name, source)
 
-    async def _deliver_folder(self, name: bytes) -> Receipt:
+    async def _make(self, item: Item, name: bytes) -> Receipt:
+        target = b"\0" + await to_thread.run_sync(read_link, item) if item.symlink else b""
+
+        def request(flow: int, current: bool) -> Frame:
+            if current:
+                place = frames.pack_place(item.folder_modes, name + target)
+                return frames.Make(flow, _WHEN_TAKEN[item.existing], place)
+            if item.symlink:
+                raise _too_old("--symlinks keep")
+            return frames.MakeFolder(flow, name)
+
+        return _receipt(await self._ask(request), item, 0)
+
+    async def _deliver_file(self, item: Item, name: bytes, source: Source) -> Receipt:
+        when_taken, damaged_before = _WHEN_TAKEN[item.existing], False
         while True:
+            extensions = await self.session.extensions()
             with self._attempt() as attempt:
-                self.session.post(MakeFolder(attempt.flow.number, name))
+                flow = attempt.flow
+                reader = Reader(source, flow, self._turns, self.session.disk_keeps_up)
+                if Extension.FILE_OPTIONS in extensions:
+                    self.session.post(_offer(flow.number, item, name, source, when_taken))
+                else:
+                    self.session.post(_open(flow.number, item, name, source))
+                await attempt.ready.wait()
+                await reader.send(attempt.held)
+                if not (early := Extension.EARLY_COMMIT in extensions):
+                    await flow.wait_confirmed()
+                commit = frames.EarlyCommit if early else frames.Commit
+                self.session.post(commit(flow.number, reader.size, reader.digest.digest()))
                 await anyio.sleep_forever()
-            if attempt.result:
-                return _receipt(attempt.result, 0)
-
-    async def _deliver_file(self, name: bytes, source: Source) -> Receipt:
-        damaged_before = False
-        while True:
-            with self._attempt() as attempt:
-                await self._send(attempt, name, source)
-            result = attempt.result
-            repeatable = source.size is not None or not attempt.size
+            result, repeatable = attempt.result, source.size is not None or not attempt.ready.is_set()
             if result is None:
-                if not repeatable:
+                if not repeatable and item.fingerprint.bytes_read:
                     raise DeliveryError("the receiver restarted, and standard input cannot be read again")
             elif result.status == Status.DAMAGED and repeatable and not damaged_before:
                 damaged_before = True
+            elif result.status == Status.NAME_TAKEN and repeatable and when_taken is WhenTaken.REPLACE:
+                when_taken = WhenTaken.OVERWRITE
             else:
-                return _receipt(result, attempt.size)
+                return _receipt(result, item, reader.size)
+
+    async def has(self, name: str) -> bool:
+        """Asks in a way that the first release understands too: it offers a file of an unlikely size."""
+        while True:
+            await self.session.extensions()
+            with self._attempt() as attempt:
+                number, place = attempt.flow.number, self._folder + os.fsencode(name)
+                self.session.post(frames.Open(number, 1, 0, 0o600, bytes(16), place))
+                await attempt.ready.wait()
+                self.session.post(Abandon(number, keep_partial=False))
+                return bool(attempt.held)
+            if attempt.result:
+                return attempt.result.reason == frames.DIFFERENT_FILE.encode()
+
+    async def survey(self, files: Listing) -> Sequence[Presence]:
+        if Extension.FILE_OPTIONS not in await self.session.extensions():
+            self._warn("the receiver is too old to skip by name, size or time, so files are compared in full")
+            return await super().survey(files)
+        folder, encode, found = self._folder, os.fsencode, bytearray()
+        entries = [
+            (folder + encode(name), each.st_size, clamp_time(each.st_mtime_ns)) for name, each in files
+        ]
+        for count, listing in pack_listings(entries):
+            result = await self._ask(lambda flow, current: frames.Survey(flow, listing) if current else None)  # noqa: B023
+            found += result.reason[:count].ljust(count, b"\0")
+        known = {each.value: each for each in Presence}
+        return [known.get(each, Presence.UNKNOWN) for each in found]
+
+    async def finish_folders(self, folders: Listing, existing: Existing) -> None:
+        if Extension.FILE_OPTIONS not in await self.session.extensions():
+            if any(~status.st_mode & 0o005 for _, status in folders):
+                self._warn(
+                    "the receiver is too old to keep folders' permissions, so private ones arrive open"
+                )
+            return
+        prefix, replace = self._folder, existing is Existing.REPLACE
+        entries = [
+            (prefix + os.fsencode(name), status.st_mode & 0o777, clamp_time(status.st_mtime_ns))
+            for name, status in folders
+        ]
+
+        async def finish(listing: bytes) -> None:
+            await self._ask(
+                lambda flow, current: frames.FinishFolders(flow, replace, listing) if current else None
+            )
+
+        for _, listing in pack_listings(entries):
+            await finish(listing)
+
+    def _warn(self, event: str) -> None:
+        if event not in self._warnings:
+            self._warnings.add(event)
+            log.warning(event, fix="upgrade splitter at the receiver")
+
+    async def _ask(self, request: Callable[[int, bool], Frame | None]) -> Result:
+        """`request` gets the flow, and whether the receiver has FILE_OPTIONS. None asks nothing."""
+        while True:
+            current = Extension.FILE_OPTIONS in await self.session.extensions()
+            with self._attempt() as attempt:
+                if (message := request(attempt.flow.number, current)) is None:
+                    return Result(attempt.flow.number, Status.STORED, b"")
+                self.session.post(message)
+                await anyio.sleep_forever()
+            if attempt.result:
+                return attempt.result
 
     @contextmanager
     def _attempt(self) -> Iterator[_Attempt]:
@@ -128,52 +218,18 @@ class SocketCarrier(Carrier):
             attempt.flow.close()
             self._attempts.pop(number, None)
 
-    async def _send(self, attempt: _Attempt, name: bytes, source: Source) -> None:
-        flow, status = attempt.flow, source.stat
-        small = source.size is not None and source.size <= SMALL_FILE
-        if source.size is None:
-            self.session.post(Open(flow.number, frames.UNKNOWN_SIZE, 0, 0o666, source.version, name))
-        else:
-            modified = min(max(status.st_mtime_ns, -(2**63)), 2**63 - 1)
-            self.session.post(
-                Open(flow.number, source.size, modified, status.st_mode & 0o777, source.version, name)
-            )
-        await attempt.ready.wait()
-        async with AsyncExitStack() as turn:
-            if source.size is not None and not small:
-                await turn.enter_async_context(self._turns)
-            while not attempt.read_all:
-                wanted = READ_AHEAD - flow.unsent_bytes if attempt.size else 0
-                # A small file was fetched from disk when it was opened, and a thread would cost more than it.
-                if small:
-                    blocks = attempt.read(source, wanted)
-                else:
-                    blocks = await to_thread.run_sync(attempt.read, source, wanted)
-                for offset, block in blocks:
-                    for start, end in attempt.held.gaps(offset, offset + len(block)):
-                        flow.write(start, memoryview(block)[start - offset : end - offset])
-                await flow.wait_sent(all_but=READ_AHEAD)
-            flow.finishing = True
-            await flow.wait_sent()
-        if not self.session.takes_early_commit:
-            await flow.wait_confirmed()
-        source.check_unchanged()
-        commit = EarlyCommit if self.session.takes_early_commit else Commit
-        self.session.post(commit(flow.number, attempt.size, attempt.digest.digest()))
-        await anyio.sleep_forever()
-
     def _on_ready(self, message: Ready) -> None:
         if attempt := self._attempts.get(message.flow):
             attempt.held = Ranges(frames.unpack_ranges(message.held_ranges))
             attempt.ready.set()
         else:
-            # Our Abandon may have overtaken our Open.
+            # Our Abandon may have overtaken our request.
             self.session.post(Abandon(message.flow, keep_partial=True))
 
     def _on_result(self, message: Result) -> None:
         if attempt := self._attempts.pop(message.flow, None):
             attempt.result = message
-            if message.status in (Status.STORED, Status.ALREADY_THERE):
+            if message.status in _DONE:
                 self.session.settle(attempt.flow)
             attempt.scope.cancel()
 
@@ -184,8 +240,39 @@ class SocketCarrier(Carrier):
             attempt.scope.cancel()
 
 
-def _receipt(result: Result, size: int) -> Receipt:
-    if result.status in (Status.STORED, Status.ALREADY_THERE):
-        return Receipt(size, already_there=result.status == Status.ALREADY_THERE)
+def _described(source: Source) -> tuple[int, int, int]:
+    """Its size, time and permissions."""
+    if source.size is None:
+        return frames.UNKNOWN_SIZE, 0, 0o666
+    return source.size, clamp_time(source.stat.st_mtime_ns), source.stat.st_mode & 0o777
+
+
+def _offer(flow: int, item: Item, name: bytes, source: Source, when_taken: WhenTaken) -> Frame:
+    exact = source.version
+    likely = exact if source.size is None else source.stamp.likely_version
+    place = frames.pack_place(item.folder_modes, name)
+    return frames.Offer(flow, *_described(source), likely, exact, when_taken, place)
+
+
+def _open(flow: int, item: Item, name: bytes, source: Source) -> Frame:
+    if item.existing is Existing.REPLACE:
+        raise _too_old("replacing files")
+    if item.existing in (Existing.KEEP_BOTH, Existing.SKIP) and source.size is None:
+        raise _too_old(f"--existing {item.existing} with standard input")
+    return frames.Open(flow, *_described(source), source.version, name)
+
+
+def _too_old(what: str) -> SplitterError:
+    return SplitterError(f"the receiver is too old for {what}: upgrade splitter there")
+
+
+def _receipt(result: Result, item: Item, size: int) -> Receipt:
+    if result.status in _DONE:
+        other_name = item.name[: item.name.rfind("/") + 1] + os.fsdecode(result.reason)
+        return Receipt(size, result.status == Status.ALREADY_THERE, other_name if result.reason else None)
     reason = printable(result.reason[:500].decode(errors="replace"))
+    if result.status == Status.NAME_TAKEN or reason == frames.DIFFERENT_FILE:
+        raise NameTaken(reason)
+    if result.status == Status.UNAVAILABLE or reason.startswith(frames.DISK_FULL):
+        raise DestinationTrouble(reason)
     raise DeliveryError(reason, retry=result.status != Status.REFUSED)

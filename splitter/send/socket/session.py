@@ -1,12 +1,14 @@
 """The sender's end of a session, which notices when the receiver has forgotten it."""
 
+import asyncio
 import os
 from collections import deque
+from collections.abc import Container
 
 from splitter.session.connection import Refused
 from splitter.session.handshake import Admission
 from splitter.session.session import Session
-from splitter.wire.extensions import Extension
+from splitter.wire.frames import Hold
 
 # More than can be met in the time for which a receiver keeps a session.
 FORMER_INCARNATIONS = 1024
@@ -16,7 +18,13 @@ class SenderSession(Session):
     def __init__(self) -> None:
         super().__init__()
         self.session_id = os.urandom(16)
-        self.takes_early_commit = False
+        self.disk_keeps_up = asyncio.Event()
+        """Clear while the receiver asks for no more data."""
+        self.disk_keeps_up.set()
+        self.handle(Hold, self._on_hold)
+        self._holds = 0
+        self._met = asyncio.Event()
+        self._extensions: Container[int] = ()
         self._incarnation: bytes | None = None
         self._former: deque[bytes] = deque(maxlen=FORMER_INCARNATIONS)
 
@@ -38,4 +46,21 @@ class SenderSession(Session):
         if session_id != self.session_id:
             raise Refused("the receiver remembers an earlier visit; starting afresh", lasting=False)
         self._incarnation = incarnation
-        self.takes_early_commit = Extension.EARLY_COMMIT in admission.extensions
+        self._extensions = admission.extensions
+        self._met.set()
+
+    async def extensions(self) -> Container[int]:
+        """Those of the receiver, once a link has reached it."""
+        while not self._met.is_set():
+            await self._met.wait()
+        return self._extensions
+
+    def reset(self) -> None:
+        self._met.clear()
+        self._holds = 0
+        self.disk_keeps_up.set()
+        super().reset()
+
+    def _on_hold(self, message: Hold) -> None:
+        self._holds = max(self._holds, message.count)
+        (self.disk_keeps_up.clear if self._holds % 2 else self.disk_keeps_up.set)()

@@ -5,8 +5,7 @@ import anyio
 import pytest
 
 from splitter.send.carrier import DeliveryError, Item
-from splitter.send.walk import walk
-from tests.send.ends import both_ends, item, receiving, relay, sending, until
+from tests.send.ends import both_ends, item, receiving, relay, sending, until, walk
 
 pytestmark = pytest.mark.anyio
 MIB = 1 << 20
@@ -213,22 +212,3 @@ async def test_a_link_to_another_receiver_is_left_out(tmp_path, inbox):
         await until(lambda: any("different receiver" in link.reason for link in sender.links))
         await sender.deliver(file)
     assert tree(inbox) | tree(other) == {Path("file"): file.path.read_bytes()}
-
-
-async def test_what_is_no_file_fails_alone(tmp_path, inbox):
-    root = tmp_path / "odd"
-    root.mkdir()
-    os.mkfifo(root / "pipe")
-    (root / "loop").symlink_to(root)
-    (root / "broken").symlink_to(root / "gone")
-    reasons = {}
-    async with both_ends(inbox) as (sender, _):
-        for each in walk([str(root)]):
-            with pytest.raises(DeliveryError) as failure:
-                await sender.deliver(each)
-            reasons[each.name] = str(failure.value)
-    assert reasons == {
-        "odd/pipe": "it is not a regular file",
-        "odd/loop": "it is a link to a folder",
-        "odd/broken": "cannot read it: No such file or directory",
-    }

@@ -15,9 +15,8 @@ from splitter.engine.policy import Policy
 from splitter.links.spec import LinkSpec
 from splitter.send import source
 from splitter.send.carrier import DeliveryError, Item
-from splitter.send.walk import walk
-from splitter.wire.frames import Abandon, Open
-from tests.send.ends import TOKEN, both_ends, item, receiving, sending, until
+from splitter.wire.frames import Abandon, Offer
+from tests.send.ends import TOKEN, both_ends, item, receiving, sending, until, walk
 
 pytestmark = pytest.mark.anyio
 MIB = 1 << 20
@@ -61,7 +60,7 @@ async def test_a_file_given_up_before_its_opening_arrives_is_not_held_open(tmp_p
         post = sender.session.post
 
         def overtake(message):
-            if isinstance(message, Open):
+            if isinstance(message, Offer):
                 late.append(message)
                 return
             post(message)
@@ -111,7 +110,7 @@ async def test_a_file_whose_folder_is_deleted_under_it_fails_and_can_be_sent_aga
     [(errno.EACCES, True), (errno.EROFS, True), (errno.ESTALE, True), (errno.EILSEQ, False)],
 )
 async def test_a_file_is_not_blamed_for_the_state_of_the_receiver(tmp_path, inbox, monkeypatch, code, retry):
-    monkeypatch.setattr(os, "link", failing(code))
+    monkeypatch.setattr("splitter.receive.disk.folder.rename_if_free", failing(code))
     async with both_ends(inbox) as (sender, _):
         with pytest.raises(DeliveryError, match=os.strerror(code)) as failure:
             await sender.deliver(item(tmp_path, 10))

@@ -13,7 +13,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from splitter.common.ranges import Ranges
-from splitter.receive.folder import Rejection
+from splitter.receive.rejection import Rejection
 from splitter.wire.frames import Status, pack_ranges, unpack_ranges
 
 FORMAT = 1

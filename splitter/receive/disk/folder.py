@@ -7,53 +7,30 @@ and no concurrent rename can lead outside. Every call blocks: use a worker threa
 import contextlib
 import errno
 import os
-import re
 import shutil
 import stat
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
 
 from splitter.common.errors import UsageError, describe
+from splitter.common.files import rename_if_free, sync_folder
 from splitter.common.state import sync_directory
-from splitter.wire.frames import Status
+from splitter.receive.disk.names import temporary_name
+from splitter.receive.rejection import Rejection, Taken
 
-LONGEST_PART = 255
-LONGEST_NAME = 4096
-_TEMPORARY = re.compile(rb"\.splitter-[0-9a-f]{32}\.(part|held|copy)")
 _FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
+NOT_A_FILE = "something that is not a file has that name at the receiver"
 
 T = TypeVar("T")
 
 
-class Rejection(Exception):
-    """A file is not stored, for a reason that its sender is told."""
-
-    def __init__(self, reason: str, status: Status = Status.REFUSED) -> None:
-        super().__init__(reason)
-        self.status = status
-
-
-def split_name(name: bytes) -> list[bytes]:
-    parts = name.split(b"/")
-    if len(name) > LONGEST_NAME or any(len(part) > LONGEST_PART for part in parts):
-        raise Rejection(f"the name is over the limit of {LONGEST_NAME} bytes, or {LONGEST_PART} for one part")
-    if b"\0" in name or any(part in (b"", b".", b"..") for part in parts):
-        raise Rejection("the name is not a plain relative path")
-    if _TEMPORARY.fullmatch(parts[0]):
-        raise Rejection("the name is one that the receiver keeps for its partial files")
-    return parts
-
-
-def temporary_name(key: str, suffix: str) -> bytes:
-    return f".splitter-{key}.{suffix}".encode()
-
-
 class Folder:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, allows_replacing: bool = False) -> None:
         self._path = path
+        self.allows_replacing = allows_replacing
         try:
             self.fd = _open_root(path)
         except OSError as error:
@@ -62,6 +39,8 @@ class Folder:
         if not os.access(path, os.W_OK | os.X_OK):
             self.close()
             raise UsageError(f"cannot receive into {path}: it is not writable")
+        self.umask = os.umask(0o077)
+        os.umask(self.umask)
         # Held from making a folder until it is synced, so that no file is called durable inside it earlier.
         self._making = threading.Lock()
 
@@ -75,12 +54,14 @@ class Folder:
         return space.f_bavail * space.f_frsize if space.f_blocks else None
 
     @contextlib.contextmanager
-    def _descend(self, parts: list[bytes], *, create: bool) -> Iterator[int]:
+    def descend(self, parts: list[bytes], modes: Sequence[int] | None = None) -> Iterator[int]:
+        """With `modes`, which are those of the innermost parts, missing folders are made."""
         fd = self.fd
+        wanted = [*[None if modes is None else 0o777] * len(parts), *(modes or ())]
         try:
-            with self._making if create else contextlib.nullcontext():
-                for part in parts:
-                    parent, fd = fd, _open_folder(fd, part, create)
+            with contextlib.nullcontext() if modes is None else self._making:
+                for part, mode in zip(parts, wanted[len(wanted) - len(parts) :], strict=True):
+                    parent, fd = fd, _open_folder(fd, part, mode)
                     self._leave(parent)
             yield fd
         finally:
@@ -90,7 +71,7 @@ class Folder:
         if fd != self.fd:
             os.close(fd)
 
-    def _creating(self, create: Callable[[], T]) -> T:
+    def creating(self, create: Callable[[], T]) -> T:
         """If the root was deleted under us, go on in the folder now at its path, made as at the start."""
         try:
             return create()
@@ -105,42 +86,49 @@ class Folder:
 
     def open_temporary(self, key: str, suffix: str, mode: int) -> int:
         flags = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW
-        return self._creating(lambda: os.open(temporary_name(key, suffix), flags, mode, dir_fd=self.fd))
+        return self.creating(lambda: os.open(temporary_name(key, suffix), flags, mode, dir_fd=self.fd))
 
-    def make_folder(self, parts: list[bytes]) -> None:
-        def make() -> None:
-            with self._descend(parts, create=True):
-                pass
+    def has_partial(self, key: str) -> bool:
+        return os.access(temporary_name(key, "held"), os.F_OK, dir_fd=self.fd)
 
-        self._creating(make)
+    def discard_partial(self, key: str) -> None:
+        # The record goes first: without it, what is left of the data is never believed.
+        for suffix in ("held", "part"):
+            _remove(temporary_name(key, suffix), self.fd)
 
     def open_existing(self, parts: list[bytes]) -> int | None:
         """The file of this name for reading, or None if the name is free."""
         try:
-            with self._descend(parts[:-1], create=False) as parent:
+            with self.descend(parts[:-1]) as parent:
                 if not stat.S_ISREG(os.stat(parts[-1], dir_fd=parent, follow_symlinks=False).st_mode):
-                    raise Rejection("something that is not a file has that name at the receiver")
+                    raise Taken(NOT_A_FILE)
                 return os.open(parts[-1], os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=parent)
         except FileNotFoundError:
             return None
 
-    def publish(self, key: str, parts: list[bytes]) -> None:
+    def check_replaceable(self, parts: list[bytes]) -> None:
+        if not self.allows_replacing:
+            raise Rejection("that name is taken, and the receiver replaces nothing without --allow-replace")
+        with contextlib.suppress(FileNotFoundError), self.descend(parts[:-1]) as parent:
+            if stat.S_ISDIR(os.stat(parts[-1], dir_fd=parent, follow_symlinks=False).st_mode):
+                raise Rejection("a folder has that name at the receiver, and is never replaced")
+
+    def publish(self, key: str, parts: list[bytes], modes: Sequence[int], *, replace: bool = False) -> None:
         """Give a synced partial file its name, durably. Raise FileExistsError if the name is taken."""
-        partial = temporary_name(key, "part")
-        with self._descend(parts[:-1], create=True) as parent:
+        with self.descend(parts[:-1], modes) as parent:
             try:
-                _rename_if_free(self.fd, partial, parent, parts[-1])
+                _rename(self.fd, temporary_name(key, "part"), parent, parts[-1], replace)
             except OSError as error:
                 if error.errno != errno.EXDEV:
                     raise
-                self._copy_across(key, parent, parts[-1])
-            os.fsync(parent)
+                self._copy_across(key, parent, parts[-1], replace)
+            sync_folder(parent)
 
     def sync_name(self, parts: list[bytes]) -> None:
-        with self._descend(parts[:-1], create=False) as parent:
-            os.fsync(parent)
+        with self.descend(parts[:-1]) as parent:
+            sync_folder(parent)
 
-    def _copy_across(self, key: str, parent: int, name: bytes) -> None:
+    def _copy_across(self, key: str, parent: int, name: bytes, replace: bool) -> None:
         """The target's folder is another file system, mounted inside ours."""
         copy = temporary_name(key, "copy")
         try:
@@ -150,28 +138,36 @@ class Folder:
                 with open(os.open(copy, flags, status.st_mode & 0o777, dir_fd=parent), "wb") as target:
                     shutil.copyfileobj(source, target)
                     target.flush()
-                    os.utime(target.fileno(), ns=(status.st_atime_ns, status.st_mtime_ns))
+                    set_time(target.fileno(), status.st_mtime_ns)
                     os.fsync(target.fileno())
-            _rename_if_free(parent, copy, parent, name)
+            _rename(parent, copy, parent, name, replace)
         finally:
-            with contextlib.suppress(FileNotFoundError):
-                os.unlink(copy, dir_fd=parent)
-        self.remove(temporary_name(key, "part"))
+            _remove(copy, parent)
+        _remove(temporary_name(key, "part"), self.fd)
 
-    def remove(self, name: bytes) -> None:
-        with contextlib.suppress(FileNotFoundError):
-            os.unlink(name, dir_fd=self.fd)
 
-    def stale_keys(self, seconds: float) -> set[str]:
-        """The keys of partial files that nothing has touched for this long."""
-        newest: dict[str, float] = {}
-        with self._descend([b"."], create=False) as root, os.scandir(root) as entries:
-            for entry in entries:
-                if _TEMPORARY.fullmatch(os.fsencode(entry.name)):
-                    key = entry.name.removeprefix(".splitter-").partition(".")[0]
-                    with contextlib.suppress(FileNotFoundError):
-                        newest[key] = max(newest.get(key, 0), entry.stat(follow_symlinks=False).st_mtime)
-        return {key for key, touched in newest.items() if time.time() - touched > seconds}
+def set_time(fd: int, modified_ns: int) -> None:
+    # Some shares refuse it, and the content matters more.
+    with contextlib.suppress(OSError):
+        os.utime(fd, ns=(time.time_ns(), modified_ns))
+
+
+def set_mode(fd: int, mode: int) -> None:
+    # FAT and some shares have no permissions.
+    with contextlib.suppress(OSError):
+        os.fchmod(fd, mode)
+
+
+def _remove(name: bytes, folder: int) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        os.unlink(name, dir_fd=folder)
+
+
+def _rename(source_folder: int, source: bytes, folder: int, name: bytes, replace: bool) -> None:
+    if replace:
+        os.rename(source, name, src_dir_fd=source_folder, dst_dir_fd=folder)
+    else:
+        rename_if_free(source, name, source_folder, folder, private=True)
 
 
 def _open_root(path: Path) -> int:
@@ -184,16 +180,16 @@ def _open_root(path: Path) -> int:
     return os.open(path, os.O_RDONLY | os.O_DIRECTORY)
 
 
-def _open_folder(parent: int, name: bytes, create: bool) -> int:
+def _open_folder(parent: int, name: bytes, mode: int | None) -> int:
     try:
         try:
             return os.open(name, _FOLDER_FLAGS, dir_fd=parent)
         except FileNotFoundError:
-            if not create:
+            if mode is None:
                 raise
         with contextlib.suppress(FileExistsError):
-            os.mkdir(name, dir_fd=parent)
-        os.fsync(parent)
+            os.mkdir(name, mode & 0o777 | stat.S_IRWXU, dir_fd=parent)
+        sync_folder(parent)
         return os.open(name, _FOLDER_FLAGS, dir_fd=parent)
     except OSError as error:
         if error.errno in (errno.ENOTDIR, errno.ELOOP):
@@ -201,19 +197,3 @@ def _open_folder(parent: int, name: bytes, create: bool) -> int:
                 "a file or a symbolic link at the receiver stands where its folder should be"
             ) from None
         raise
-
-
-def _rename_if_free(source_folder: int, source: bytes, folder: int, name: bytes) -> None:
-    try:
-        # Unlike a rename, a link never replaces anything.
-        os.link(source, name, src_dir_fd=source_folder, dst_dir_fd=folder, follow_symlinks=False)
-    except OSError as error:
-        if error.errno not in (errno.EPERM, errno.ENOTSUP, errno.ENOSYS):
-            raise
-        # FAT and some network file systems have no hard links.
-        with contextlib.suppress(FileNotFoundError):
-            os.stat(name, dir_fd=folder, follow_symlinks=False)
-            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST)) from None
-        os.rename(source, name, src_dir_fd=source_folder, dst_dir_fd=folder)
-    else:
-        os.unlink(source, dir_fd=source_folder)

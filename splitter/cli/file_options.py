@@ -1,0 +1,89 @@
+"""The options that say which files `send` takes, and what it does with them."""
+
+import functools
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from splitter.cli.options import DURATION, Command
+from splitter.common.errors import UsageError
+from splitter.send.carrier import Existing
+from splitter.send.exclusions import Exclusions
+from splitter.send.file_list import read_list, with_listed
+from splitter.send.transfer import Choices
+from splitter.send.walk import STANDARD_INPUT, Root, Symlinks, Walk, find_roots
+
+SHORTEST_TIMEOUT = 1.0
+_PATH = click.Path(readable=False, allow_dash=True)
+
+
+def file_options(command: Command) -> Command:
+    """Passes `walk` and `choices`."""
+
+    @click.argument("paths", nargs=-1, type=_PATH, metavar="PATH...")
+    @click.option(
+        "--name", metavar="NAME", help="The name that standard input arrives under.  [default: stdin]"
+    )
+    @click.option(
+        "--existing",
+        type=click.Choice([each.value for each in Existing]),
+        default=Existing.FAIL.value,
+        show_default=True,
+        help="What to do when a different file has the name at the far end.",
+    )
+    @click.option("--quick-check", is_flag=True, help="Skip files whose size and time match at the receiver.")
+    @click.option(
+        "--exclude", multiple=True, metavar="PATTERN", help="A gitignore pattern to leave out. Repeats."
+    )
+    @click.option(
+        "--files-from",
+        type=_PATH,
+        metavar="FILE",
+        help="Send the paths listed here, relative to the PATH if that is a folder.",
+    )
+    @click.option(
+        "--symlinks",
+        type=click.Choice([each.value for each in Symlinks]),
+        help="For symbolic links in a folder.  [default: copy those to files, fail on those to folders]",
+    )
+    @click.option("--remove-source-files", is_flag=True, help="Delete each file once the far end holds it.")
+    @click.option("--dry-run", is_flag=True, help="List what would be sent, and change nothing.")
+    @click.option("--timeout", type=DURATION, help="Fail once nothing has moved for this long.")
+    @functools.wraps(command)
+    def wrapper(**given: Any) -> Any:
+        choices = Choices(
+            Existing(given.pop("existing")),
+            *map(given.pop, ("quick_check", "remove_source_files", "dry_run", "timeout")),
+        )
+        if choices.timeout is not None and choices.timeout < SHORTEST_TIMEOUT:
+            raise UsageError("--timeout: the least is 1s")
+        try:
+            exclusions = Exclusions(given.pop("exclude"))
+        except UsageError as error:
+            raise UsageError(f"--exclude: {error}") from None
+        roots, symlinks = _roots(*map(given.pop, ("paths", "name", "files_from"))), given.pop("symlinks")
+        return command(
+            walk=Walk(roots, exclusions, symlinks and Symlinks(symlinks)), choices=choices, **given
+        )
+
+    return wrapper
+
+
+def _roots(paths: Sequence[str], name: str | None, files_from: str | None) -> list[Root]:
+    if not paths and files_from is None:
+        raise UsageError("Missing argument 'PATH...': name what to send, or give --files-from")
+    if name is not None and STANDARD_INPUT not in paths:
+        raise UsageError("--name is for standard input: give - as a path, or leave --name out")
+    if name is not None and {"", ".", ".."} & set(name.split("/")):
+        raise UsageError(f"--name: {name!r} is not a relative file name, such as backups/db.sql")
+    if STANDARD_INPUT in (*paths, files_from) and sys.stdin is None:
+        raise UsageError("standard input is closed, so there is nothing to read for -")
+    if STANDARD_INPUT in paths and files_from == STANDARD_INPUT:
+        raise UsageError("standard input cannot be both a file to send and the list for --files-from")
+    roots = find_roots(paths, name or "stdin")
+    try:
+        return roots if files_from is None else with_listed(roots, read_list(files_from))
+    except UsageError as error:
+        raise UsageError(f"--files-from: {error}") from None

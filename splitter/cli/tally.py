@@ -1,0 +1,75 @@
+"""What `send` says of its files: while it runs, and at its end."""
+
+from typing import Any
+
+from splitter.cli.display import engine_line, format_seconds, link_table, plural
+from splitter.common.text import printable
+from splitter.common.units import format_rate, format_size
+from splitter.send.transfer import Tally, Transfer
+from splitter.telemetry.status import EngineStatus
+
+RENAMED_SHOWN = 10
+
+
+def progress(transfer: Transfer, status: EngineStatus) -> dict[str, Any]:
+    tally, rate = transfer.tally, status["throughput_bytes_per_second"]
+    done, total = max(status["delivered_bytes"], tally.size) + tally.passed_size, tally.expected_size
+    done = done if total is None else min(done, total)
+    return {
+        "done_bytes": done,
+        "total_bytes": total,
+        "seconds_left": round((total - done) / rate, 1) if total and rate else None,
+        "file": transfer.current_file and printable(transfer.current_file),
+    }
+
+
+def headline(transfer: Transfer, status: EngineStatus) -> str:
+    now, files = progress(transfer, status), f"{plural(transfer.tally.done, 'file')} done"
+    if not (total := now["total_bytes"]):
+        return f"{format_size(now['done_bytes'])}, {files}"
+    line = f"{100 * now['done_bytes'] // total}% of {format_size(total)}, {files}"
+    return (
+        line if now["seconds_left"] is None else f"{line}, {format_seconds(max(1, now['seconds_left']))} left"
+    )
+
+
+def counts(tally: Tally) -> dict[str, object]:
+    keys = ("files", "already_there", "skipped", "removed", "renamed", "failed")
+    return {key: getattr(tally, key) for key in keys}
+
+
+def plan_lines(tally: Tally) -> list[str]:
+    total = f"Would send {plural(tally.files, 'file')}, {format_size(tally.size)}"
+    return [*map(printable, tally.planned), "; ".join([total, *_others(tally)]) + "."]
+
+
+def summary_lines(tally: Tally, status: EngineStatus, seconds: float) -> list[str]:
+    if tally.failed and not tally.done:
+        return []
+    if tally.done and not (tally.files or tally.failed):
+        return [f"Nothing to send: {'; '.join(_others(tally))}."]
+    sent = (
+        f"Sent {plural(tally.files, 'file')}, {format_size(tally.size)}, in {format_seconds(seconds)} "
+        f"({format_rate(status['throughput_bytes_per_second'])})"
+    )
+    lines = ["; ".join([sent, *_others(tally)]) + "."]
+    lines += [
+        printable("{name} is kept as {stored_as}.".format_map(each)) for each in tally.renamed[:RENAMED_SHOWN]
+    ]
+    if len(tally.renamed) > RENAMED_SHOWN:
+        lines.append(f"{len(tally.renamed) - RENAMED_SHOWN} more are kept under dated names.")
+    if not any(link["allocation_bytes_per_second"] for link in status["links"]):
+        # It ended before there was a split to speak of.
+        return lines
+    table = link_table(status["links"], ["STATE", "THROUGHPUT", "ALLOCATION", "DELIVERED"])
+    return [*lines, *table, engine_line(status)]
+
+
+def _others(tally: Tally) -> list[str]:
+    numbers = {
+        "already there": tally.already_there,
+        "skipped": tally.skipped,
+        "removed here": tally.removed,
+        "failed": len(tally.failed),
+    }
+    return [f"{number} {what}" for what, number in numbers.items() if number]

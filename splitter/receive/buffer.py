@@ -1,0 +1,38 @@
+"""Bytes that are confirmed and wait in memory for the disk.
+
+Confirming them at once keeps a slow disk from looking like dead links. Senders are asked to hold off while
+too many wait. One that goes on, as the first release does, is no longer read from.
+"""
+
+from collections.abc import Callable
+
+HOLD_FROM = 16 << 20
+HOLD_UNTIL = 8 << 20
+MOST_WAITING = 96 << 20
+# What a piece costs beyond its bytes.
+PIECE_OVERHEAD = 128
+
+
+class WriteBuffer:
+    def __init__(self) -> None:
+        self.waiting = 0
+        self._on_relief: dict[Callable[[], None], None] = {}
+
+    @property
+    def crowded(self) -> bool:
+        return self.waiting > HOLD_FROM
+
+    @property
+    def full(self) -> bool:
+        return self.waiting > MOST_WAITING
+
+    def call_on_relief(self, callback: Callable[[], None]) -> None:
+        """Once, however often it is asked for meanwhile."""
+        self._on_relief[callback] = None
+
+    def release(self, count: int) -> None:
+        self.waiting -= count
+        if self._on_relief and self.waiting <= HOLD_UNTIL:
+            callbacks, self._on_relief = self._on_relief, {}
+            for callback in callbacks:
+                callback()

@@ -1,0 +1,131 @@
+"""What happens when an arriving file's name is taken. Every call blocks."""
+
+import hashlib
+import os
+import re
+import time
+
+from splitter.common.fingerprint import Stamp
+from splitter.common.names import dated_name
+from splitter.common.ranges import Ranges
+from splitter.receive.disk.folder import Folder, set_time
+from splitter.receive.disk.names import split_name
+from splitter.receive.disk.store import Outcome, Pieces, Store
+from splitter.receive.rejection import Rejection, Taken
+from splitter.receive.request import Request
+from splitter.wire.frames import Status, WhenTaken
+
+# Standard input has no size to tell a difference by, so this much of it is sent and compared.
+SAMPLE = 64 << 10
+REPLACING = (WhenTaken.REPLACE, WhenTaken.OVERWRITE)
+
+
+class Comparison(Store):
+    """It claims to hold the file, so the sender sends only its hash."""
+
+    def __init__(self, folder: Folder, request: Request, fd: int, size: int) -> None:
+        super().__init__(fd, Ranges([(SAMPLE if request.is_stream else 0, size)]))
+        self._folder, self._request, self._size = folder, request, size
+
+    def write(self, pieces: Pieces) -> None:
+        if any(os.pread(self._fd, len(data), offset) != data for offset, data in pieces):
+            raise difference(self._folder, self._request)
+        self._add_held(pieces)
+
+    def finish(self, size: int, sha256: bytes) -> Outcome:
+        if size != self._size or not self._matches(size, sha256):
+            raise difference(self._folder, self._request)
+        if self._request.when_taken in REPLACING and self._folder.allows_replacing:
+            # The next quick check then finds it unchanged.
+            set_time(self._fd, self._request.modified_ns)
+        _make_durable(self._folder, split_name(self._request.name), self._fd)
+        return Outcome(Status.ALREADY_THERE)
+
+    def close(self, *, keep: bool) -> None:
+        os.close(self._fd)
+
+
+def find_comparison(folder: Folder, request: Request) -> Comparison | None:
+    """None if the file is to be received. Raises if it is clear already that it cannot have the name."""
+    parts = split_name(request.name)
+    try:
+        if (fd := folder.open_existing(parts)) is None:
+            return None
+        try:
+            return _comparison(folder, request, fd)
+        except BaseException:
+            os.close(fd)
+            raise
+    except Taken:
+        if request.when_taken in REPLACING:
+            folder.check_replaceable(parts)
+        elif not (request.when_taken == WhenTaken.KEEP_BOTH and request.is_stream):
+            raise
+        return None
+
+
+def _comparison(folder: Folder, request: Request, fd: int) -> Comparison:
+    stamp = Stamp.of(os.fstat(fd))
+    # Later senders check this themselves, and only if they are going to delete the file.
+    if request.exact_version is None and stamp.version == request.version:
+        raise Rejection(
+            "it is the very file that is being sent: the receiver's --dir is the sender's own folder",
+            Status.TRY_LATER,
+        )
+    if not _worth_comparing(folder, request, stamp.size):
+        raise Taken
+    return Comparison(folder, request, fd, stamp.size)
+
+
+def _worth_comparing(folder: Folder, request: Request, size: int) -> bool:
+    """A partial file shows that an earlier attempt has found a difference already."""
+    if not request.is_stream and size != request.size:
+        return False
+    match request.when_taken:
+        case WhenTaken.COMPARE:
+            return True
+        case WhenTaken.REPLACE:
+            return not folder.allows_replacing or not (request.is_stream or folder.has_partial(request.key))
+        case WhenTaken.KEEP_BOTH if not request.is_stream:
+            dated = os.fsencode(dated_name(os.fsdecode(request.name), request.modified_ns))
+            return not folder.has_partial(request.key_for(dated, request.version))
+    return False
+
+
+def difference(folder: Folder, request: Request) -> Rejection:
+    if request.when_taken in REPLACING:
+        folder.check_replaceable(split_name(request.name))
+    return Taken()
+
+
+def holds_content(folder: Folder, parts: list[bytes], size: int, sha256: bytes) -> bool:
+    """Whether a file of this name has this content, durably."""
+    try:
+        fd = folder.open_existing(parts)
+    except Taken:
+        return False
+    if fd is None:
+        raise Rejection("a file of that name came and went at the receiver", Status.TRY_LATER)
+    with open(fd, "rb") as existing:
+        if os.fstat(fd).st_size != size or hashlib.file_digest(existing, "sha256").digest() != sha256:
+            return False
+        _make_durable(folder, parts, fd)
+        return True
+
+
+def dated_copies(folder: Folder, parts: list[bytes]) -> list[bytes]:
+    """The names beside this one that `dated_name` could have given it, the newest first."""
+    before, _, after = os.fsencode(dated_name(os.fsdecode(parts[-1]), 0)).rpartition(b"19700101T000000Z")
+    pattern = re.compile(re.escape(before) + rb"\d{8}T\d{6}Z(-\d+)?" + re.escape(after))
+    with folder.descend([*parts[:-1], b"."]) as parent:
+        return sorted(filter(pattern.fullmatch, map(os.fsencode, os.listdir(parent))), reverse=True)
+
+
+def name_for_now(name: bytes, copy: int) -> bytes:
+    return os.fsencode(dated_name(os.fsdecode(name), time.time_ns(), copy))
+
+
+def _make_durable(folder: Folder, parts: list[bytes], fd: int) -> None:
+    # The sender may now delete its copy, and ours may date from just before a crash.
+    os.fsync(fd)
+    folder.sync_name(parts)

@@ -1,0 +1,154 @@
+"""One file on its way in: written in place under a temporary name, hashed from disk, then published."""
+
+import contextlib
+import fcntl
+import os
+
+from splitter.common.names import MOST_COPIES
+from splitter.common.ranges import Ranges
+from splitter.receive.disk.existing import REPLACING, dated_copies, difference, holds_content, name_for_now
+from splitter.receive.disk.folder import Folder, set_mode, set_time
+from splitter.receive.disk.held import read_held, write_held
+from splitter.receive.disk.names import split_name
+from splitter.receive.disk.room import Room
+from splitter.receive.disk.store import Outcome, Pieces, Store
+from splitter.receive.rejection import Rejection, Taken
+from splitter.receive.request import Request
+from splitter.wire.frames import Status, WhenTaken
+
+# A smaller file is sent again sooner than its ranges are kept track of.
+RESUMABLE_FROM = 256 << 10
+
+
+class Partial(Store):
+    def __init__(self, folder: Folder, room: Room, request: Request) -> None:
+        self._folder, self._room, self._request = folder, room, request
+        self._parts = split_name(request.name)
+        self._mode = request.mode & 0o777 | 0o600
+        # A partial file lies in the root, where its own folders do not shield it.
+        self._hidden = any(~mode & 0o011 for mode in request.folder_modes)
+        self._record: int | None = None
+        self._synced = self._size_found = 0
+        self._published = self._spoiled = False
+        resumable = not request.is_stream and request.size >= RESUMABLE_FROM
+        with room.lock:
+            self._key = self._choose_key() if resumable else request.key
+            super().__init__(self._create(), Ranges())
+            try:
+                if resumable:
+                    self._resume()
+                needed = 0 if request.is_stream else request.size - self.held.total
+                room.reserve(self._key, needed, resuming=bool(self.held))
+            except BaseException:
+                self.close(keep=True)
+                raise
+
+    def _choose_key(self) -> str:
+        """The first release named a partial file after the exact version."""
+        request = self._request
+        former = request.key_for(request.name, request.exact_version or request.version)
+        return former if self._folder.has_partial(former) else request.key
+
+    def _create(self) -> int:
+        fd = self._folder.open_temporary(self._key, "part", 0o600 if self._hidden else self._mode)
+        try:
+            fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(fd)
+            raise Rejection(
+                "another receiver on the same folder is taking this file", Status.TRY_LATER
+            ) from None
+        except OSError:
+            # The file system has no locks. Within one receiver, `Writers` keeps them apart.
+            pass
+        status = os.fstat(fd)
+        self._size_found = status.st_size
+        if status.st_nlink > 1:
+            # A crash in mid-publishing left this name on a finished file, which must not be written to.
+            os.close(fd)
+            self._folder.discard_partial(self._key)
+            return self._create()
+        return fd
+
+    def _resume(self) -> None:
+        self._record = self._folder.open_temporary(self._key, "held", 0o600)
+        most = min(self._size_found, self._request.size)
+        self.held = Ranges((start, min(end, most)) for start, end in read_held(self._record))
+
+    def write(self, pieces: Pieces) -> None:
+        for offset, data in pieces:
+            written = os.pwrite(self._fd, data, offset)
+            while written < len(data):
+                written += os.pwrite(self._fd, data[written:], offset + written)
+        before = self.held.total
+        self._add_held(pieces)
+        self._room.spend(self._key, self.held.total - before)
+        if self._record is not None and pieces:
+            write_held(self._record, self.held, synced=False)
+
+    @property
+    def unsynced(self) -> bool:
+        return self.held.total > self._synced
+
+    def sync(self) -> None:
+        held = self.held
+        self._sync_data()
+        self._synced = held.total
+        if self._record is not None:
+            write_held(self._record, held, synced=True)
+
+    def _sync_data(self) -> None:
+        try:
+            os.fsync(self._fd)
+        except OSError:
+            # The page cache may now hold what the disk does not, and a second sync would not say so.
+            self._spoiled = True
+            raise
+
+    def finish(self, size: int, sha256: bytes) -> Outcome:
+        request = self._request
+        if not self._matches(size, sha256) or not (request.is_stream or size == request.size):
+            raise Rejection("it was damaged on the way: its hash does not match", Status.DAMAGED)
+        if self._size_found > size:
+            os.ftruncate(self._fd, size)
+        if self._hidden or self._size_found:
+            set_mode(self._fd, self._mode & ~self._folder.umask)
+        if not request.is_stream:
+            set_time(self._fd, request.modified_ns)
+        self._sync_data()
+        if self._publish(self._parts[-1]):
+            return Outcome(Status.STORED)
+        if holds_content(self._folder, self._parts, size, sha256):
+            return Outcome(Status.ALREADY_THERE)
+        if request.when_taken == WhenTaken.KEEP_BOTH and request.is_stream:
+            return self._keep_beside(size, sha256)
+        raise difference(self._folder, request)
+
+    def _publish(self, name: bytes) -> bool:
+        replace = self._request.when_taken in REPLACING and self._folder.allows_replacing
+        with contextlib.suppress(FileExistsError):
+            self._folder.publish(
+                self._key, [*self._parts[:-1], name], self._request.folder_modes, replace=replace
+            )
+            self._published = True
+        return self._published
+
+    def _keep_beside(self, size: int, sha256: bytes) -> Outcome:
+        for name in dated_copies(self._folder, self._parts):
+            if holds_content(self._folder, [*self._parts[:-1], name], size, sha256):
+                return Outcome(Status.ALREADY_THERE, name)
+        for copy in range(1, MOST_COPIES + 1):
+            if self._publish(name := name_for_now(self._parts[-1], copy)):
+                return Outcome(Status.STORED, name)
+        raise Taken
+
+    def close(self, *, keep: bool) -> None:
+        try:
+            worth_keeping = self._record is not None and (self.held or self._size_found) and not self._spoiled
+            if not (keep and worth_keeping) and not (self._published and self._record is None):
+                self._folder.discard_partial(self._key)
+        finally:
+            self._room.release(self._key)
+            os.close(self._fd)
+            if self._record is not None:
+                os.close(self._record)

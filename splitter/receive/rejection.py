@@ -1,0 +1,32 @@
+"""Why a file is not stored, as its sender is told."""
+
+import errno
+
+from splitter.common.errors import describe
+from splitter.wire.frames import DIFFERENT_FILE, DISK_FULL, Status
+
+# These lie in the file's name or size. Any other error is the receiver's own, and may be mended.
+_LASTING = {errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.EFBIG}
+_FULL = {errno.ENOSPC, errno.EDQUOT}
+_BROKEN = {errno.EROFS, errno.EIO}
+
+
+class Rejection(Exception):
+    def __init__(self, reason: str, status: Status = Status.REFUSED) -> None:
+        super().__init__(reason)
+        self.status = status
+
+
+class Taken(Rejection):
+    def __init__(self, reason: str = DIFFERENT_FILE) -> None:
+        super().__init__(reason, Status.NAME_TAKEN)
+
+
+def as_rejection(error: Rejection | OSError) -> Rejection:
+    if isinstance(error, Rejection):
+        return error
+    if error.errno in _FULL:
+        return Rejection(DISK_FULL, Status.UNAVAILABLE)
+    passing = Status.UNAVAILABLE if error.errno in _BROKEN else Status.TRY_LATER
+    reason = f"the receiver cannot store it: {describe(error)}"
+    return Rejection(reason, Status.REFUSED if error.errno in _LASTING else passing)

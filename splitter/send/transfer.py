@@ -1,0 +1,247 @@
+"""One run of `splitter send`: everything that a walk finds is skipped or delivered, and counted."""
+
+import itertools
+import math
+import os
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import anyio
+from anyio import from_thread, to_thread
+from anyio.abc import TaskGroup
+
+from splitter.common.batches import Batches
+from splitter.common.errors import SplitterError, UsageError, describe
+from splitter.common.log import log
+from splitter.common.text import printable
+from splitter.send.carrier import DeliveryError, DestinationTrouble, Existing, Item, NameTaken, Receipt
+from splitter.send.removal import Removal, has_writer, is_on_network, remove_delivered, remove_link
+from splitter.send.sender import Sender
+from splitter.send.walk import Found, Symlinks, Walk
+from splitter.wire.listings import MOST_ENTRIES, Presence
+
+# The round trips of this many listings overlap.
+LISTINGS_AT_ONCE = 24
+SIZING_DELAY_SECONDS = 0.15
+LOOKS_IN_A_TIMEOUT = 20
+_WAYS_OUT = "; to go on, add --existing skip, keep-both or replace"
+_NOT_REMOVED = {
+    Removal.BEING_WRITTEN: "a program still has it open for writing",
+    Removal.CHANGED: "it has changed since",
+}
+
+
+@dataclass(frozen=True)
+class Choices:
+    existing: Existing = Existing.FAIL
+    quick_check: bool = False
+    remove_sources: bool = False
+    dry_run: bool = False
+    timeout: float | None = None
+
+    @property
+    def surveys(self) -> bool:
+        """Nothing is deleted on the evidence of a name, a size and a time."""
+        return (self.quick_check or self.existing is Existing.SKIP) and not self.remove_sources
+
+
+@dataclass
+class Tally:
+    files: int = 0
+    size: int = 0
+    already_there: int = 0
+    skipped: int = 0
+    passed_size: int = 0
+    """Of the files that were already there, skipped or failed."""
+    removed: int = 0
+    renamed: list[dict[str, str]] = field(default_factory=list)
+    failed: list[dict[str, str]] = field(default_factory=list)
+    planned: list[str] = field(default_factory=list)
+    """What a dry run would send."""
+    expected_size: int | None = None
+
+    @property
+    def done(self) -> int:
+        return self.files + self.already_there + self.skipped
+
+
+class Transfer:
+    def __init__(self, walk: Walk, choices: Choices, on_failure: Callable[[str, str], None]) -> None:
+        self.tally = Tally()
+        self._walk, self._choices, self._on_failure = walk, choices, on_failure
+        self._under_way: dict[str, Item] = {}
+        self._removing = Batches()
+        self._on_network: dict[int, bool] = {}
+        self._too_large: tuple[float, str] = math.inf, ""
+        self._sending = False
+
+    @property
+    def current_file(self) -> str | None:
+        """The one that has been under way the longest."""
+        return next(iter(self._under_way), None)
+
+    def plan(self) -> None:
+        """A dry run that asks the far end nothing."""
+        for found in self._walk:
+            self._plan(found)
+
+    async def run(self, sender: Sender) -> None:
+        if self._walk.symlinks is Symlinks.KEEP and not sender.carrier.keeps_symlinks:
+            raise UsageError("--symlinks: only `splitter receive` can keep links; choose copy or skip")
+        async with anyio.create_task_group() as watching:
+            if self._choices.timeout is not None:
+                watching.start_soon(self._watch_progress, sender, self._choices.timeout)
+            if all(root.path is not None for root in self._walk.roots):
+                watching.start_soon(self._size_up)
+            await self._take_all(sender)
+            if not self._choices.dry_run:
+                await self._finish_folders(sender)
+            watching.cancel_scope.cancel()
+
+    async def _take_all(self, sender: Sender) -> None:
+        slots = anyio.Semaphore(sender.concurrency, fast_acquire=True)
+        listings = anyio.Semaphore(LISTINGS_AT_ONCE if self._choices.surveys else 1, fast_acquire=True)
+
+        async def take(batch: list[Found], tasks: TaskGroup) -> None:
+            for found in await self._sift(sender, batch) if self._choices.surveys else batch:
+                if self._choices.dry_run or found.problem:
+                    self._plan(found)
+                else:
+                    await slots.acquire()
+                    tasks.start_soon(deliver, found)
+            listings.release()
+
+        async def deliver(found: Found) -> None:
+            await self._deliver(sender, found)
+            slots.release()
+
+        everything = iter(self._walk)
+        async with anyio.create_task_group() as tasks:
+            while batch := await to_thread.run_sync(_next_batch, everything):
+                await listings.acquire()
+                tasks.start_soon(take, batch, tasks)
+
+    async def _sift(self, sender: Sender, batch: list[Found]) -> list[Found]:
+        """Those that the far end's answer does not let us skip."""
+        files = [found for found in batch if found.is_file]
+        wanted = [found for found in batch if not found.is_file] if len(files) < len(batch) else []
+        presences = await sender.carrier.survey([(each.name, each.status) for each in files if each.status])
+        for found, presence in zip(files, presences, strict=True):
+            if presence is Presence.SAME_SIZE_AND_TIME:
+                self.tally.already_there += 1
+                self._pass(found, "already there")
+            elif presence is Presence.TAKEN and self._choices.existing is Existing.SKIP:
+                self.tally.skipped += 1
+                self._pass(found, "skipped")
+            else:
+                wanted.append(found)
+        return wanted
+
+    def _pass(self, found: Found, event: str) -> None:
+        self.tally.passed_size += found.size
+        if log.verbose:
+            log.debug(event, name=printable(found.name))
+
+    def _plan(self, found: Found) -> None:
+        if found.problem:
+            self._fail(found, found.problem)
+        else:
+            self.tally.planned.append(found.name + "/" * found.is_folder)
+            self.tally.files += not found.is_folder
+            self.tally.size += found.size
+
+    def _fail(self, found: Found, reason: str) -> None:
+        self.tally.failed.append({"name": found.name, "reason": reason})
+        self._on_failure(found.name, reason)
+
+    async def _deliver(self, sender: Sender, found: Found) -> None:
+        if found.size >= self._too_large[0]:
+            self._fail(found, f"not tried, because of an earlier file: {self._too_large[1]}")
+            return
+        item = self._under_way[found.name] = found.item(self._choices.existing)
+        removing = self._choices.remove_sources and not (item.folder or found.parent.borrowed)
+        self._sending = True
+        try:
+            self._count(found, await sender.deliver(item, for_removal=removing))
+            if removing and item.path is not None:
+                await self._remove(item, str(item.path))
+        except NameTaken as error:
+            if item.existing is Existing.SKIP:
+                self.tally.skipped += 1
+                self._pass(found, "skipped")
+            else:
+                self._fail(found, f"{error}{_WAYS_OUT if item.existing is Existing.FAIL else ''}")
+        except DeliveryError as error:
+            if isinstance(error, DestinationTrouble) and found.is_file:
+                self._too_large = min(self._too_large, (found.size, str(error)))
+            self._fail(found, str(error))
+        finally:
+            self._under_way.pop(found.name, None)
+
+    def _count(self, found: Found, receipt: Receipt) -> None:
+        if receipt.stored_as is not None:
+            self.tally.renamed.append({"name": found.name, "stored_as": receipt.stored_as})
+        if found.is_folder:
+            return
+        if receipt.already_there:
+            self.tally.already_there += 1
+            self._pass(found, "already there")
+        else:
+            self.tally.files += 1
+            self.tally.size += receipt.size
+            log.debug("sent", name=printable(receipt.stored_as or found.name), bytes=receipt.size)
+
+    async def _remove(self, item: Item, path: str) -> None:
+        def being_written(descriptor: int) -> bool | None:
+            if (device := os.fstat(descriptor).st_dev) not in self._on_network:
+                self._on_network[device] = is_on_network(os.path.dirname(path))
+            return not self._on_network[device] and has_writer(descriptor)
+
+        def remove() -> Removal:
+            if os.path.islink(path):
+                return remove_link(path)
+            return remove_delivered(path, item.fingerprint, being_written, from_thread.check_cancelled)
+
+        try:
+            outcome = await self._removing.run(remove)
+        except OSError as error:
+            raise DeliveryError(f"it was delivered, but cannot be removed: {describe(error)}") from None
+        if outcome is not Removal.DONE:
+            raise DeliveryError(f"it was delivered, but is not removed, because {_NOT_REMOVED[outcome]}")
+        self.tally.removed += 1
+
+    async def _finish_folders(self, sender: Sender) -> None:
+        """Last, because each file that arrives in a folder moves its time."""
+        folders = list(self._walk.folders.items())
+        for start in range(0, len(folders), step := MOST_ENTRIES * LISTINGS_AT_ONCE):
+            async with anyio.create_task_group() as tasks:
+                for first in range(start, min(start + step, len(folders)), MOST_ENTRIES):
+                    listing = folders[first : first + MOST_ENTRIES]
+                    tasks.start_soon(sender.carrier.finish_folders, listing, self._choices.existing)
+
+    async def _size_up(self) -> None:
+        """A second walk adds the sizes up beside the transfer, so that a large tree starts at once."""
+        while True:
+            await anyio.sleep(SIZING_DELAY_SECONDS)
+            if self._sending:
+                break
+        total, everything = 0, iter(Walk(self._walk.roots, self._walk.exclusions, self._walk.symlinks))
+        while batch := await to_thread.run_sync(_next_batch, everything):
+            total += sum(found.size for found in batch)
+        self.tally.expected_size = total
+
+    async def _watch_progress(self, sender: Sender, timeout: float) -> None:
+        seen, moved_at = None, time.monotonic()
+        while time.monotonic() - moved_at < timeout:
+            read = sum(item.fingerprint.bytes_read for item in self._under_way.values())
+            now = self.tally.done, read, sum(link.delivered_bytes for link in sender.links)
+            if now != seen:
+                seen, moved_at = now, time.monotonic()
+            await anyio.sleep(timeout / LOOKS_IN_A_TIMEOUT)
+        cause = f" ({sender.trouble})" if sender.trouble else ""
+        raise SplitterError(f"--timeout: nothing has moved for {timeout:g} s{cause}; a rerun resumes")
+
+
+def _next_batch(everything: Iterator[Found]) -> list[Found]:
+    return list(itertools.islice(everything, MOST_ENTRIES))
