@@ -33,6 +33,7 @@ bench-rest: .venv/installed-dev
 	$(BIN)/python -m tests.bench.s3
 	$(BIN)/python -m tests.bench.seeding
 	$(BIN)/python -m tests.bench.spool --daemon
+	$(BIN)/python -m tests.bench.unchanged
 	$(BIN)/python -m tests.bench.decisions
 
 clean:

@@ -13,6 +13,7 @@ import anyio
 
 from splitter.daemon.spool.spool import Spool, SpoolSettings
 from splitter.send.carrier import Receipt
+from splitter.send.source import Source
 from splitter.telemetry.logs import configure_logging
 from tests.lab import wait_until
 from tests.programs import SPLITTER, free_port
@@ -24,8 +25,9 @@ IDLE_SECONDS = 5.0
 class Sink:
     concurrency = 256
 
-    async def deliver(self, item):
-        return Receipt(0)
+    async def deliver(self, item, for_removal):
+        with Source(item) as source:
+            return Receipt(source.size)
 
 
 def fill(folder, files):

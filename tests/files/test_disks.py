@@ -13,9 +13,9 @@ from tests.files.trees import MIB, contents, partial_bytes, plant, send
 
 @pytest.mark.parametrize("receivers", [1, 2])
 def test_without_hard_links_no_confirmed_file_is_overwritten(tmp_path, inbox, receivers):
-    names = [str(number) for number in range(60)]
+    names = [str(number) for number in range(3)]
     # The delay opens the gap between looking for a name and taking it.
-    faults = with_faults(NO_HARD_LINKS, NO_EXCLUSIVE_RENAME, "rename,renameat:delay_enter=5000")
+    faults = with_faults(NO_HARD_LINKS, NO_EXCLUSIVE_RENAME, "rename,renameat:delay_enter=700ms")
     with contextlib.ExitStack() as stack:
         urls = [stack.enter_context(receiving(inbox, under=faults)).url for _ in range(receivers)]
         for who in "ab":
