@@ -41,20 +41,32 @@ def fill(panel, title, description, unit, queries, *, instant=False):
     return panel.title(title).description(description).unit(unit).datasource(DATASOURCE)
 
 
+def legend_below():
+    return common.VizLegendOptions().show_legend(True).placement(styles.LegendPlacement.BOTTOM)
+
+
+def tooltip(mode):
+    return common.VizTooltipOptions().mode(mode).sort(styles.SortOrder.NONE)
+
+
 def graph(title, description, unit, queries, *, span=8, stacked=False):
     panel = fill(timeseries.Panel(), title, description, unit, queries).span(span).height(8).min(0)
-    panel.legend(common.VizLegendOptions().show_legend(True).placement(styles.LegendPlacement.BOTTOM))
+    panel.color_scheme(dashboard.FieldColor().mode(models.FieldColorModeId.PALETTE_CLASSIC))
+    panel.legend(legend_below()).tooltip(tooltip(styles.TooltipDisplayMode.MULTI))
     if stacked:
-        panel.stacking(common.StackingConfig().mode(styles.StackingMode.NORMAL)).fill_opacity(40)
+        panel.stacking(common.StackingConfig().mode(styles.StackingMode.NORMAL).group("A")).fill_opacity(40)
     return panel
 
 
-def figure(title, description, unit, queries, *, colours=((None, "green"),), span=4):
-    steps = [models.Threshold(value=value, color=colour) for value, colour in colours]
+def figure(title, description, unit, queries, *, colours=((0, "green"),), span=4):
+    # Grafana paints "No data" in the first step's colour, so that step must mean neither good nor bad.
+    steps = [models.Threshold(value=value, color=colour) for value, colour in [(None, "text"), *colours]]
     return (
         fill(stat.Panel(), title, description, unit, queries, instant=True)
         .span(span)
         .height(5)
+        .color_scheme(dashboard.FieldColor().mode(models.FieldColorModeId.THRESHOLDS))
+        .graph_mode(styles.BigValueGraphMode.NONE)
         .text_mode(styles.BigValueTextMode.VALUE_AND_NAME)
         .reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
         .thresholds(dashboard.ThresholdsConfig().mode(models.ThresholdsMode.ABSOLUTE).steps(steps))
@@ -79,8 +91,11 @@ def timeline(title, description, metric, label, colours):
     return (
         fill(statetimeline.Panel(), title, description, "none", queries)
         .mappings(words(*colours.items()))
-        # Coloured by thresholds, which is the default, a timeline ignores its mappings.
+        # Coloured by thresholds, a timeline ignores its mappings; by a gradient, it has no legend.
         .color_scheme(dashboard.FieldColor().mode(models.FieldColorModeId.FIXED).fixed_color("gray"))
+        .merge_values(True)
+        .legend(legend_below())
+        .tooltip(tooltip(styles.TooltipDisplayMode.SINGLE))
         .span(24)
         .height(6)
     )
@@ -101,14 +116,14 @@ def at_a_glance():
         "Links that carry nothing now. The link states below say why.",
         "none",
         {HOST: uplinks("sum by (job, instance) (1 - splitter_link_up)")},
-        colours=[(None, "green"), (1, "red")],
+        colours=[(0, "green"), (1, "red")],
     )
     yield figure(
         "Cap left",
         "What is left of each monthly cap in this billing period.",
         "percentunit",
         {LINK: "clamp_min(1 - splitter_link_used_bytes / splitter_link_cap_bytes, 0)"},
-        colours=[(None, "red"), (0.1, "orange"), (0.25, "green")],
+        colours=[(0, "red"), (0.1, "orange"), (0.25, "green")],
     ).no_value("no caps")
     yield figure("Spool", "Files that wait or are being sent.", "short", {HOST: "splitter_spool_files"})
     yield figure(
@@ -116,7 +131,7 @@ def at_a_glance():
         "Files that kept failing. Each lies beside its reason.",
         "short",
         {HOST: "splitter_spool_failed_files"},
-        colours=[(None, "green"), (1, "red")],
+        colours=[(0, "green"), (1, "red")],
     )
 
 
@@ -411,6 +426,9 @@ def build() -> models.Dashboard:
     built = board.build()
     for number, panel in enumerate(built.panels, 1):
         panel.id_val = number
+    # The SDK gives all variables one id, and Grafana 10 keeps only one variable for each id.
+    for variable in built.templating.list_val:
+        variable.id_val = variable.name
     return built
 
 

@@ -45,7 +45,58 @@ def test_a_timeline_shows_every_word_under_its_own_name(title, words):
     shown = {number: each["text"] for number, each in defaults["mappings"][0]["options"].items()}
     assert shown == dict(re.findall(r'(\d+) \* \(.*?="(\w+)"\} == 1', panel["targets"][0]["expr"]))
     assert set(shown.values()) == set(words)
+    # Under thresholds Grafana ignores the mappings, and under a gradient it shows no legend.
     assert defaults["color"]["mode"] == "fixed"
+    colours = [each["color"] for each in defaults["mappings"][0]["options"].values()]
+    assert len(set(colours)) == len(colours)
+    assert panel["options"]["mergeValues"] and panel["options"]["legend"]["showLegend"]
+
+
+def test_nothing_shares_the_key_that_grafana_stores_it_under():
+    variables = DASHBOARD["templating"]["list"]
+    assert [each["id"] for each in variables] == [each["name"] for each in variables]
+    for owners, key in [
+        (variables, "id"),
+        (DASHBOARD["panels"], "id"),
+        *((panel["targets"], "refId") for panel in PANELS),
+    ]:
+        assert len({each[key] for each in owners}) == len(owners)
+
+
+def test_every_variable_is_defined_before_its_use():
+    known = {"__rate_interval", "__all"}
+    for user in [*DASHBOARD["templating"]["list"], *PANELS]:
+        assert set(re.findall(r"\$\{?(\w+)", json.dumps(user))) <= known
+        known.add(user.get("name"))
+
+
+def test_no_panel_leaves_its_colours_or_options_to_grafanas_defaults():
+    modes = {"timeseries": "palette-classic", "stat": "thresholds", "state-timeline": "fixed"}
+    for panel in PANELS:
+        assert panel["fieldConfig"]["defaults"]["color"]["mode"] == modes[panel["type"]]
+        if panel["type"] == "stat":
+            assert panel["options"]["reduceOptions"]["calcs"] == ["lastNotNull"]
+        else:
+            assert panel["options"]["legend"]["showLegend"]
+        # A chart of an instant query has one point.
+        assert {target["instant"] for target in panel["targets"]} == {panel["type"] == "stat"}
+
+
+def test_a_figure_without_data_is_neither_green_nor_red():
+    for panel in (each for each in PANELS if each["type"] == "stat"):
+        without_data, *steps = panel["fieldConfig"]["defaults"]["thresholds"]["steps"]
+        assert without_data == {"value": None, "color": "text"}
+        values = [step["value"] for step in steps]
+        assert values == sorted(values) and values[0] == 0
+
+
+def test_every_colour_and_unit_is_one_that_grafana_knows():
+    text = json.dumps(DASHBOARD)
+    known = r"((super-)?light-|(semi-)?dark-)?(red|orange|yellow|green|blue|purple)|gray|text"
+    colours = re.findall(r'"(?:color|fixedColor)": "(.*?)"', text)
+    assert colours and all(re.fullmatch(known, colour) for colour in colours)
+    units = {"none", "short", "bps", "decbytes", "s", "ops", "percentunit"}
+    assert set(re.findall(r'"unit": "(.*?)"', text)) == units
 
 
 def test_no_panel_covers_another():
