@@ -14,6 +14,7 @@ from splitter.daemon.claims import configured_folders, folder_problem
 from splitter.daemon.config import Config, load_config
 from splitter.links.spec import LinkSpec
 from splitter.net.dial import check_via
+from splitter.net.tcp_info import billing_problem
 from splitter.tunnel.tunnel import exposure
 
 
@@ -68,6 +69,8 @@ def _warnings(config: Config) -> Iterator[str]:
     for number, link in enumerate(config.links, 1):
         if link.ca_file and link.url.scheme in PLAIN_SCHEMES:
             yield f"link[{number}].ca_file: it has no effect, because {link.url.scheme}:// is not encrypted"
+        if link.monthly_cap and (problem := billing_problem()):
+            yield f"link[{number}].monthly_cap: {problem}"
         try:
             if link.via:
                 check_via(link.via)

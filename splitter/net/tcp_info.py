@@ -7,8 +7,14 @@ import sys
 import termios
 from typing import NamedTuple, Protocol
 
-# The fields we use, with padding over the rest. `snd_wnd`, the last, came with Linux 5.4.
+# The fields we use, with padding over the rest.
 _LAYOUT = struct.Struct("=3xB12xI4xIIII28xI8xI20xQ8xQQIIII48xQQI4xII")
+# The struct has grown with the kernel, which hands out as much of it as it has.
+SIZE_SINCE_4_6 = 160
+SIZE_SINCE_4_19 = 224
+SIZE_SINCE_5_4 = _LAYOUT.size
+_TOTAL_RETRANS = struct.Struct("=100xI")
+_LARGEST_WINDOW = 1 << 30
 _NO_SAMPLE = 0xFFFFFFFF
 # IP and TCP headers with the timestamp option.
 IPV4_HEADER_BYTES = 52
@@ -93,10 +99,32 @@ def read_tcp_info(sock: HasOptions) -> TcpInfo | None:
     if sys.platform != "linux":
         return None
     try:
-        raw = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _LAYOUT.size)
+        raw = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, SIZE_SINCE_5_4)
+        if len(raw) == _LAYOUT.size:
+            return TcpInfo._make(_LAYOUT.unpack(raw))
+        return _complete(raw, sock) if len(raw) >= SIZE_SINCE_4_6 else None
     except (OSError, ValueError):
         return None
-    return TcpInfo._make(_LAYOUT.unpack(raw)) if len(raw) == _LAYOUT.size else None
+
+
+def _complete(raw: bytes, sock: HasOptions) -> TcpInfo:
+    """Estimates the fields that a kernel before 5.4 leaves out."""
+    info = TcpInfo._make(_LAYOUT.unpack(raw.ljust(_LAYOUT.size, b"\0")))
+    # Bytes that wait while none are under way can only be waiting for the peer's window.
+    info = info._replace(peer_window=0 if info.notsent and not info.segs_unacked else _LARGEST_WINDOW)
+    if len(raw) >= SIZE_SINCE_4_19:
+        return info
+    resent = _TOTAL_RETRANS.unpack_from(raw)[0] * info.mss
+    under_way = max(read_send_queue(sock) - info.notsent, 0)
+    return info._replace(bytes_sent=info.bytes_acked + under_way + resent, bytes_retransmitted=resent)
+
+
+def billing_problem() -> str | None:
+    """Why a monthly cap cannot be kept on this system."""
+    with socket.socket() as trial:
+        if read_tcp_info(trial) is None:
+            return "this system does not count a connection's bytes: a monthly cap needs Linux 4.6 or later"
+    return None
 
 
 def read_send_queue(sock: HasOptions) -> int:
@@ -117,5 +145,6 @@ class Bill:
         # The kernel counts packets in 32 bits, which wrap after about 6 TB.
         self._packets += (info.segs_out + info.segs_in - self._packets) % 2**32
         before = self.total
-        self.total = info.bytes_sent + info.bytes_received + self._header * self._packets
+        # An old kernel's bytes are estimated, and the estimate can fall.
+        self.total = max(before, info.bytes_sent + info.bytes_received + self._header * self._packets)
         return self.total - before
