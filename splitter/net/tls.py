@@ -19,6 +19,10 @@ def client_context(ca_file: Path | None) -> ssl.SSLContext:
     except OSError as error:
         raise UsageError(f"cannot read the CA file {ca_file}: {describe(error)}") from None
     context.minimum_version = ssl.TLSVersion.TLSv1_2
+    # Python 3.13 changed both defaults, and a certificate must not stop working with an upgrade. The strict
+    # rules reject a CA from a plain `openssl req -x509`, which curl accepts.
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
     return context
 
 

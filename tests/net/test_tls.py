@@ -1,4 +1,5 @@
 import ssl
+from contextlib import suppress
 
 import pytest
 import trustme
@@ -6,6 +7,7 @@ from cryptography.hazmat.primitives import serialization
 
 from splitter.common.errors import UsageError
 from splitter.net.tls import client_context, server_context
+from tests.net.authority import issue_with_openssl
 
 
 @pytest.fixture
@@ -44,3 +46,31 @@ def test_a_bad_key_is_named(folder, key, reason):
 def test_a_bad_ca_file_is_named(folder, name, reason):
     with pytest.raises(UsageError, match=reason):
         client_context(folder / name)
+
+
+def shake_hands(client, server, name):
+    up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
+    near, far = client.wrap_bio(down, up, server_hostname=name), server.wrap_bio(up, down, server_side=True)
+    for end in (near, far, near, far):
+        with suppress(ssl.SSLWantReadError):
+            end.do_handshake()
+    return near.getpeercert()
+
+
+@pytest.mark.parametrize("trusted", ["ca.pem", "cert.pem"])
+def test_an_ordinary_private_ca_is_trusted_under_the_defaults_of_python_3_13(tmp_path, monkeypatch, trusted):
+    issue_with_openssl(tmp_path, "127.0.0.1")
+    server = server_context(tmp_path / "cert.pem", tmp_path / "key.pem")
+    ordinary = ssl.create_default_context
+
+    def strict(**options):
+        context = ordinary(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    with pytest.raises(ssl.SSLCertVerificationError):
+        shake_hands(strict(cafile=tmp_path / "ca.pem"), server, "127.0.0.1")
+    monkeypatch.setattr(ssl, "create_default_context", strict)
+    assert shake_hands(client_context(tmp_path / trusted), server, "127.0.0.1")
+    with pytest.raises(ssl.SSLCertVerificationError, match="mismatch"):
+        shake_hands(client_context(tmp_path / trusted), server, "127.0.0.2")
