@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from splitter.common.errors import DoesNotFit, SplitterError, UsageError, describe
-from splitter.common.text import read_text
+from splitter.common.text import printable, read_text
 from splitter.common.units import parse_duration
 from splitter.protocols.base import Feedback
 from splitter.protocols.registry import PROTOCOL_NAMES
@@ -40,6 +40,7 @@ FILE = click.Path(path_type=Path)
 @click.option(
     "--trace", type=FILE, metavar="FILE", help="Play along a CSV: a column per link, a row per round."
 )
+@click.option("--columns", metavar="A,B", help="The columns of --trace that are links, by heading or number.")
 @click.option(
     "--mahimahi",
     type=FILE,
@@ -107,6 +108,7 @@ def _read_game(
     adversary: str | None,
     channels: str | None,
     trace: Path | None,
+    columns: str | None,
     mahimahi: Sequence[Path],
     round_: str | None,
     **rules: Any,
@@ -120,6 +122,8 @@ def _read_game(
         raise UsageError("--adversary and --channels go together: give both or neither")
     if round_ is not None and not mahimahi:
         raise UsageError("--round applies only to --mahimahi")
+    if columns is not None and trace is None:
+        raise UsageError("--columns applies only to --trace")
     game = {**rules, "adversary": adversary}
     for key, text in (("demand", demand), ("total", total), ("channels", channels)):
         game[key] = None if text is None else traces.parse_whole(f"--{key}", text)
@@ -129,13 +133,22 @@ def _read_game(
             traces.parse_whole("each of --capacities", each) for each in capacities.split(",")
         ]
     elif trace is not None:
-        table = traces.parse_csv(read_text(trace), str(trace))
+        table = _read_csv(trace, columns)
         game["trace"], names = table.rows, table.names
     elif mahimahi:
         round_ms = _whole_milliseconds(round_ or DEFAULT_ROUND)
         links = [traces.parse_mahimahi(read_text(path), str(path)) for path in mahimahi]
         game["trace"], names = traces.packets_per_round(links, round_ms), [path.name for path in mahimahi]
     return game, names
+
+
+def _read_csv(path: Path, columns: str | None) -> traces.Trace:
+    wanted = [] if columns is None else [each.strip() for each in columns.split(",")]
+    table = traces.parse_csv(read_text(path), str(path), wanted)
+    if table.remarks:
+        remarks = "; ".join(table.remarks)
+        click.echo(printable(f"note: {path}: {remarks}. --columns chooses the links."), err=True)
+    return table
 
 
 def _whole_milliseconds(text: str) -> int:

@@ -113,3 +113,12 @@ def test_bad_usage_exits_2_with_one_line(simulate, arguments, reason):
     status, out, err = simulate(arguments)
     assert (status, out) == (2, "")
     assert reason in err and err.count("\n") == 1
+
+
+def test_a_spreadsheets_other_columns_are_named_and_can_be_chosen(simulate, tmp_path):
+    (tmp_path / "day.csv").write_text("hour,dsl,lte,total,notes\n0,5,3,8\n1,5,1,6,rain\n")
+    status, out, err = simulate("--demand 6 --trace day.csv --json")
+    assert (status, json.loads(out)["names"]) == (0, ["dsl", "lte"])
+    assert all(f"left out the column '{name}'" in err for name in ("hour", "total", "notes"))
+    status, out, err = simulate("--demand 6 --trace day.csv --json --columns lte,2")
+    assert (status, json.loads(out)["names"], err) == (0, ["lte", "dsl"], "")
