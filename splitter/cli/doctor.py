@@ -1,36 +1,72 @@
 """`splitter doctor`: examine each link and print what would mend it."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import click
 
 from splitter.cli.display import plural
-from splitter.cli.options import config_option
+from splitter.cli.options import FILE, PER_LINK_HELP, link_options
 from splitter.cli.running import run
-from splitter.common.errors import SplitterError
+from splitter.common.errors import SplitterError, UsageError
 from splitter.common.text import printable
-from splitter.daemon.config import load_config
 from splitter.doctor.examine import examine
-from splitter.doctor.finding import Level
+from splitter.doctor.finding import Finding, Level
+from splitter.doctor.overview import overview
+from splitter.doctor.subject import Subject, read_subject
+from splitter.links.spec import LinkSpec
 
 COLOURS = {Level.OK: "green", Level.ADVICE: "cyan", Level.WARNING: "yellow", Level.PROBLEM: "red"}
 
 
-@click.command("doctor")
-@config_option
-def command(config: Path) -> None:
+@click.command()
+@link_options
+def _link_flags(links: list[LinkSpec]) -> Subject:
+    """Lends the doctor the flags of `send`, and reads them."""
+    return Subject(links)
+
+
+for _flag in _link_flags.params:
+    _flag.required = False
+
+
+@click.command("doctor", params=list(_link_flags.params), epilog=PER_LINK_HELP)
+@click.option("--config", type=FILE, metavar="FILE", help="Check the links of this config file.")
+def command(config: Path | None, **flags: Any) -> None:
     """Check each link's device, routing, DNS, TLS, token, packet size and BBR.
 
-    Changes nothing and sends no file. Prints the commands that would fix what it finds, and exits with 1 if
-    there is a problem.
+    Give the links as to `splitter send`, or in a config file. With neither, it lists this machine's uplinks
+    and their routing. It changes nothing and sends no file. It prints the commands that would fix what it
+    finds, and exits with 1 if there is a problem.
+
+    \b
+      splitter doctor --to tls://backup.example.org --via eth0 --via wwan0
     """
-    settings = load_config(config)
-    sections = run(lambda: examine(settings))
+    given = [flag.opts[0] for flag in _link_flags.params if flags[flag.name or ""]]
+    if config and given:
+        raise UsageError(f"--config describes the links already: leave out {given[0]}")
+    if config:
+        report_on(read_subject(config))
+    elif flags["to"]:
+        report_on(click.get_current_context().invoke(_link_flags, **flags))
+    elif needless := [flag for flag in given if flag != "--via"]:
+        raise UsageError(f"{needless[0]} is about a far end: name one with --to")
+    else:
+        _print(overview(flags["via"]))
+
+
+def report_on(subject: Subject) -> None:
+    """Raises SplitterError if there is a problem."""
+    _print(run(lambda: examine(subject)))
+
+
+def _print(sections: Mapping[str, list[Finding]]) -> None:
     for title, findings in sections.items():
         click.secho(printable(title), bold=True)
         for each in findings:
             level = click.style(f"{each.level:<8}", fg=COLOURS[each.level])
-            click.echo(f"  {level} {each.topic:<10} {printable(each.text)}")
+            click.echo(f"  {level} {printable(each.topic):<10} {printable(each.text)}")
     everything = [each for findings in sections.values() for each in findings]
     if fixes := dict.fromkeys(line for each in everything for line in each.fixes):
         click.echo("\nTo fix this until the next boot, run as root:")

@@ -10,39 +10,45 @@ from yarl import URL
 
 from splitter.common.address import format_host_port, is_address
 from splitter.common.errors import SplitterError, describe
-from splitter.daemon.claims import configured_folders, folder_problem
-from splitter.daemon.config import Config
+from splitter.daemon.claims import folder_problem
 from splitter.doctor.bbr import check_bbr
 from splitter.doctor.finding import Finding, Level
 from splitter.doctor.logins import Login
 from splitter.doctor.packet_size import LEAST_IPV4_MTU, LEAST_IPV6_MTU, SizeSearch, check_packet_size
 from splitter.doctor.padding import Padding
 from splitter.doctor.paths import check_device, check_exits, check_route
-from splitter.doctor.routing import Route, Routing
+from splitter.doctor.routing import NO_ROUTING, Route, Routing
+from splitter.doctor.subject import Subject
 from splitter.links.parse import SOCKET_SCHEMES
 from splitter.links.spec import LinkSpec
 from splitter.net.dial import Dialer
 from splitter.net.resolver import Resolver
-from splitter.net.tcp_info import IPV4_HEADER_BYTES, IPV6_HEADER_BYTES, read_tcp_info
+from splitter.net.tcp_info import billing_problem, read_tcp_info
 from splitter.net.tls import client_context, describe_tls
+from splitter.session.connection import Connection
 
 PATIENCE_SECONDS = 5.0
+# Linux's, which Python's socket module lacks.
+IP_MTU, IPV6_MTU = 14, 24
+LARGEST_MAXSEG = 32767
 
 
-async def examine(config: Config) -> dict[str, list[Finding]]:
+async def examine(subject: Subject) -> dict[str, list[Finding]]:
     """Findings under the title of what they are about."""
     routing = Routing.find()
-    checks = [LinkCheck(spec, routing) for spec in config.links]
+    checks = [LinkCheck(spec, routing) for spec in subject.links]
     async with anyio.create_task_group() as tasks:
         for check in checks:
             tasks.start_soon(check.run)
     general = [
         Finding(Level.WARNING, "folder", f"{key}: {problem}")
-        for key, folder in configured_folders(config).items()
+        for key, folder in subject.folders.items()
         if (problem := folder_problem(folder))
     ]
+    if any(link.monthly_cap for link in subject.links) and (problem := billing_problem()):
+        general.append(Finding(Level.PROBLEM, "cap", problem))
     if routing is None:
-        general.append(Finding(Level.WARNING, "route", "not checked: that needs Linux and iproute2's `ip`"))
+        general.append(Finding(Level.WARNING, "route", NO_ROUTING))
     else:
         general += check_exits(routing, {check.spec: check.route for check in checks if check.route})
     sections = {f"link {check.spec.name}": check.findings for check in checks}
@@ -98,20 +104,22 @@ class LinkCheck:
         return []
 
     async def _check_far_end(self, login: Login, url: URL) -> None:
-        if (opened := await self._connect(url, None)) is None:
+        # With the smallest packets, so that a path that drops large ones is not blamed on TLS or the token.
+        if (opened := await self._connect(url, LEAST_IPV4_MTU)) is None:
             return
         self._note(Level.OK, "connection", f"{_place(url)} answers")
         with opened:
-            address, info, ipv6 = _peer(opened), read_tcp_info(opened), opened.family == socket.AF_INET6
+            address, info, full = _peer(opened), read_tcp_info(opened), _full_packet(opened)
+            smallest = LEAST_IPV6_MTU if opened.family == socket.AF_INET6 else LEAST_IPV4_MTU
             bbr = self._check_bbr(opened, address) if info and address else None
-        # With the smallest packets, so that a path that drops large ones is not blamed on TLS or the token.
-        smallest = LEAST_IPV6_MTU if ipv6 else LEAST_IPV4_MTU
-        if url.scheme in ("tls", "https"):
-            await self._check_tls(url, smallest)
-        if not self._failed:
-            self.findings.append(await login.check(smallest))
-        if info and address and not self._failed:
-            full = info.mss + (IPV6_HEADER_BYTES if ipv6 else IPV4_HEADER_BYTES)
+            # One connection serves all these checks: a receiver warns of any that ends before its handshake.
+            connection = await self._check_tls(opened.dup(), url)
+        if connection:
+            try:
+                self.findings.append(await login.check(connection, smallest))
+            finally:
+                connection.close("it was only a check")
+        if info and address and full and not self._failed:
             search = SizeSearch(Padding(self.spec, url, address).send, smallest, full, info.rtt)
             self.findings.append(await check_packet_size(search, self.route.device if self.route else None))
         if bbr:
@@ -134,26 +142,41 @@ class LinkCheck:
             spreads=self.spec.url.scheme in SOCKET_SCHEMES,
         )
 
-    async def _check_tls(self, url: URL, packet_limit: int) -> None:
-        if (opened := await self._connect(url, packet_limit)) is None:
-            return
-        host, place = url.raw_host, _place(url)
+    async def _check_tls(self, opened: socket.socket, url: URL) -> Connection | None:
+        """Takes the socket over, and encrypts it if the URL says so."""
+        tls = client_context(self.spec.ca_file) if url.scheme in ("tls", "https") else None
         try:
             with anyio.fail_after(PATIENCE_SECONDS):
-                transport, _ = await asyncio.get_running_loop().create_connection(
-                    asyncio.Protocol, sock=opened, ssl=client_context(self.spec.ca_file), server_hostname=host
+                transport, connection = await asyncio.get_running_loop().create_connection(
+                    Connection, sock=opened, ssl=tls, server_hostname=url.raw_host if tls else None
                 )
         except ssl.SSLCertVerificationError as error:
-            hint = "if it is your own, name it in ca_file; it must be issued for the host in the URL"
+            hint = (
+                f"it must be for the host in the URL, and be in {self.spec.ca_file} or signed by one there"
+                if self.spec.ca_file
+                else "if it is your own, name it in ca_file; it must be issued for the host in the URL"
+            )
             self._note(Level.PROBLEM, "TLS", f"{describe_tls(error)}; {hint}")
         except ssl.SSLError as error:
             self._note(Level.PROBLEM, "TLS", describe_tls(error))
         except OSError:
-            self._note(Level.PROBLEM, "TLS", f"no handshake: does {place} speak TLS?")
+            self._note(Level.PROBLEM, "TLS", f"no handshake: does {_place(url)} speak TLS?")
         else:
-            expiry = transport.get_extra_info("peercert")["notAfter"]
-            transport.abort()
-            self._note(Level.OK, "TLS", f"the certificate is trusted until {expiry}")
+            if certificate := transport.get_extra_info("peercert"):
+                self._note(Level.OK, "TLS", f"the certificate is trusted until {certificate['notAfter']}")
+            return connection
+        return None
+
+
+def _full_packet(opened: socket.socket) -> int | None:
+    """The largest packet that this machine would send on the connection's route."""
+    option = (
+        (socket.IPPROTO_IPV6, IPV6_MTU) if opened.family == socket.AF_INET6 else (socket.IPPROTO_IP, IP_MTU)
+    )
+    try:
+        return min(opened.getsockopt(*option), LARGEST_MAXSEG)
+    except OSError:
+        return None
 
 
 def _place(url: URL) -> str:

@@ -1,5 +1,6 @@
 """Whether a link's far end accepts its credentials, asked in ways that store nothing there."""
 
+import os
 from dataclasses import replace
 
 import anyio
@@ -20,7 +21,9 @@ from splitter.send.http.message import LinkLost, TryAgain
 from splitter.send.s3.carrier import bucket_class, trusted_file
 from splitter.send.s3.errors import error_code, failure
 from splitter.send.s3.object import S3Object
-from splitter.send.socket.route import check_receiver
+from splitter.session.connection import Connection, Refused
+from splitter.session.handshake import introduce
+from splitter.wire.frames import WireError
 
 PATIENCE_SECONDS = 15.0
 
@@ -38,19 +41,22 @@ class Login:
         await self._bucket.load()
         return self._bucket.url
 
-    async def check(self, packet_limit: int) -> Finding:
+    async def check(self, connection: Connection, packet_limit: int) -> Finding:
+        """A receiver is asked on `connection`, and a web server on one that the HTTP client opens."""
         try:
             with anyio.fail_after(PATIENCE_SECONDS):
-                level, text = await self._ask(packet_limit)
-        except (SplitterError, Unreachable, LinkLost, TryAgain, OSError) as error:
+                level, text = await self._ask(connection, packet_limit)
+        except (SplitterError, Unreachable, LinkLost, TryAgain, Refused, WireError, OSError) as error:
             level, text = Level.PROBLEM, describe(error)
         return Finding(level, "token", text)
 
-    async def _ask(self, packet_limit: int) -> tuple[Level, str]:
+    async def _ask(self, connection: Connection, packet_limit: int) -> tuple[Level, str]:
         spec = self.spec
         if spec.url.scheme in SOCKET_SCHEMES:
-            await check_receiver(spec, packet_limit)
+            await introduce(connection, spec, os.urandom(16))
             return Level.OK, "accepted" if spec.token else "the receiver asks for none"
+        # Or a server that takes one connection at a time would never answer.
+        connection.close("it was only a check")
         dialer = Dialer(spec.via, packet_limit)
         connector = LinkConnector(dialer, lambda: client_context(spec.ca_file), lambda billed: None)
         async with HttpClient(connector, Pump(Lane(spec.delay_budget))) as client:

@@ -23,6 +23,7 @@ RESOLUTION = 4
 # The witness sets out after this many seconds and round trips, which is time for one retransmission.
 HEAD_START = (0.3, 3)
 LONGEST_HEAD_START = 2.0
+WITNESS_GRACE_SECONDS = 5.0
 CONFIRMATIONS = 3
 PATIENCE_SECONDS = 20.0
 
@@ -58,13 +59,14 @@ class SizeSearch:
         return None if await self._passes(None, CONFIRMATIONS) else passing * RESOLUTION
 
     async def _passes(self, size: int | None, attempts: int = 1) -> bool:
-        passed, failure = False, None
+        passed, witnessing, failure = False, False, None
 
         async def attempt(*, task_status: TaskStatus[None]) -> None:
             nonlocal passed
             await self._send(size, task_status=task_status)
             passed = True
-            race.cancel_scope.cancel()
+            # A receiver would warn of a witness that broke off in the middle of its handshake.
+            race.cancel_scope.deadline = anyio.current_time() + witnessing * WITNESS_GRACE_SECONDS
 
         try:
             with anyio.fail_after(PATIENCE_SECONDS):
@@ -72,6 +74,7 @@ class SizeSearch:
                     for _ in range(attempts):
                         await race.start(attempt)
                     await anyio.sleep(attempts * self._head_start)
+                    witnessing = True
                     await self._send(self._smallest, task_status=anyio.TASK_STATUS_IGNORED)
                     # After a gap both are answered at once, and either may be noticed first.
                     await anyio.sleep(self._head_start / 4)

@@ -7,6 +7,7 @@ from shlex import quote
 from splitter.common.address import is_address
 from splitter.doctor.finding import Finding, Level
 from splitter.doctor.routing import STRICT, Device, Route, Routing, loosen_filter, reverse_path_filter
+from splitter.doctor.segment import share_a_network
 from splitter.links.spec import LinkSpec
 
 
@@ -31,25 +32,36 @@ def check_device(routing: Routing, via: str) -> tuple[Device | None, Finding]:
 def check_route(
     routing: Routing, via: str | None, device: Device | None, targets: list[str]
 ) -> tuple[Route | None, list[Finding]]:
-    """Judged for the first of the destination's addresses that the link has a route to."""
+    """A link tries all of the far end's addresses, so the one that fares best is the one to judge by."""
     source = via if via and is_address(via) else None
     targets = [each for each in targets if source is None or (":" in each) == (":" in source)]
     if not targets:
         return None, [Finding(Level.PROBLEM, "route", f"the far end has no address of {via}'s family")]
-    routes = ((each, routing.route(each, source, None if source else via)) for each in targets)
-    target, route = next(((each, route) for each, route in routes if route), (targets[0], None))
+
+    def badness(judged: tuple[Route | None, list[Finding]]) -> tuple[bool, bool, bool]:
+        route, findings = judged
+        problems = [each for each in findings if each.level is Level.PROBLEM]
+        return bool(problems), route is None, not all(each.fixes for each in problems)
+
+    return min((check_target(routing, source, device, each) for each in targets), key=badness)
+
+
+def check_target(
+    routing: Routing, source: str | None, device: Device | None, target: str
+) -> tuple[Route | None, list[Finding]]:
+    """For a link that is bound to `source`, or else to `device`."""
+    route = routing.route(target, source, device.name if device and not source else None)
     if route and route.local:
         return route, [Finding(Level.OK, "route", f"{target} is this machine")]
+    if device and not source and not device.sources_for(target) and not _is_neighbour(route):
+        text = f"{device.name} has no address that can reach {target}"
+        return None, [Finding(Level.PROBLEM, "route", text)]
     if route and (device is None or route.device == device.name):
         finding = Finding(Level.OK, "route", f"packets to {target} leave by {route}, from {route.source}")
         return route, [finding, *_check_filter(routing, route.device, route.source, target, routed=True)]
     if device is None:
         return None, [Finding(Level.PROBLEM, "route", f"there is no route to {target}")]
-    source = source or _source_for(device, targets)
-    if source is None:
-        return None, [
-            Finding(Level.PROBLEM, "route", f"{device.name} has no address that can reach {target}")
-        ]
+    source = source or device.sources_for(target)[0]
     fixes = tuple(routing.mend(device, source))
     text = (
         f"packets from {source} leave by {route}, not by {device.name}: a source rule is missing"
@@ -68,7 +80,7 @@ def check_exits(routing: Routing, routes: Mapping[LinkSpec, Route]) -> Iterator[
             continue
         if first.device == second.device:
             shared = f"both leave by {first}"
-        elif (router := routing.hardware_address(first)) and router == routing.hardware_address(second):
+        elif _same_router(routing, first, second):
             shared = f"{first.device} and {second.device} lead to the same router, {first.gateway}"
         else:
             continue
@@ -78,10 +90,19 @@ def check_exits(routing: Routing, routes: Mapping[LinkSpec, Route]) -> Iterator[
         yield Finding(Level.PROBLEM if pointless else Level.WARNING, "exit", text)
 
 
-def _source_for(device: Device, targets: list[str]) -> str | None:
-    versions = {6 if ":" in target else 4 for target in targets}
-    usable = (each for each in device.addresses if each.version in versions and not each.is_link_local)
-    return next((str(each.ip) for each in usable), None)
+def _is_neighbour(route: Route | None) -> bool:
+    """A link-local address is enough to reach one."""
+    return route is not None and route.gateway is None
+
+
+def _same_router(routing: Routing, first: Route, second: Route) -> bool:
+    router = routing.hardware_address(first)
+    # Modems of one model often all have the same address, and the same hardware address too.
+    return (
+        bool(router)
+        and router == routing.hardware_address(second)
+        and share_a_network(first.device, second.device)
+    )
 
 
 def _check_filter(

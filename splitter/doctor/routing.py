@@ -7,6 +7,7 @@ import re
 import shlex
 import shutil
 import subprocess
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
@@ -15,6 +16,7 @@ from typing import Any
 FIRST_TABLE = 100
 BUILT_IN_TABLES = ("253", "254", "255")
 STRICT = 1
+NO_ROUTING = "checking routes needs Linux and iproute2's `ip`"
 
 Row = dict[str, Any]
 
@@ -36,6 +38,10 @@ class Device:
     flags: tuple[str, ...]
     addresses: tuple[ipaddress.IPv4Interface | ipaddress.IPv6Interface, ...]
 
+    def sources_for(self, target: str) -> list[str]:
+        version = 6 if ":" in target else 4
+        return [str(each.ip) for each in self.addresses if each.version == version and not each.is_link_local]
+
 
 class Routing:
     def __init__(self, program: str) -> None:
@@ -56,17 +62,35 @@ class Routing:
         return next((d for d in self.devices.values() if any(a.ip == wanted for a in d.addresses)), None)
 
     def route(self, target: str, source: str | None, device: str | None) -> Route | None:
-        """Looked up as `connect` does: once to pick a source address, then again with it."""
+        """For a socket that is bound to `source`, to `device` or to neither."""
+        found = self._look_up(target, source, device)
+        return found[0] if found else None
+
+    def _look_up(self, target: str, source: str | None, device: str | None) -> tuple[Route, list[str]] | None:
+        """The route, and the query that finds it."""
+        for query, chosen in self._queries(target, source, device):
+            # Given a device but no route, the kernel takes the target for a neighbour; fibmatch does not.
+            if not self._ask("route", "get", "fibmatch", *query):
+                continue
+            for row in self._ask("route", "get", *query):
+                local = row.get("type") in ("local", "2")
+                if local or device in (None, row["dev"]):
+                    return Route(row["dev"], row.get("gateway"), chosen, local), query
+        return None
+
+    def _queries(
+        self, target: str, source: str | None, device: str | None
+    ) -> Iterator[tuple[list[str], str | None]]:
+        """As `connect` does, one look-up picks a source address, and the next one uses it."""
         bound = ["oif", device] if device else []
         if source is None:
             source = next((row.get("prefsrc") for row in self._ask("route", "get", target, *bound)), None)
-        query = [target, *(["from", source] if source else []), *bound]
-        # With a device and no route the kernel pretends that the target is a neighbour; fibmatch does not.
-        if not self._ask("route", "get", "fibmatch", *query):
-            return None
-        for row in self._ask("route", "get", *query):
-            return Route(row["dev"], row.get("gateway"), source, row.get("type") in ("local", "2"))
-        return None
+        yield [target, *(["from", source] if source else []), *bound], source
+        if device in self.devices and ":" in target:
+            # Given an IPv6 source, `ip` takes the device as a mere hint, though a bound socket keeps to it.
+            yield [target, *bound], source
+            for address in self.devices[device].sources_for(target):
+                yield [target, "from", address, *bound], address
 
     def accepts_replies(self, target: str, source: str, device: str) -> bool:
         return bool(self._ask("route", "get", source, "from", target, "iif", device))
@@ -106,8 +130,8 @@ class Routing:
 
     def unlock(self, target: str, source: str, device: str | None) -> list[str]:
         """The line that lets sockets choose their congestion control, and leaves the rest of the route."""
-        query = ["route", "get", "fibmatch", target, "from", source, *(["oif", device] if device else [])]
-        route = " ".join(self._run(*query).split())
+        found = self._look_up(target, source, device)
+        route = " ".join(self._run("route", "get", "fibmatch", *found[1]).split()) if found else ""
         if "congctl lock " not in route:
             return []
         # `ip` prints some things that it would not read back.
