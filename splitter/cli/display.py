@@ -7,6 +7,8 @@ from splitter.common.units import format_rate, format_size
 from splitter.telemetry.status import EngineStatus, LinkStatus
 
 BAR_WIDTH = 20
+# A link that was never full and has carried fewer bytes a second than this has only had too little to send.
+TELLING_RATE = 16_000
 
 
 def format_seconds(seconds: float) -> str:
@@ -76,12 +78,21 @@ def link_line(links: Sequence[LinkStatus]) -> str:
 
 
 def engine_line(status: EngineStatus) -> str:
-    demand = "demand" if status["fixed_demand"] else "capacity found"
     return printable(
-        f"{status['protocol']}, {status['feedback']} feedback: {demand} "
-        f"{format_rate(status['demand_bytes_per_second'])}, {plural(status['rounds'], 'round')}, "
-        f"{format_size(status['waste_bytes'])} of waste"
+        f"{status['protocol']}, {status['feedback']} feedback: {_demand(status)}, "
+        f"{plural(status['rounds'], 'round')}, "
+        f"{format_size(status['waste_bytes'])} behind the demand (lost time, not billed data)"
     )
+
+
+def _demand(status: EngineStatus) -> str:
+    rate = status["demand_bytes_per_second"]
+    if status["fixed_demand"]:
+        return f"demand {format_rate(rate)}"
+    uppers = [link["capacity_upper_bytes_per_second"] for link in status["links"] if link["state"] == "up"]
+    if uppers and (status["converged"] or None not in uppers):
+        return f"capacity found {format_rate(rate)}"
+    return f"capacity at least {format_rate(rate)}" if rate >= TELLING_RATE else "capacity not measured yet"
 
 
 def section_line(name: str, values: Mapping[str, object]) -> str:
@@ -89,6 +100,7 @@ def section_line(name: str, values: Mapping[str, object]) -> str:
 
 
 def _fact(key: str, value: object) -> str:
+    key = "time_left_seconds" if key == "seconds_left" and value is not None else key
     units = {"_bytes_per_second": format_rate, "_bytes": format_size, "_seconds": format_seconds}
     for suffix, show in units.items():
         if f"_{key}".endswith(suffix) and isinstance(value, int | float):
@@ -99,7 +111,7 @@ def _fact(key: str, value: object) -> str:
 def _capacity(link: LinkStatus) -> str:
     lower, upper = link["capacity_lower_bytes_per_second"], link["capacity_upper_bytes_per_second"]
     if upper is None:
-        return f">= {format_rate(lower)}" if lower else "unknown"
+        return f">= {format_rate(lower)}" if lower >= TELLING_RATE else "unknown"
     low, high = format_rate(lower), format_rate(upper)
     if low == high:
         return high

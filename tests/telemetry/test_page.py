@@ -1,3 +1,4 @@
+import anyio
 import pytest
 from playwright.async_api import async_playwright, expect
 
@@ -9,42 +10,83 @@ from tests.telemetry.records import LOSSY, link, record
 MARKUP = '<img src=x onerror="document.title=1"><b>lte</b>'
 
 
-@pytest.mark.anyio
-async def test_the_page_plots_each_link_and_shows_markup_as_text():
+@pytest.fixture
+async def page():
+    """A laptop's window. The page must raise no error, and load nothing from elsewhere."""
     chromium = need("chromium")
-    telemetry = Telemetry("daemon")
-    telemetry.add_status("spool", lambda: {"waiting_bytes": 3000, "last": MARKUP})
-    telemetry.on_round(
-        record(
-            link("fibre", 4e6, upper=4.5e6, condition=LOSSY), link(MARKUP, 0, state=State.DOWN, reason=MARKUP)
-        )
-    )
     requests, errors = [], []
     async with async_playwright() as playwright:
         browser = await playwright.chromium.launch(
             executable_path=chromium, args=["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
         )
-        page = await browser.new_page()
+        page = await browser.new_page(viewport={"width": 1280, "height": 640})
         page.on("request", lambda request: requests.append(request.url))
         page.on("pageerror", lambda error: errors.append(error))
         expect.set_options(timeout=30_000)
-        async with telemetry.serving(("127.0.0.1", 0)) as (host, port):
-            await page.goto(f"http://{host}:{port}/")
-            await expect(page.locator("#links h2")).to_have_text(["fibre", MARKUP])
-            await expect(page.locator(".reason").last).to_have_text(MARKUP)
-            await expect(page.locator("#sections dd")).to_have_text(["3.00 kB", MARKUP])
-            await expect(page.locator(".condition dd")).to_have_text(
-                ["24 ms", "1.5%", "8 ms", "loss", *"––––"]
-            )
-            assert await page.locator("img, b").count() == 0
-
-            telemetry.on_round(record(link("fibre", 1e6)))
-            await expect(page.locator("#links h2")).to_have_text(["fibre"])
-            await expect(page.locator("#links")).to_contain_text("≥ 8.00 Mbit/s")
-            share = await page.locator(".share").bounding_box()
-            assert share["height"] > 40, "the plot shows the allocation falling to a quarter"
-
-        await expect(page.locator("#problems")).to_contain_text("not answering")
+        yield page
         await browser.close()
     assert errors == []
-    assert set(requests) == {f"http://{host}:{port}/", f"http://{host}:{port}/status"}
+    assert set(requests) == {requests[0], f"{requests[0]}status"}
+
+
+@pytest.mark.anyio
+async def test_the_page_plots_each_link_and_shows_markup_as_text(page):
+    telemetry = Telemetry("daemon")
+    telemetry.add_status("spool", lambda: {"files": 2, "waiting_bytes": 30_000_000, "file": MARKUP})
+    telemetry.on_round(
+        record(
+            link("fibre", 4e6, upper=4.5e6, condition=LOSSY), link(MARKUP, 0, state=State.DOWN, reason=MARKUP)
+        )
+    )
+    async with telemetry.serving(("127.0.0.1", 0)) as (host, port):
+        await page.goto(f"http://{host}:{port}/")
+        await expect(page.locator("#links h2")).to_have_text(["fibre", MARKUP])
+        await expect(page.locator(".reason").last).to_have_text(MARKUP)
+        await expect(page.locator("#sections dd")).to_have_text(["2", "30.0 MB", MARKUP])
+        await expect(page.locator("#headline")).to_have_text("2 files to send, at most 8 s left at this rate")
+        await expect(page.locator("#file")).to_have_text(MARKUP)
+        await expect(page.locator(".condition dd")).to_have_text(["24 ms", "1.5%", "8 ms", "loss", *"––––"])
+        assert await page.locator("img, b").count() == 0
+
+        telemetry.on_round(record(link("fibre", 1e6)))
+        await expect(page.locator("#links h2")).to_have_text(["fibre"])
+        await expect(page.locator("#links")).to_contain_text("≥ 8.00 Mbit/s")
+        share = await page.locator(".share").bounding_box()
+        assert share["height"] > 40, "the plot shows the allocation falling to a quarter"
+
+        telemetry.on_round(record(link("fibre", 3), fixed_demand=False, converged=False, demand=3))
+        await expect(page.locator("#engine")).to_contain_text("not measured yet")
+        await expect(page.locator("#links")).to_contain_text("unknown")
+
+    await expect(page.locator("#problems")).to_contain_text("not answering")
+
+
+BOXES = """() => [...document.querySelectorAll("#stack path")].map(path => path.getBBox())
+    .map(box => box.width ? [100 - box.y - box.height, 100 - box.y] : null)"""
+
+
+@pytest.mark.anyio
+async def test_the_first_screen_says_how_far_how_long_and_how_it_is_split(page):
+    telemetry = Telemetry("send")
+    progress = {"done_bytes": 290_000_000, "total_bytes": 10**9, "seconds_left": 7500, "file": "photos/1.raw"}
+    telemetry.add_status("progress", lambda: progress)
+    telemetry.on_round(record(link("fibre", 3e6), link("lte", 1e6), demand=5e6))
+    async with telemetry.serving(("127.0.0.1", 0)) as (host, port):
+        await page.goto(f"http://{host}:{port}/")
+        await expect(page.locator("#progress")).to_have_text(
+            "29%, 2 h 5 min left290 MB of 1.00 GB photos/1.raw"
+        )
+        await expect(page.locator("#layers li")).to_have_text(
+            ["fibre 24.0 Mbit/s", "lte 8.00 Mbit/s", "demand"]
+        )
+        for part in ("progress", "#layers", "#stack", "#legend"):
+            await expect(page.locator(part)).to_be_in_viewport(ratio=1)
+
+        while None in (boxes := await page.evaluate(BOXES)):
+            await anyio.sleep(0.1)
+        fibre, lte, (demand, _) = boxes
+        assert [5 * edge / demand for edge in (*fibre, *lte)] == pytest.approx([0, 3, 3, 4], abs=0.01)
+
+        progress |= {"total_bytes": None, "seconds_left": None, "file": None}
+        await expect(page.locator("#progress")).to_have_text("290 MB")
+        await expect(page.locator("progress")).to_be_hidden()
