@@ -5,11 +5,15 @@ import os
 import sys
 from collections.abc import Iterator
 from importlib import import_module
+from typing import TYPE_CHECKING
 
 import click
 
 from splitter.common.errors import SplitterError, UsageError, describe
 from splitter.common.text import printable
+
+if TYPE_CHECKING:
+    from click.shell_completion import CompletionItem
 
 # Each is a module beside this one with a `command`. Only the one that runs is imported, to start quickly.
 COMMANDS = {
@@ -18,9 +22,11 @@ COMMANDS = {
     "receive": "Accept files and tunnels from senders.",
     "probe": "Find out whether a rate fits the links, and with what split.",
     "tunnel": "Carry local TCP connections over several links.",
+    "init": "Pair a receiver with its senders, and set each up as a service.",
+    "deploy": "Write out the systemd units and the monitoring files.",
     "run": "Run the daemon that a config file describes.",
     "check": "Validate a config file without sending.",
-    "doctor": "Check each link's routing, DNS, TLS and token.",
+    "doctor": "List the uplinks, or check each link's routing, DNS, TLS and token.",
     "status": "Show what a running splitter is doing.",
     "simulate": "Play a protocol against modelled capacities.",
     "seed": "Share an upload budget among peers or torrents.",
@@ -31,8 +37,10 @@ class LazyGroup(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
+            if ctx.resilient_parsing:
+                return None
             from difflib import get_close_matches
 
             hint = "".join(f" Did you mean {each!r}?" for each in get_close_matches(cmd_name, COMMANDS, 1))
@@ -42,7 +50,20 @@ class LazyGroup(click.Group):
         command: click.Command = import_module(f"splitter.cli.{cmd_name}").command
         gc.freeze()
         gc.enable()
+        if ctx.resilient_parsing:
+            from splitter.cli.completion import teach_completion
+
+            teach_completion(command)
         return command
+
+    def shell_complete(self, ctx: click.Context, incomplete: str) -> "list[CompletionItem]":
+        """click's own would import every command to ask for its help."""
+        from click.shell_completion import CompletionItem
+
+        names = [
+            CompletionItem(name, help=text) for name, text in COMMANDS.items() if name.startswith(incomplete)
+        ]
+        return names + click.Command.shell_complete(self, ctx, incomplete)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):

@@ -4,6 +4,7 @@ import os
 import pathlib
 import re
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -16,12 +17,23 @@ from tests.lab import FAR, TOKEN_ENV, Path, scrape, wait_until
 from tests.programs import SPLITTER, need
 
 FOLDER = pathlib.Path(__file__).parents[2] / "deploy/systemd"
+DAEMON_PAGE = FOLDER.parents[1] / "docs/daemon.md"
 INSTALLED = "/usr/local/bin/splitter"
+# Look a new setting's version up in systemd's NEWS. LoadCredential and ProtectProc came with 247.
+SETTINGS_OF_247 = """
+    After AmbientCapabilities CapabilityBoundingSet Description DynamicUser Environment ExecReload ExecStart
+    Group LimitNOFILE LoadCredential LockPersonality MemoryDenyWriteExecute NoNewPrivileges PrivateDevices
+    PrivateTmp ProtectClock ProtectControlGroups ProtectHome ProtectHostname ProtectKernelLogs
+    ProtectKernelModules ProtectKernelTunables ProtectProc ProtectSystem ReadWritePaths RemoveIPC Restart
+    RestartPreventExitStatus RestartSec RestrictAddressFamilies RestrictNamespaces RestrictRealtime
+    RestrictSUIDSGID StartLimitIntervalSec StateDirectory SystemCallArchitectures SystemCallErrorNumber
+    SystemCallFilter TimeoutStopSec Type UMask User WantedBy WatchdogSec
+"""
 each_unit = pytest.mark.parametrize("unit", sorted(path.name for path in FOLDER.glob("*.service")))
 
 
-def analyze(*arguments):
-    return subprocess.run([need("systemd-analyze"), *arguments], capture_output=True, text=True)
+def analyze(*arguments, env=None):
+    return subprocess.run([need("systemd-analyze"), *arguments], capture_output=True, text=True, env=env)
 
 
 def values(unit, key):
@@ -39,6 +51,28 @@ def test_verify_is_clean(unit, tmp_path):
 def test_exposure_is_two_or_less(unit):
     report = analyze("security", "--offline=true", FOLDER / unit).stdout
     assert float(re.search(r"Overall exposure level for \S+ ([0-9.]+)", report)[1]) <= 2.0
+
+
+@pytest.mark.parametrize("client", ["qbittorrent-nox@anna.service", "transmission-daemon.service"])
+def test_the_governor_is_ordered_after_the_units_that_the_clients_ship(client, tmp_path):
+    need(client.removesuffix(".service").partition("@")[0])
+    shutil.copytree(FOLDER, tmp_path, dirs_exist_ok=True)
+    governor = "splitter-seed-govern.service"
+    # At this level, systemd prints each unit as it has understood it.
+    settings = {"SYSTEMD_UNIT_PATH": f"{tmp_path}:", "SYSTEMD_LOG_LEVEL": "debug"}
+    dump = analyze("verify", "--man=no", client, governor, env=os.environ | settings).stdout
+    understood = dump.partition(f"-> Unit {governor}:")[2].partition("-> Unit ")[0]
+    assert f"After: {client} " in understood
+    assert re.search(rf"-> Unit {client}:.*?Unit Load State: (\w+)", dump, re.DOTALL)[1] == "loaded"
+
+
+@each_unit
+def test_a_unit_uses_nothing_newer_than_the_systemd_that_it_names(unit):
+    text = (FOLDER / unit).read_text()
+    assert all("systemd 247 or later" in each for each in (text, DAEMON_PAGE.read_text()))
+    assert set(re.findall(r"^(\w+)=", text, re.MULTILINE)) <= set(SETTINGS_OF_247.split())
+    # Specifiers have versions too: %d came with 251.
+    assert "%" not in text
 
 
 def allowed_calls(unit):
@@ -110,7 +144,7 @@ def test_the_filters_allow_all_that_both_services_do(make_site, systemd, monkeyp
     def start(host, unit, replacements):
         (line,) = values(unit, "ExecStart")
         defaults = [pair.split("=") for each in values(unit, "Environment") for pair in each.split()]
-        replacements |= {INSTALLED: SPLITTER, "%d": credentials}
+        replacements |= {INSTALLED: SPLITTER, "${CREDENTIALS_DIRECTORY}": credentials}
         for old, new in [*((f"${{{name}}}", value) for name, value in defaults), *replacements.items()]:
             line = line.replace(old, str(new))
         return host.popen([need("strace"), "-f", "-o", site.root / unit, *shlex.split(line)], env=site.env)

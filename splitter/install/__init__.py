@@ -1,0 +1,1 @@
+"""Setting a host up: the pairing of sender and receiver, their files, and the shipped deployment files."""
