@@ -31,6 +31,7 @@ COMMANDS = {
     "simulate": "Play a protocol against modelled capacities.",
     "seed": "Share an upload budget among peers or torrents.",
 }
+HIDDEN_COMMANDS = ("receive-for-ssh",)
 
 
 class LazyGroup(click.Group):
@@ -38,7 +39,7 @@ class LazyGroup(click.Group):
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in COMMANDS:
+        if cmd_name not in COMMANDS and cmd_name not in HIDDEN_COMMANDS:
             if ctx.resilient_parsing:
                 return None
             from difflib import get_close_matches
@@ -47,7 +48,7 @@ class LazyGroup(click.Group):
             raise UsageError(f"No such command {cmd_name!r}.{hint or ' See `splitter --help`.'}")
         # Imports make no garbage worth finding, and looking for it slows both the start and the exit.
         gc.disable()
-        command: click.Command = import_module(f"splitter.cli.{cmd_name}").command
+        command: click.Command = import_module(f"splitter.cli.{cmd_name.replace('-', '_')}").command
         gc.freeze()
         gc.enable()
         if ctx.resilient_parsing:

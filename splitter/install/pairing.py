@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 
 from splitter.common.address import format_host_port, is_host
 from splitter.common.errors import UsageError
-from splitter.install.certificate import certified_hosts
+from splitter.net.certificate import certified_hosts
 
 VERSION = 1
 # A terminal takes lines of up to 4,095 characters.

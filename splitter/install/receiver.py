@@ -11,9 +11,9 @@ from yarl import URL
 from splitter.common.address import format_host_port, is_address, is_host, is_loopback
 from splitter.common.errors import UsageError
 from splitter.common.secrets import load_token
-from splitter.install.certificate import certified_hosts, make_certificate, to_der
 from splitter.install.files import PUBLIC, SECRET, Entry
 from splitter.install.pairing import Pairing
+from splitter.net.certificate import certified_hosts, make_certificate, to_der
 from splitter.net.tls import server_context
 
 TOKEN, CERTIFICATE, KEY = "token", "cert.pem", "key.pem"

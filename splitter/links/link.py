@@ -5,11 +5,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+from splitter.common.errors import UsageError
 from splitter.common.log import log
 from splitter.engine.channel import Condition, Limit, Report, State, Terms
 from splitter.links.health import Health
 from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger
+from splitter.net.tcp_info import billing_problem
 from splitter.pacing.lane import Lane
 
 # Usage is read once a round, so the rate tapers off towards a monthly cap and stops just short of it.
@@ -35,6 +37,8 @@ class Link(ABC):
     """A subclass sends through `lane`, tells `health` what happens, and adds to the two byte counters."""
 
     def __init__(self, spec: LinkSpec, context: LinkContext) -> None:
+        if spec.monthly_cap and (problem := billing_problem()):
+            raise UsageError(f"{spec.name}: {problem}")
         self.spec = spec
         self.context = context
         self.lane = self.fresh_lane()

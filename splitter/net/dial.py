@@ -26,6 +26,7 @@ TLS_SECONDS = 10.0
 # A packet of a TLS handshake that is still missing after this many seconds and round trips was too large.
 TLS_GAP_SECONDS = 1.0
 TLS_GAP_TRIPS = 6
+AUTO = "auto"
 LINUX_ONLY = "binding to a device needs Linux: give the device's address instead"
 
 
@@ -186,6 +187,8 @@ def _bind_device(opened: socket.socket, device: str) -> None:
         reason = f"binding to device {device} needs Linux 5.7 or CAP_NET_RAW"
         raise OSError(errno.EPERM, reason) from None
     except (OSError, ValueError):
+        if device == AUTO:
+            raise OSError(errno.ENODEV, "no device has a way out; `splitter doctor` says why") from None
         raise OSError(errno.ENODEV, f"device {device} does not exist on this machine") from None
 
 

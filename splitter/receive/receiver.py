@@ -113,6 +113,10 @@ class Receiver:
             self._refusal_logged = time.monotonic()
             log.warning("connection refused", peer=peer, reason=reason, so_far=self.stats.refused_connections)
 
+    def end_sessions(self) -> None:
+        """Close the files of senders that have no connection, without waiting for their return."""
+        self._sessions.end_unconnected()
+
     async def expire_partial_files(self) -> None:
         keep = self._settings.keep_partial_seconds
         while self._disk is not None:
@@ -132,7 +136,7 @@ async def open_receiver(settings: ReceiverSettings) -> AsyncIterator[Receiver]:
         ]
         exposed = not all(is_loopback(listener.getsockname()[0]) for listener in listeners)
         if exposed and len(settings.token or "") < SHORTEST_SAFE_TOKEN:
-            log.warning("the token is short enough to be guessed", fix="make one with: openssl rand -hex 32")
+            log.warning("the token is short enough to be guessed", fix="run: splitter init receiver")
         folder = None
         if settings.directory is not None:
             folder = Folder(settings.directory, allows_replacing=settings.allow_replace)

@@ -128,6 +128,10 @@ class Sessions:
             if kept.alone_since == since and self._sessions.get(hello.session) is kept:
                 self._end(hello.session)
 
+    def end_unconnected(self) -> None:
+        for key in [key for key, each in self._sessions.items() if each.alone_since is not None]:
+            self._end(key)
+
     def _end(self, key: bytes) -> None:
         self._sessions.pop(key).end()
         self._stats.sessions -= 1

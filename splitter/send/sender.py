@@ -1,5 +1,7 @@
 """The sending side put together: links, the engine that steers them, and the carrier that they serve."""
 
+import errno
+import os
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
@@ -16,9 +18,11 @@ from splitter.engine.channel import State
 from splitter.engine.engine import Engine
 from splitter.engine.policy import Policy
 from splitter.engine.record import RoundRecord
+from splitter.links.auto import expand_auto, has_auto
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger
+from splitter.net.uplinks import find_uplinks
 from splitter.send.carrier import Carrier, Existing, Item, Receipt
 from splitter.send.destinations import KINDS, check_links, make_carrier
 from splitter.send.existing import MirrorCheck, deliver_under_free_name
@@ -27,6 +31,14 @@ from splitter.send.socket.session import SenderSession
 
 # A shorter gap, as when the receiver restarts, is not worth a warning of its own.
 OUTAGE_SECONDS = 1.0
+UPLINK_POLL_SECONDS = 1.0
+_REFUSED = os.strerror(errno.ECONNREFUSED)
+
+
+class NoLinkWorks(SplitterError):
+    def __init__(self, links: Sequence[Link]) -> None:
+        self.reasons, self.capped = _reasons(links), all(link.capped for link in links)
+        super().__init__(f"no link works: {self.reasons}")
 
 
 class Sender:
@@ -52,7 +64,11 @@ class Sender:
         self._deliveries: set[anyio.CancelScope] = set()
         self._mirror_check = MirrorCheck()
         self._last_up = time.monotonic()
-        self._outage = False
+        self._outage = self._named_closed_port = False
+        self.expects_late_start = True
+        """The far end may be about to start, so a refused connection is worth trying again."""
+        self._specs: Sequence[LinkSpec] = ()
+        self._uplinks: list[str] = []
 
     @property
     def links(self) -> list[Link]:
@@ -104,6 +120,25 @@ class Sender:
 
     def reconfigure(self, specs: Sequence[LinkSpec], policy: Policy) -> None:
         """Unchanged links keep their connections. If this raises, nothing has changed."""
+        # An uplink that has gone keeps its link, which goes down and comes back as any other does.
+        uplinks = list(dict.fromkeys([*self._uplinks, *find_uplinks()])) if has_auto(specs) else []
+        self._set_links(expand_auto(specs, uplinks), policy)
+        if new := uplinks[len(self._uplinks) :]:
+            log.info("uplinks added" if self._uplinks else "uplinks chosen", devices=", ".join(new))
+        self._specs, self._uplinks = specs, uplinks
+
+    async def watch_uplinks(self) -> None:
+        complaint = ""
+        while True:
+            await anyio.sleep(UPLINK_POLL_SECONDS)
+            try:
+                if has_auto(self._specs) and not set(find_uplinks()) <= set(self._uplinks):
+                    self.reconfigure(self._specs, self.engine.policy)
+            except SplitterError as error:
+                if complaint != (complaint := str(error)):
+                    log.warning("cannot take in a new uplink", cause=complaint)
+
+    def _set_links(self, specs: Sequence[LinkSpec], policy: Policy) -> None:
         check_links(specs, policy, probing=self._probing)
         running = {link.spec: link for link in self.links}
         links = [running.get(spec) or self._carrier_for(spec).make_link(spec) for spec in specs]
@@ -136,12 +171,23 @@ class Sender:
         links = self.links
         if self._give_up_at is not None and not any(link.health.ever_up for link in links):
             if record.now > self._give_up_at or all(link.health.refused or link.capped for link in links):
-                raise SplitterError(f"no link works: {_reasons(links)}")
+                raise NoLinkWorks(links)
+            if all(link.state is State.DOWN for link in links):
+                self._name_closed_port(self._give_up_at - record.now)
         elif self._give_up_at is not None and self._deliveries and all(link.capped for link in links):
             raise SplitterError(f"no link is left: {_reasons(links)}; add --wait to wait for that")
         else:
             self._announce_outages(record.now)
         self._on_round(record)
+
+    def _name_closed_port(self, seconds_left: float) -> None:
+        closed = [link for link in self.links if link.reason.endswith(_REFUSED)]
+        if len(closed) == len(self.links) and not self.expects_late_start:
+            raise NoLinkWorks(closed)
+        if closed and self.expects_late_start and not self._named_closed_port:
+            self._named_closed_port = True
+            ports = ", ".join(dict.fromkeys(f"{link.spec.url.host}:{link.spec.url.port}" for link in closed))
+            log.warning(f"connection refused by {ports}; trying for {seconds_left:.0f} s more")
 
     def _announce_outages(self, now: float) -> None:
         for link in self.links:
@@ -183,6 +229,7 @@ async def open_sender(
             # It outlives the links, so that it saves their last bytes too.
             bookkeeping.start_soon(sender.context.ledger.run)
             tasks.start_soon(sender.engine.run)
+            tasks.start_soon(sender.watch_uplinks)
             yield sender
             # The last record then counts every byte.
             sender.engine.step(time.monotonic())

@@ -150,6 +150,10 @@ class Connection(asyncio.BufferedProtocol):
         return self._transport.get_write_buffer_size()
 
     @property
+    def unread(self) -> bytes:
+        return self._decoder.waiting
+
+    @property
     def local_address(self) -> str:
         return str(self._transport.get_extra_info("sockname")[0])
 

@@ -36,6 +36,7 @@ async def introduce(
     extensions = {} if subflow_id is None else {Extension.SUBFLOW: subflow_id}
     if spec.delay_budget is None:
         extensions[Extension.NO_DELAY_BUDGET] = b""
+    extensions[Extension.LINE_END] = b"\r\n\r\n"
     budget, limit = (
         int((spec.delay_budget or OLDER_DEFAULT_BUDGET) * 1e6),
         min(math.ceil(spec.limit or 0), 2**64 - 1),
@@ -46,6 +47,10 @@ async def introduce(
     try:
         challenge = await connection.expect(Challenge)
     except WireError:
+        if connection.unread.startswith((b"HTTP/", b"<")):
+            raise Refused(
+                "that port is a web server's: write http:// or https://, or name a receiver's"
+            ) from None
         raise Refused(f"the far end is not a splitter receiver on {spec.url.scheme}://") from None
     except ConnectionError as error:
         raise ConnectionError(

@@ -83,6 +83,10 @@ class Decoder:
         self._end += count
 
     @property
+    def waiting(self) -> bytes:
+        return bytes(self._buffer[self._start : self._end])
+
+    @property
     def missing(self) -> int:
         """The bytes still to come of a frame whose header has arrived, else 0."""
         if self._end - self._start < _HEADER.size:

@@ -16,6 +16,8 @@ class Extension(IntEnum):
     """In Challenge, empty: the receiver takes that message."""
     FILE_OPTIONS = 4
     """In Challenge, empty: the receiver takes Offer, Make, Survey and FinishFolders."""
+    LINE_END = 5
+    """In Hello, an empty line. A web server on that port then answers at once, and gives itself away."""
 
 
 def pack_extensions(values: Mapping[Extension, bytes]) -> bytes:

@@ -4,9 +4,9 @@ from dataclasses import replace
 import pytest
 
 from splitter.common.errors import UsageError
-from splitter.install.certificate import make_certificate, to_der
 from splitter.install.pairing import Pairing, decode, encode
 from splitter.install.receiver import parse_host
+from splitter.net.certificate import make_certificate, to_der
 
 PAIRING = Pairing(
     "backup.example.org", 7447, "a-secret-token", to_der(make_certificate("backup.example.org")[0])

@@ -13,6 +13,7 @@ import pytest
 from tests.bench.links.transfer import peak_megabytes
 from tests.daemon.site import Site
 from tests.lab import FAR, TOKEN_ENV, Path, metric, receiving, scrape, wait_until
+from tests.lab.sshd import start_sshd
 from tests.lab.tunnel import (
     ENTRANCE,
     LOOPBACK,
@@ -87,40 +88,6 @@ def test_the_live_stream_example(make_lab):
         assert player.communicate(timeout=60)[0].endswith("200000 bytes in all\n")
 
 
-def start_sshd(lab, folder):
-    """Return the ssh command that can log in to it."""
-    for key in ("host", "user"):
-        subprocess.run([need("ssh-keygen"), "-q", "-t", "ed25519", "-N", "", "-f", folder / key], check=True)
-    (folder / "passwd").write_text(f"root:*:1:1::{folder}:/bin/sh\n")
-    settings = {
-        "ListenAddress": f"{LOOPBACK}:{TARGET}",
-        "HostKey": folder / "host",
-        "AuthorizedKeysFile": folder / "user.pub",
-        "PidFile": "none",
-        "StrictModes": "no",
-    }
-    # As root, sshd wants to switch to a second user, and the lab maps only one. So it runs as user 1 of a
-    # namespace of its own, whose only account is that user.
-    script = 'mount --bind "$0" /etc/passwd && exec unshare --map-user=1 --map-group=1 "$@"'
-    options = [f"-o{key}={value}" for key, value in settings.items()]
-    command = [
-        "unshare",
-        "--mount",
-        "sh",
-        "-c",
-        script,
-        folder / "passwd",
-        need("sshd"),
-        "-De",
-        "-f/dev/null",
-    ]
-    lab.far.wait_for_port(TARGET, lab.far.popen([*command, *options]))
-    known = folder / "known_hosts"
-    known.write_text(f"{FAR} {(folder / 'host.pub').read_text()}")
-    alone = f"-F none -oIdentityAgent=none -oBatchMode=yes -oUserKnownHostsFile={known}"
-    return f"{need('ssh')} {alone} -l root -i {folder / 'user'}"
-
-
 def test_rsync_over_ssh_copies_a_tree_while_links_fail_in_turn(make_lab, tmp_path):
     rsync, lab = need("rsync"), make_lab(THREE_DELAYED)
     tree, copy = tmp_path / "tree", tmp_path / "copy"
@@ -128,7 +95,7 @@ def test_rsync_over_ssh_copies_a_tree_while_links_fail_in_turn(make_lab, tmp_pat
     for index, name in enumerate(names):
         (tree / name).parent.mkdir(parents=True, exist_ok=True)
         (tree / name).write_bytes(os.urandom(6_000_000 if index % 20 == 0 else index * 100))
-    ssh = start_sshd(lab, tmp_path)
+    ssh = start_sshd(lab, tmp_path, LOOPBACK, TARGET)
 
     def wait_for_progress():
         goal = sum(lab.carried_bytes()) + 3_000_000

@@ -1,0 +1,72 @@
+"""The links of a command and what they lead to: a standing far end, or a receiver that ssh starts."""
+
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import anyio
+
+from splitter.engine.policy import Policy
+from splitter.engine.record import RoundRecord
+from splitter.links.auto import expand_auto
+from splitter.links.spec import LinkSpec
+from splitter.send.sender import NoLinkWorks, Sender, open_sender
+from splitter.ssh.target import SshTarget
+from splitter.tunnel.targets import Target
+
+if TYPE_CHECKING:
+    from splitter.ssh.login import RemoteReceiver
+
+
+@dataclass(frozen=True)
+class FarEnd:
+    links: list[LinkSpec]
+    ssh: SshTarget | None = None
+    patience: float | None = None
+    receiver: "RemoteReceiver | None" = None
+
+    @property
+    def link_names(self) -> list[str]:
+        return [link.name for link in expand_auto(self.links)]
+
+    @contextmanager
+    def started(
+        self, *, files: bool = False, dry_run: bool = False, forward: Target | None = None
+    ) -> Iterator["FarEnd"]:
+        """Outside the event loop and any live display, because ssh may ask for a password."""
+        if self.ssh is None:
+            yield self
+            return
+        from splitter.ssh import login, sending
+
+        purpose = login.Purpose(files, dry_run, [forward] if forward else [])
+        with login.start_receiver(self.ssh, purpose) as receiver:
+            links, patience = (
+                sending.redirect(self.links, receiver),
+                self.patience and sending.PATIENCE_SECONDS,
+            )
+            try:
+                yield replace(self, links=links, patience=patience, receiver=receiver)
+            except* NoLinkWorks as group:
+                error: BaseException = group
+                while isinstance(error, BaseExceptionGroup):
+                    error = error.exceptions[0]
+                assert isinstance(error, NoLinkWorks)
+                raise (error if error.capped else sending.explain_blocked(error, receiver)) from None
+
+    @asynccontextmanager
+    async def open_sender(
+        self, policy: Policy, on_round: Callable[[RoundRecord], None], *, probing: bool = False
+    ) -> AsyncIterator[Sender]:
+        async with (
+            open_sender(self.links, policy, on_round, self.patience, probing=probing) as sender,
+            anyio.create_task_group() as tasks,
+        ):
+            if self.receiver is not None:
+                from splitter.ssh.sending import watch_receiver
+
+                sender.expects_late_start = False
+                tasks.start_soon(watch_receiver, self.receiver, sender)
+            yield sender
+            tasks.cancel_scope.cancel()

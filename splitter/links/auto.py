@@ -1,0 +1,26 @@
+"""`via = "auto"`: one link that stands for a link on each uplink."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from splitter.links.spec import MAX_LINKS, LinkSpec
+from splitter.net.dial import AUTO
+from splitter.net.uplinks import find_uplinks
+
+
+def has_auto(specs: Sequence[LinkSpec]) -> bool:
+    return any(spec.via == AUTO for spec in specs)
+
+
+def expand_auto(specs: Sequence[LinkSpec], devices: Sequence[str] | None = None) -> list[LinkSpec]:
+    """A device with a link of its own keeps that one. With no link at all, the automatic one stays, down."""
+    if not has_auto(specs):
+        return list(specs)
+    devices = find_uplinks() if devices is None else devices
+    links = [spec for spec in specs if spec.via != AUTO]
+    for pattern in (spec for spec in specs if spec.via == AUTO):
+        for device in devices:
+            name = device if pattern.name == AUTO else f"{pattern.name}-{device}"
+            if not any(link.name == name or (link.via, link.url) == (device, pattern.url) for link in links):
+                links.append(replace(pattern, name=name, via=device))
+    return links[:MAX_LINKS] or list(specs)

@@ -1,0 +1,46 @@
+"""A Sender whose links lead to the receiver that ssh has started."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+import anyio
+
+from splitter.common.errors import SplitterError
+from splitter.engine.channel import State
+from splitter.links.spec import LinkSpec
+from splitter.send.sender import NoLinkWorks, Sender
+from splitter.ssh.login import SSH_FAILED, RemoteReceiver
+
+# The receiver is known to be listening, so only a slow handshake needs waiting for.
+PATIENCE_SECONDS = 8.0
+# By then the receiver has ended, whether or not it has heard from ssh.
+LONGEST_OUTAGE = 200.0
+LOOK_SECONDS = 0.5
+
+
+def redirect(links: Sequence[LinkSpec], receiver: RemoteReceiver) -> list[LinkSpec]:
+    return [replace(each, url=receiver.url, token=receiver.token, ca_file=receiver.ca_file) for each in links]
+
+
+def explain_blocked(error: NoLinkWorks, receiver: RemoteReceiver) -> SplitterError:
+    return SplitterError(
+        f"ssh works, but no link reaches TCP port {receiver.url.port} of {receiver.url.host} "
+        f"({error.reasons}): let that port through its firewall, or name an open one with --remote-port"
+    )
+
+
+async def watch_receiver(receiver: RemoteReceiver, sender: Sender) -> None:
+    """Raise once it has ended, since nothing would start it again."""
+    login, last_up = receiver.login, time.monotonic()
+    while True:
+        await anyio.sleep(LOOK_SECONDS)
+        if any(link.state is State.UP for link in sender.links):
+            last_up = time.monotonic()
+            continue
+        # An ssh that failed or was killed says nothing of the receiver.
+        exited = login.exit_status is not None and 0 <= login.exit_status < SSH_FAILED
+        refused = all("refused" in link.reason for link in sender.links if link.health.ever_up)
+        ever_up = any(link.health.ever_up for link in sender.links)
+        if exited or (ever_up and (refused or time.monotonic() - last_up > LONGEST_OUTAGE)):
+            raise SplitterError(f"the receiver on {receiver.url.host} has ended; the same command resumes")
