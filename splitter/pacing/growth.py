@@ -46,6 +46,10 @@ class Growth:
             # Jitter may pass for a queue once, so the boost that was reached is not forgotten at once.
             self._stop(next_boost=min(self.boost / 2, MOST_LATER_BOOST))
 
+    def forget_boost(self) -> None:
+        """It was no jitter that ended the last boost, so the next one starts small."""
+        self._next_boost = 0.0
+
     def overflowed(self, rtt: float) -> None:
         self._stop(next_boost=0.0)
         self.reserve = 0.0

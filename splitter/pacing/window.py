@@ -46,6 +46,8 @@ BOOST_OF_TARGET = 0.3
 # One frame with more queue than the jitter explains ends it. On a new link it only pauses, for this part of
 # the base round trip.
 BOOST_PAUSE_OF_BASE = 0.3
+# Beyond the jitter, a queue of this multiple of the target is certainly our own.
+CERTAIN_QUEUE = 2.0
 # A queue stands once no frame has been calm for this many seconds and this multiple of the jitter; under a
 # fast boost, for the jitter itself. One frame counts for so long at most, but more if its queue is long.
 STANDING_SECONDS = 0.06
@@ -210,6 +212,8 @@ class Window:
                 self._boost_from = now + BOOST_PAUSE_OF_BASE * self.delay.base
             else:
                 self.growth.found_full()
+        if self.delay.queue > self._certain_queue and not self.growth.boost:
+            self.growth.forget_boost()
         if queue < self._calm_queue():
             self._queued_seconds = 0.0
         elif not frame.alone:
@@ -224,6 +228,10 @@ class Window:
                 self._presumed = self.delivered
                 self._gap_end = now, self._presumed
             self._gap_at = now
+
+    @property
+    def _certain_queue(self) -> float:
+        return CERTAIN_QUEUE * self.target.queue + self.delay.jitter
 
     def _calm_queue(self) -> float:
         calm, growth = self.target.calm, self.growth
@@ -268,6 +276,8 @@ class Window:
         if self._last_trip and self.capacity > CLEARLY_MORE * self._last_trip[2]:
             self.loss.count_own(*self._last_trip[:2])
         self._last_trip = lost, delivered, max(self.capacity, (lost + delivered) / (now - trip.began))
+        if self.growth.starting and queue > self._certain_queue:
+            self.growth.found_full()
         fill = (queue - self.target.frame) / (self._calm_queue() - self.target.frame)
         self.growth.end_trip(self.capacity, fill, limited=trip.limited, full=self.full)
         self.growth.review_reserve(now - trip.began, delay.base)

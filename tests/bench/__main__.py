@@ -14,11 +14,13 @@ from tests.bench.links.targets import show
 from tests.bench.links.transfer import RunFailed
 from tests.bench.links.trial import CONTENDERS, Trial
 from tests.bench.options import some_of
+from tests.bench.steal import Steal
 from tests.lab import Lab, LabUnavailable, Path
 from tests.lab.field import seeded
 
 ROOT = pathlib.Path(__file__).parents[2]
 MEMORY_FILE_SYSTEM = "/dev/shm"
+MOST_TRIES = 3
 
 
 def paths(text):
@@ -39,6 +41,13 @@ def parse_options():
     add("-c", "--contenders", type=some_of(CONTENDERS), help=", ".join(CONTENDERS))
     add("--cc", type=some_of(CONGESTIONS), help="congestion control: " + ", ".join(CONGESTIONS))
     add("-n", "--runs", type=int, default=3, help="runs to take the median of (default 3)")
+    add(
+        "--most-steal",
+        type=float,
+        default=100,
+        metavar="PERCENT",
+        help=f"repeat a run, up to {MOST_TRIES} times, if the hypervisor took more of the CPU than this",
+    )
     add("-v", "--verbose", action="store_true", help="print each link's rate and ping over time, and the log")
     add("--traces", type=trace_folder, metavar="DIR", help="recorded links: docs/lab.md names the files")
     add("--paths", type=paths, metavar="MBIT[:RTT_MS[:LOSS]],...", help="other links; nothing is saved")
@@ -58,7 +67,7 @@ def links_of(scenario, options):
 
 
 def run_once(options, name, links, congestion, contender, number):
-    scenario = SCENARIOS[name]
+    scenario, steal = SCENARIOS[name], Steal()
     with (
         tempfile.TemporaryDirectory(prefix="splitter-bench-", dir=MEMORY_FILE_SYSTEM) as scratch,
         Lab(seeded(links, number), congestion="lock " * scenario.locked + congestion) as lab,
@@ -71,12 +80,22 @@ def run_once(options, name, links, congestion, contender, number):
             summary = ", ".join(f"{figure} {show(figure, value)}" for figure, value in figures.items())
         except RunFailed as error:
             figures, summary = {"error": str(error)}, f"FAILED: {error}"
+        figures["steal"] = steal.share
+        summary += f"; {figures['steal']:.1%} of the CPU was stolen"
         print(f"{name} {congestion} {contender} #{number + 1}: {summary}", file=sys.stderr)
         if options.verbose:
             for transfer in trial.transfers:
                 print(report.timeline(transfer), file=sys.stderr)
             print(*trial.log.read_text(errors="replace").splitlines()[-40:], sep="\n", file=sys.stderr)
     return figures
+
+
+def run_undisturbed(options, *run):
+    """The try with the least steal counts, whatever its figures."""
+    tries = []
+    while len(tries) < MOST_TRIES and all(100 * each["steal"] > options.most_steal for each in tries):
+        tries.append(run_once(options, *run))
+    return min(tries, key=lambda each: each["steal"])
 
 
 def run_scenario(options, name, results):
@@ -96,7 +115,7 @@ def run_scenario(options, name, results):
         # Contenders take turns, so that a slow minute of the machine is not one contender's alone.
         for number in range(options.runs):
             for contender in contenders:
-                runs[contender].append(run_once(options, name, links, congestion, contender, number))
+                runs[contender].append(run_undisturbed(options, name, links, congestion, contender, number))
                 results.record(name, congestion, contender, runs[contender])
 
 

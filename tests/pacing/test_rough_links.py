@@ -25,6 +25,15 @@ def test_each_link_of_the_field_fills_from_its_start(name):
         assert link.added_ping() < 0.045
 
 
+@pytest.mark.parametrize(("mbit", "delay_ms"), [(5, 60), (30, 110)])
+def test_on_a_long_path_the_start_queues_once_and_briefly(mbit, delay_ms):
+    World(Policy(), link := ModelLink(up=Way(mbit, delay_ms), down=Way(None, delay_ms), connections=8)).run(
+        12
+    )
+    assert link.goodput(0, 12) > 0.92
+    assert link.added_ping() < 0.018
+
+
 def test_a_link_that_stops_for_seconds_goes_on_where_it_was():
     World(Policy(), link := field_link("spiky", connections=8)).run(30)
     assert link.goodput(0, 30) > 0.85
