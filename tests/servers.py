@@ -2,9 +2,12 @@
 
 import contextlib
 import functools
+import json
 import os
 import socket
 import subprocess
+import sys
+import uuid
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +16,7 @@ from tests.programs import free_port, need
 
 BUCKET = "bucket"
 ACCESS_KEY, SECRET_KEY = "AKIDFORTESTS", "secret/for+tests"
+WRITER_KEY = "AKIDTHATONLYWRITES"
 
 NGINX_CONFIG = """
 user root; daemon off; master_process off; pid {home}/pid; error_log {home}/error.log;
@@ -101,6 +105,104 @@ def moto_s3():
     host, port = _address(None)
     with _running([need("moto_server"), "-H", host, "-p", port], port, None):
         yield f"http://{host}:{port}"
+
+
+@contextlib.contextmanager
+def seaweedfs(home):
+    """WRITER_KEY may do nothing but write."""
+    from botocore.exceptions import ClientError
+
+    identities = [
+        {"name": key, "credentials": [{"accessKey": key, "secretKey": SECRET_KEY}], "actions": actions}
+        for key, actions in ((ACCESS_KEY, ["Admin", "Read", "List", "Write"]), (WRITER_KEY, ["Write"]))
+    ]
+    (home / "data").mkdir(parents=True)
+    (home / "s3.json").write_text(json.dumps({"identities": identities}))
+    names = [f"{part}.port{kind}" for part in ("master", "volume", "filer", "s3") for kind in ("", ".grpc")]
+    with contextlib.ExitStack() as stack:
+        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in names]
+        ports = {name: each.getsockname()[1] for name, each in zip(names, held, strict=True)}
+    settings = ports | {
+        "dir": home / "data",
+        "ip": "127.0.0.1",
+        "master.telemetry": "false",
+        "master.volumeSizeLimitMB": 256,
+        "master.electionTimeout": "200ms",
+        "volume.max": 16,
+        "volume.minFreeSpace": 0,
+        "filer.localSocket": home / "f",
+        "s3.localSocket": home / "s",
+        "s3.config": home / "s3.json",
+        "s3.port.iceberg": 0,
+        "s3.port.lance": 0,
+    }
+    command = [need("weed"), "server", "-s3", *(f"-{name}={value}" for name, value in settings.items())]
+    url = f"http://127.0.0.1:{ports['s3.port']}"
+    with _running(command, ports["s3.port"], None), contextlib.closing(s3_client(url)) as client:
+
+        def stores():
+            with contextlib.suppress(ClientError):
+                return client.put_object(Bucket=BUCKET, Key="ready", Body=b"x")
+
+        client.create_bucket(Bucket=BUCKET)
+        wait_until(stores, "a volume")
+        yield url
+
+
+@contextlib.contextmanager
+def wsgidav(home, login=None):
+    """WebDAV that writes in place."""
+    host, port = _address(None)
+    (home / "root").mkdir(parents=True)
+    users = {login[0]: {"password": login[1]}} if login else True
+    config = {
+        "host": host,
+        "port": port,
+        "provider_mapping": {"/": str(home / "root")},
+        "simple_dc": {"user_mapping": {"*": users}},
+        "http_authenticator": {"accept_digest": False, "default_to_digest": False},
+    }
+    (home / "wsgidav.json").write_text(json.dumps(config))
+    with _running([need("wsgidav"), "--config", home / "wsgidav.json"], port, None):
+        yield Server(f"http://{host}:{port}", home / "root")
+
+
+class TusServer(Server):
+    @property
+    def to(self):
+        return f"tus+{self.url}/files/"
+
+    def uploads(self):
+        """The content of every upload that it holds, finished or not. Both servers name them by UUID."""
+        found = []
+        for path in self.root.iterdir():
+            with contextlib.suppress(ValueError, FileNotFoundError):
+                uuid.UUID(path.name)
+                found.append(path.read_bytes())
+        return found
+
+
+@contextlib.contextmanager
+def tuspyserver(home, lab=None):
+    """It keeps an upload locked for a request on a dead link, and deletes parts when it joins them."""
+    host, port = _address(lab)
+    (home / "root").mkdir(parents=True)
+    script = Path(__file__).parent / "send/tus/tuspyserver_app.py"
+    with _running([sys.executable, script, host, port, home / "root"], port, lab):
+        yield TusServer(f"http://{host}:{port}", home / "root")
+
+
+@contextlib.contextmanager
+def resumable_upload(home, lab=None, options=()):
+    """It checks checksums, and keeps parts until they are deleted."""
+    host, port = _address(lab)
+    (home / "root").mkdir(parents=True)
+    places = ["--host", host, "--port", port, "--upload-dir", home / "root", "--db-path", home / "db"]
+    with _running([need("resumable-upload"), "serve", *places, "--enable-downloads", *options], port, lab):
+        yield TusServer(f"http://{host}:{port}", home / "root")
+
+
+TUS_SERVERS = {"tuspyserver": tuspyserver, "resumable-upload": resumable_upload}
 
 
 @functools.cache

@@ -24,7 +24,7 @@ from splitter.telemetry.logs import configure_logging
 Command = Callable[..., Any]
 
 PATIENCE_SECONDS = 15.0
-PLAIN_SCHEMES = ("tcp", "http")
+PLAIN_SCHEMES = ("tcp", "http", "tus+http")
 _PER_LINK = {
     "limit": ("RATE", "The most that a link may carry."),
     "priority": ("N", "A higher number takes only what the lower ones cannot carry.  [default: 1]"),
@@ -123,13 +123,14 @@ def link_options(command: Command, *, http: bool = True) -> Command:
     def wrapper(**given: Any) -> Any:
         return command(links=_links(given), **given)
 
+    schemes = "tcp, tls, http, https, tus+http, tus+https or s3" if http else "tcp or tls"
     options = [
         click.option(
             "--to",
             multiple=True,
             required=True,
             metavar="URL",
-            help=f"Where to send: {'tcp, tls, http, https or s3' if http else 'tcp or tls'}. Repeats.",
+            help=f"Where to send: {schemes}. Repeats.",
         ),
         click.option(
             "--via", multiple=True, metavar="DEVICE|ADDRESS", help="The way out: one link each. Repeats."
@@ -178,16 +179,22 @@ def wait_option(command: Command) -> Command:
 _HTTP_OPTIONS = (
     click.option("--method", metavar="PUT|POST", help="For HTTP links.  [default: PUT]"),
     click.option(
+        "--form-field", metavar="NAME", help="For HTTP links: POST each file as this field of a form."
+    ),
+    click.option(
+        "--part-size", metavar="SIZE", help="For S3 and tus links.  [default: follows the file's size]"
+    ),
+    click.option(
         "--header",
         multiple=True,
         metavar="'NAME: VALUE'",
-        help="For HTTP links; @FILE reads one a line. Repeats.",
+        help="For HTTP, tus and S3 links; @FILE reads one a line. Repeats.",
     ),
     click.option(
         "--basic-auth-file",
         type=FILE,
         metavar="FILE",
-        help="Holds user:password for HTTP links.  [default: $SPLITTER_BASIC_AUTH]",
+        help="Holds user:password for HTTP and tus links.  [default: $SPLITTER_BASIC_AUTH]",
     ),
 )
 
@@ -198,6 +205,8 @@ def _links(given: dict[str, Any]) -> list[LinkSpec]:
         to="",
         ca_file=given.pop("ca_file"),
         method=given.pop("method", None),
+        form_field=given.pop("form_field", None),
+        part_size=given.pop("part_size", None),
         headers=_headers(given.pop("header", ())),
         token=load_token(given.pop("token_file")),
         basic_auth=load_basic_auth(given.pop("basic_auth_file", None)),

@@ -20,7 +20,7 @@ from splitter.daemon.spool.listing import is_ignored
 from splitter.daemon.spool.spool import DEFAULT_SETTLE, SpoolSettings
 from splitter.engine.channel import Terms
 from splitter.engine.policy import Policy
-from splitter.links.parse import LinkError, LinkWords, describe_links
+from splitter.links.parse import TUS_SCHEMES, LinkError, LinkWords, describe_links
 from splitter.links.spec import LinkSpec
 from splitter.net.tls import client_context
 from splitter.protocols.base import Feedback
@@ -119,8 +119,8 @@ def _links(tables: list[schema.Link], folder: Path) -> list[LinkSpec]:
 
 
 def _check_destination(index: int, link: LinkSpec) -> None:
-    names_one_file = not link.url.raw_path.endswith("/") and (link.method == "PUT" or link.url.scheme == "s3")
-    if names_one_file:
+    adds_names = link.url.scheme == "s3" or (link.method == "PUT" and link.url.scheme not in TUS_SCHEMES)
+    if adds_names and not link.url.raw_path.endswith("/"):
         raise LinkError(index, "to", "the URL names a single file: end it with / to add each file's name")
     if link.url.scheme == "s3":
         from splitter.send.s3.carrier import bucket_class

@@ -55,6 +55,8 @@ class Link(Table):
     token_file: str | None = None
     basic_auth_file: str | None = None
     method: str | None = None
+    form_field: str | None = None
+    part_size: Quantity | None = None
     headers: dict[str, str] = {}
 
 
@@ -90,6 +92,8 @@ EXAMPLES = {
     "token_file": '"/etc/splitter/token"',
     "basic_auth_file": '"/etc/splitter/login"',
     "method": '"PUT"',
+    "form_field": '"file"',
+    "part_size": '"16MiB"',
     "headers": '{ X-Site = "north" }',
 }
 

@@ -5,12 +5,14 @@ No message here quotes a URL or a header's value: either may hold a secret.
 
 import os
 import re
+import string
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
-from urllib.parse import quote, unquote_to_bytes
+from urllib.parse import quote, unquote_to_bytes, urlsplit
 
 from yarl import URL
 
@@ -18,7 +20,7 @@ from splitter.common.address import format_host_port, is_address, is_host
 from splitter.common.errors import UsageError, describe
 from splitter.common.names import LONGEST_PART
 from splitter.common.units import parse_duration, parse_rate, parse_size
-from splitter.links.spec import MAX_LINKS, LinkSpec
+from splitter.links.spec import LARGEST_S3_PART, MAX_LINKS, SMALLEST_S3_PART, LinkSpec
 from splitter.wire.frames import DEFAULT_PORT
 
 T = TypeVar("T")
@@ -26,12 +28,17 @@ V = TypeVar("V")
 
 SOCKET_SCHEMES = ("tcp", "tls")
 HTTP_SCHEMES = ("http", "https")
-SCHEMES = (*SOCKET_SCHEMES, *HTTP_SCHEMES, "s3")
+TUS_SCHEMES = ("tus+http", "tus+https")
+WEB_SCHEMES = (*HTTP_SCHEMES, *TUS_SCHEMES)
+SCHEMES = (*SOCKET_SCHEMES, *WEB_SCHEMES, "s3")
 MAX_NAME_LENGTH = 100
 MAX_PRIORITY = 100
 MAX_DEVICE_BYTES = 15
 _HEADER_NAME = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
 _FRAMING_HEADERS = ("content-length", "transfer-encoding", "connection")
+# Controls, undecodable bytes and line breaks; and the marks that reorder the text that follows a name.
+_UNSAFE_CATEGORIES = ("Cc", "Cs", "Zl", "Zp")
+_REORDERING = ("LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI")
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,8 @@ class LinkWords:
     headers: Sequence[tuple[str, str]] = field(default=(), repr=False)
     token: str | None = field(default=None, repr=False)
     basic_auth: tuple[str, str] | None = field(default=None, repr=False)
+    form_field: str | None = None
+    part_size: str | None = None
 
 
 class LinkError(UsageError):
@@ -93,7 +102,7 @@ def parse_url(text: str, *, password_allowed: bool = False) -> URL:
     scheme, separator, _ = text.strip().partition("://")
     scheme = scheme.lower()
     if not separator or scheme not in SCHEMES:
-        raise UsageError("the URL must start with tcp://, tls://, http://, https:// or s3://")
+        raise UsageError(f"the URL must start with one of {', '.join(f'{each}://' for each in SCHEMES)}")
     try:
         url = URL(text.strip())
         host, port = url.raw_host, url.explicit_port
@@ -110,8 +119,8 @@ def parse_url(text: str, *, password_allowed: bool = False) -> URL:
             raise UsageError("an s3:// URL is s3://BUCKET/PREFIX/: name the server in AWS_ENDPOINT_URL")
         # Keys are written as they are, so %, ? and # are ordinary characters.
         return URL.build(scheme="s3", host=host, path="/" + "".join(text.strip().split("/", 3)[3:]))
-    if scheme in HTTP_SCHEMES:
-        return url.with_fragment(None)
+    if scheme in WEB_SCHEMES:
+        return _as_typed(url, text.strip())
     if url.query_string or url.fragment:
         raise UsageError(
             f"write {scheme}://HOST:PORT/FOLDER/, with %3F for a ? and %23 for a # in the folder"
@@ -119,6 +128,30 @@ def parse_url(text: str, *, password_allowed: bool = False) -> URL:
     receiver = url.origin().with_port(DEFAULT_PORT if port is None else port)
     folder = _receiver_folder("".join(text.strip().split("/", 3)[3:]))
     return receiver.with_path(f"/{quote(folder)}/", encoded=True) if folder else receiver
+
+
+def keep_escapes(text: str) -> str:
+    """Escape only what a request line cannot hold. A signature covers a URL's exact spelling."""
+    return quote(os.fsencode(text), safe=string.punctuation)
+
+
+def _as_typed(url: URL, text: str) -> URL:
+    typed = urlsplit(text)
+    folders: list[str] = []
+    for segment in (segments := typed.path.split("/")[1:]):
+        if segment == "..":
+            del folders[-1:]
+        elif segment != ".":
+            folders.append(segment)
+    if segments[-1:] in (["."], [".."]):
+        folders.append("")
+    return URL.build(
+        scheme=url.scheme,
+        authority=url.raw_authority,
+        path=keep_escapes("/" + "/".join(folders)),
+        query_string=keep_escapes(typed.query),
+        encoded=True,
+    )
 
 
 def _receiver_folder(path: str) -> bytes:
@@ -163,7 +196,7 @@ def _describe(index: int, words: LinkWords, passwords_in_urls: bool) -> LinkSpec
     if url.explicit_port == 0:
         raise LinkError(index, "to", "the port must be from 1 to 65535")
     login = (url.user or "", url.password or "") if url.user or url.password else words.basic_auth
-    return LinkSpec(
+    spec = LinkSpec(
         name=read("name", _name, ""),
         url=url.with_user(None),
         via=read("via", _via, None),
@@ -174,10 +207,24 @@ def _describe(index: int, words: LinkWords, passwords_in_urls: bool) -> LinkSpec
         delay_budget=read("delay_budget", _delay_budget, None),
         ca_file=read("ca_file", _ca_file, None),
         token=None if url.scheme == "s3" else words.token,
-        basic_auth=login if url.scheme in HTTP_SCHEMES else None,
-        method=read("method", _method, "PUT"),
+        basic_auth=login if url.scheme in WEB_SCHEMES else None,
+        method=read("method", _method, "PUT" if words.form_field is None else "POST"),
         headers=read("headers", _headers, ()),
+        form_field=read("form_field", _form_field, None),
+        part_size=read("part_size", lambda text: _part_size(str(text), url.scheme), None),
     )
+    if spec.form_field is not None:
+        _check_form(index, spec)
+    return spec
+
+
+def _check_form(index: int, spec: LinkSpec) -> None:
+    if spec.url.scheme not in HTTP_SCHEMES:
+        raise LinkError(index, "form_field", "only http:// and https:// links send forms: leave it out")
+    if spec.method != "POST":
+        raise LinkError(index, "method", "a form is sent with POST: leave the method out")
+    if any(name.lower() == "content-type" for name, _ in spec.headers):
+        raise LinkError(index, "headers", "splitter sets a form's Content-Type itself: leave it out")
 
 
 def _names(specs: Sequence[LinkSpec]) -> list[str]:
@@ -207,9 +254,27 @@ def _place(url: URL) -> str:
 
 
 def _name(text: str) -> str:
-    if not text.strip() or len(text) > MAX_NAME_LENGTH or not text.isprintable():
+    # Not `isprintable`, which refuses the joiners of emoji and of Persian, and characters new to Unicode.
+    kinds = [unicodedata.category(each) for each in text]
+    visible = any(kind not in ("Cf", "Zs") for kind in kinds)
+    unsafe = any(kind in _UNSAFE_CATEGORIES for kind in kinds)
+    reorders = any(unicodedata.bidirectional(each) in _REORDERING for each in text)
+    if not visible or unsafe or reorders or len(text) > MAX_NAME_LENGTH:
         raise UsageError(f"a name is 1 to {MAX_NAME_LENGTH} characters, with no control characters")
     return text
+
+
+def _form_field(text: str) -> str:
+    if "=" in text or text.startswith("@"):
+        raise UsageError("give only the name of the form's file field, such as file")
+    return _name(text)
+
+
+def _part_size(text: str, scheme: str) -> int:
+    size = parse_size(text)
+    if scheme == "s3" and not SMALLEST_S3_PART <= size <= LARGEST_S3_PART:
+        raise UsageError(f"S3 takes parts of 5MiB to 5GiB, not {text!r}")
+    return size
 
 
 def _via(text: str) -> str:

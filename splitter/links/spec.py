@@ -6,6 +6,8 @@ from pathlib import Path
 from yarl import URL
 
 MAX_LINKS = 64
+SMALLEST_S3_PART = 5 << 20
+LARGEST_S3_PART = 5 << 30
 
 
 @dataclass(frozen=True)
@@ -28,3 +30,12 @@ class LinkSpec:
     basic_auth: tuple[str, str] | None = field(default=None, repr=False)
     method: str = "PUT"
     headers: tuple[tuple[str, str], ...] = field(default=(), repr=False)
+    form_field: str | None = None
+    """Each file is POSTed as this field of a form, not as the whole body."""
+    part_size: int | None = None
+    """None lets the file's size decide."""
+
+    @property
+    def http_url(self) -> URL:
+        """The URL that requests go to: that of a tus link without its `tus+`."""
+        return self.url.with_scheme(self.url.scheme.removeprefix("tus+"))

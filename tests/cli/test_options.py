@@ -64,3 +64,11 @@ def test_secret_headers_and_passwords_come_from_files(tmp_path):
     )["links"]
     assert link.headers == (("X-Key", "a:b"), ("X-Other", "c"))
     assert link.basic_auth == ("ada", "hunter2")
+
+
+def test_a_form_implies_post_and_a_part_size_is_bytes():
+    (form,) = parse("--to=https://box/upload", "--form-field=file")["links"]
+    assert (form.method, form.form_field) == ("POST", "file")
+    assert parse("--to=tus+https://box/files/", "--part-size=16MiB")["links"][0].part_size == 16 << 20
+    with pytest.raises(UsageError, match=r"^--part-size: S3 takes parts of 5MiB to 5GiB"):
+        parse("--to=s3://pail/", "--part-size=1MiB")

@@ -55,8 +55,11 @@ def test_an_s3_prefix_is_literal():
 @pytest.mark.parametrize(
     ("key", "value"),
     [
-        *(("to", url) for url in ["box:7447", "ftp://box", "tcp://", "tcp://box:0", "tcp://box:99999", "tcp://::1",
-                                  "tcp://box/../dir", "tcp://box/a/%2e%2e/", "tcp://box/dir?x", "tcp://a b", "s3://pail:9000/", "http://[::1/"]),
+        *(("to", url) for url in ["box:7447", "ftp://box", "tcp://", "tcp://box:0", "tcp://box:99999",
+                                  "tcp://::1", "tcp://box/../dir", "tcp://box/a/%2e%2e/", "tcp://box/dir?x",
+                                  "tcp://a b", "s3://pail:9000/", "http://[::1/", "tus://box/", "tus+http://"]),
+        *(("name", name) for name in ["\u200d", " ", "a\u202eb", "a\u2028b", "a\x1b[0m", "\udcff"]),
+        ("form_field", "file"), ("part_size", "16"),
         ("via", "a/b"), ("via", "x" * 16), ("via", ""), ("name", "a\nb"), ("priority", 0), ("priority", True),
         ("limit", "10"), ("billing_day", "32"), ("delay_budget", "0ms"), ("method", "GET"),
         ("headers", [("A", "b\r\nC: d")]), ("headers", [("Content-Length", "1")]),
@@ -98,3 +101,49 @@ def test_a_receivers_token_is_never_a_bearer_token():
 def test_the_number_of_links_is_limited():
     with pytest.raises(UsageError, match="1 to 64 links, not 65"):
         describe_links([LinkWords("tcp://box")] * 65)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "\U0001f468\u200d\U0001f469\u200d\U0001f467 home",
+        "\U0001f3f4\U000e0067\U000e0062\U000e0073\U000e0063\U000e0074\U000e007f",
+        "\u0645\u06cc\u200c\u0631\u0648\u0645",
+        "LTE\u00a02",
+        "\U0001fae9",
+    ],
+    ids=["joined emoji", "flag", "Persian", "no-break space", "newer than Python"],
+)
+def test_a_name_may_be_any_text_that_people_write(name):
+    assert describe_links([LinkWords("tcp://box", name=name)])[0].name == name
+
+
+@pytest.mark.parametrize(
+    ("typed", "sent"),
+    [
+        ("/a%3Ab%26c%28%7e%2f:(/?k=a%2Fb%3d+c&d", "/a%3Ab%26c%28%7e%2f:(/?k=a%2Fb%3d+c&d"),
+        ("/a b/ü?x=é#part", "/a%20b/%C3%BC?x=%C3%A9"),
+        ("/a/./b/../c//d/..", "/a/c//"),
+        ("", "/"),
+    ],
+)
+@pytest.mark.parametrize("scheme", ["https", "tus+https"])
+def test_a_web_url_keeps_its_escapes(scheme, typed, sent):
+    (link,) = describe_links([LinkWords(f"{scheme}://me:pw@[::1]{typed}")], passwords_in_urls=True)
+    assert (link.http_url.raw_path_qs, link.http_url.port, link.basic_auth) == (sent, 443, ("me", "pw"))
+
+
+@pytest.mark.parametrize(
+    ("words", "key"),
+    [
+        ({"to": "s3://pail/", "part_size": "5MB"}, "part_size"),
+        ({"to": "s3://pail/", "part_size": "6GiB"}, "part_size"),
+        ({"to": "http://box/", "form_field": "file=@x"}, "form_field"),
+        ({"to": "http://box/", "form_field": "file", "method": "PUT"}, "method"),
+        ({"to": "http://box/", "form_field": "file", "headers": [("content-type", "a/b")]}, "headers"),
+    ],
+)
+def test_a_part_size_or_a_form_that_cannot_work_is_refused(words, key):
+    with pytest.raises(LinkError) as caught:
+        describe_links([LinkWords(**words)])
+    assert caught.value.key == key

@@ -4,6 +4,8 @@ import contextlib
 import io
 import os
 import random
+import sys
+from unittest import mock
 
 import aiohttp
 import anyio
@@ -13,7 +15,7 @@ from yarl import URL
 from splitter.common.errors import SplitterError
 from splitter.engine.policy import Policy
 from splitter.links.parse import LinkWords, describe_links
-from splitter.send.carrier import Item
+from splitter.send.carrier import Existing, Item
 from splitter.send.sender import open_sender
 
 MIB = 1 << 20
@@ -24,6 +26,21 @@ def item(folder, name, size):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(os.urandom(size))
     return Item(name, path)
+
+
+def again(one, existing=Existing.FAIL):
+    return Item(one.name, one.path, existing=existing)
+
+
+def rewrite_keeping_time(path, offset=0):
+    """Change one byte, so that only the change time tells."""
+    before = path.stat()
+    with path.open("r+b") as file:
+        file.seek(offset)
+        flipped = bytes([file.read(1)[0] ^ 1])
+        file.seek(offset)
+        file.write(flipped)
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
 
 
 def mixed_folder(path, largest):
@@ -51,6 +68,16 @@ async def attempt(sender, one):
             return await sender.deliver(one)
     except SplitterError as error:
         return error
+
+
+async def pipe(sender, name, path, existing=Existing.FAIL):
+    """As `attempt`, with the file as standard input."""
+    with path.open() as stream, mock.patch.object(sys, "stdin", stream):
+        return await attempt(sender, Item(name, None, existing=existing))
+
+
+def sent_bytes(sender):
+    return sum(link.delivered_bytes + link.resent_bytes for link in sender.links)
 
 
 async def deliver(url, one, *links, **shared):
@@ -102,13 +129,15 @@ async def interfering(upstream, meddle):
     ) as session:
 
         async def handle(request):
-            async def forward(body):
-                url = URL(upstream + request.raw_path, encoded=True)
+            async def forward(body, path=request.raw_path):
+                url = URL(upstream + path, encoded=True)
                 async with session.request(
                     request.method, url, headers=request.headers, data=io.BytesIO(body) if body else None
                 ) as reply:
-                    names = ("ETag", "Content-Length", "Content-Range")
-                    kept = {name: reply.headers[name] for name in names if name in reply.headers}
+                    names = ("etag", "content-length", "content-range", "location", "tus-", "upload-")
+                    kept = {
+                        name: text for name, text in reply.headers.items() if name.lower().startswith(names)
+                    }
                     return web.Response(status=reply.status, body=await reply.read(), headers=kept)
 
             return await meddle(request, await request.content.read(), forward)

@@ -1,1 +1,1 @@
-"""Sending to HTTP servers, and the request scheduler that S3 shares."""
+"""Sending to HTTP servers, and the links and requests that S3 and tus share."""

@@ -1,41 +1,127 @@
-"""What the carriers for plain HTTP and for S3 share: links, a dispatcher, and filler that is never stored."""
+"""What the carriers for HTTP, S3 and tus share: links, a dispatcher, and filler that is never stored."""
 
+import time
 from abc import abstractmethod
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import anyio
 from anyio.abc import TaskStatus
 from yarl import URL
 
 from splitter.common.errors import SplitterError
+from splitter.common.names import MOST_COPIES, dated_name
+from splitter.common.state import state_directory
+from splitter.engine.channel import State
 from splitter.links.link import LinkContext
 from splitter.links.spec import LinkSpec
-from splitter.send.carrier import Carrier
+from splitter.send.carrier import Carrier, Existing, Item, NameTaken, Receipt
 from splitter.send.http.body import Filler
-from splitter.send.http.dispatch import Dispatcher
+from splitter.send.http.client import HttpClient
+from splitter.send.http.connector import Unreachable
 from splitter.send.http.link import HttpLink
-from splitter.send.http.message import LinkLost, Reply, Transfer, TryAgain
+from splitter.send.http.message import LinkLost, Reply, Request, Transfer, TryAgain, Way
+from splitter.send.http.scheduling.dispatch import Dispatcher
+from splitter.send.http.state.register import Register
 
-LARGEST_FILLER = 1 << 30
 SMALLEST_FILLER = 64 << 10
 FILLER_PAUSE = 0.05
 FILLER_FAILURES = 8
 LAST_REQUEST_SECONDS = 2.0
+LAST_REQUEST_LINKS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class _LastWay:
+    spec: LinkSpec
+    client: HttpClient
+
+    async def fetch(self, request: Request) -> Reply:
+        return await self.client.fetch(request)
+
+
+async def last_request(link: HttpLink, call: Callable[[Way], Awaitable[object]]) -> bool:
+    """Whether it went through. It needs no running link, so it works after Ctrl-C too."""
+    with (
+        anyio.move_on_after(LAST_REQUEST_SECONDS + 8 * link.rtt, shield=True),
+        suppress(Unreachable, LinkLost, TryAgain, SplitterError),
+    ):
+        async with link.new_client() as client:
+            await call(_LastWay(link.spec, client))
+            return True
+    return False
+
+
+async def under_free_name(item: Item, send: Callable[[str], Awaitable[Receipt]]) -> Receipt:
+    """Send under the item's name or, for standard input that is to be kept beside it, a dated one."""
+    if item.path is not None or item.existing is not Existing.KEEP_BOTH:
+        return await send(item.name)
+    with suppress(NameTaken):
+        return await send(item.name)
+    now = time.time_ns()
+    for copy in range(1, MOST_COPIES + 1):
+        name = dated_name(item.name, now, copy)
+        with suppress(NameTaken):
+            return replace(await send(name), stored_as=name)
+    raise NameTaken(f"that name is taken, and so are {MOST_COPIES} dated ones")
 
 
 class RequestCarrier(Carrier):
     # The more files are in view, the better their sizes can be matched to the links.
     concurrency = 128
+    largest_filler = 1 << 30
 
     def __init__(self, context: LinkContext) -> None:
         super().__init__(context)
         self.dispatcher = Dispatcher()
+        self.register = Register(state_directory())
+
+    @property
+    def links(self) -> list[HttpLink]:
+        return [link for link in self.context.links if isinstance(link, HttpLink)]
+
+    @property
+    def downloaded_bytes(self) -> int:
+        """What was read back from the far end, to compare it."""
+        return sum(link.throttle.downloaded_bytes for link in self.links)
+
+    @property
+    def part_size(self) -> int | None:
+        return next((link.spec.part_size for link in self.links if link.spec.part_size), None)
+
+    @property
+    def parts_ahead(self) -> int:
+        """How many parts of one file to have in view."""
+        return 2 * len(self.links) + 2
+
+    async def tidy_up(self, call: Callable[[Way], Awaitable[object]]) -> bool:
+        """A `last_request` over the first link that can make it."""
+        links = [link for link in self.links if not link.capped]
+        links.sort(key=lambda link: (link.state is not State.UP, link.spec.priority))
+        for link in links[:LAST_REQUEST_LINKS]:
+            if await last_request(link, call):
+                return True
+        return False
+
+    async def ask_once(self, question: Callable[[HttpLink], Awaitable[bool]]) -> bool:
+        """False also if the server fails or refuses to answer."""
+
+        async def ask(link: HttpLink) -> bool:
+            with suppress(TryAgain, SplitterError):
+                return await question(link)
+            return False
+
+        return await self.dispatcher.errand(ask)
 
     def make_link(self, spec: LinkSpec) -> HttpLink:
         return HttpLink(spec, self.context, self, spec.ca_file)
 
     async def run(self) -> None:
-        await self.dispatcher.run()
+        try:
+            await self.dispatcher.run()
+        finally:
+            self.register.close()
 
     def attach(self, link: HttpLink) -> None:
         self.dispatcher.attach(link)
@@ -54,7 +140,7 @@ class RequestCarrier(Carrier):
     def refusal(self, link: HttpLink, reply: Reply) -> Exception: ...
 
     async def fill(self, link: HttpLink) -> None:
-        size, failures = LARGEST_FILLER, 0
+        size, failures = self.largest_filler, 0
         async with anyio.create_task_group() as tasks:
             while True:
                 filler = Filler(size)

@@ -1,21 +1,19 @@
-"""Request bodies: a stretch of a file, standard input kept for resending, and filler."""
+"""Request bodies: a stretch of a file, a form, standard input kept for resending, and filler."""
 
 import hashlib
 import os
 import tempfile
-from collections.abc import Awaitable, Callable
+import threading
 from pathlib import Path
 
 import anyio
 
 from splitter.common.errors import describe
 from splitter.send.carrier import DeliveryError, Item
-from splitter.send.http.message import Body, Reply
+from splitter.send.http.message import Body
 from splitter.send.source import Source
 
 BLOCK = 256 << 10
-
-Download = Callable[[Callable[[bytes], Awaitable[bool]]], Awaitable[Reply]]
 
 
 class NoBody(Body):
@@ -34,6 +32,10 @@ class FileBody(Body):
 
     async def read(self, offset: int) -> bytes:
         return await anyio.to_thread.run_sync(self._read, offset)
+
+    async def holds(self, offset: int, data: bytes) -> bool:
+        fits = offset + len(data) <= self.size
+        return fits and data == await anyio.to_thread.run_sync(self._read, offset, len(data))
 
     def _read(self, offset: int, length: int = BLOCK) -> bytes:
         block = self.source.read_at(self._start + offset, min(length, self.size - offset))
@@ -55,26 +57,58 @@ class FileBody(Body):
         await anyio.to_thread.run_sync(work)
         return [each.digest() for each in hashes]
 
-    async def matches(self, download: Download) -> bool:
-        return await self.length_of_copy(download) == self.size
 
-    async def length_of_copy(self, download: Download) -> int | None:
-        """None unless the far end's copy is this body or a beginning of it. Stops at the first difference."""
-        offset, same = 0, True
+class WholeFile(FileBody):
+    """Takes the file's SHA-256 as it is sent or compared, which saves reading it once more."""
 
-        async def compare(theirs: bytes) -> bool:
-            nonlocal offset, same
-            same = offset + len(theirs) <= self.size
-            same = same and theirs == await anyio.to_thread.run_sync(self._read, offset, len(theirs))
-            offset += len(theirs)
-            return same
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        self._hash, self._hashed = hashlib.sha256(), 0
+        self._lock = threading.Lock()
 
-        reply = await download(compare)
-        if reply.may_pass:
-            raise reply.try_again(f"the server answered {reply.summary}")
-        if reply.status not in (200, 206):
-            raise DeliveryError(f"that name is taken, and reading it back to compare gave {reply.summary}")
-        return offset if same else None
+    def _read(self, offset: int, length: int = BLOCK) -> bytes:
+        block = super()._read(offset, length)
+        with self._lock:
+            if offset <= self._hashed < offset + len(block):
+                self._hash.update(memoryview(block)[self._hashed - offset :])
+                self._hashed = offset + len(block)
+        return block
+
+    async def sha256(self) -> bytes:
+        def read_the_rest() -> None:
+            while self._hashed < self.size:
+                anyio.from_thread.check_cancelled()
+                self._read(self._hashed)
+
+        if self._hashed < self.size:
+            await anyio.to_thread.run_sync(read_the_rest)
+        return self._hash.digest()
+
+
+class Form(Body):
+    """A file as the one field of `multipart/form-data`, written as a browser writes it."""
+
+    def __init__(self, field: str, name: str, file: FileBody) -> None:
+        boundary = f"splitter-{os.urandom(16).hex()}"
+        self.content_type = f"multipart/form-data; boundary={boundary}"
+        field, name = (
+            each.replace('"', "%22").replace("\r", "%0D").replace("\n", "%0A") for each in (field, name)
+        )
+        self._opening = os.fsencode(
+            f'--{boundary}\r\nContent-Disposition: form-data; name="{field}"; filename="{name}"\r\n'
+            "Content-Type: application/octet-stream\r\n\r\n"
+        )
+        self._closing = f"\r\n--{boundary}--\r\n".encode()
+        self._file = file
+        super().__init__(len(self._opening) + file.size + len(self._closing))
+
+    async def read(self, offset: int) -> bytes:
+        within = offset - len(self._opening)
+        if within < 0:
+            return self._opening[offset:]
+        if within < self._file.size:
+            return await self._file.read(within)
+        return self._closing[within - self._file.size :]
 
 
 class Filler(Body):
@@ -95,6 +129,15 @@ class Filler(Body):
 
 async def open_source(item: Item) -> Source:
     return await anyio.to_thread.run_sync(Source, item)
+
+
+async def open_whole(item: Item) -> Source:
+    """As a file even if it is standard input."""
+    source = await open_source(item)
+    if source.size is not None:
+        return source
+    with source:
+        return await spool(source)
 
 
 async def spool(stream: Source, limit: int | None = None) -> Source:

@@ -1,38 +1,34 @@
 """Whole files to ordinary upload endpoints, each on one link."""
 
 import functools
-from contextlib import suppress
+import re
+from urllib.parse import unquote
 
-import anyio
 from yarl import URL
 
 from splitter.common.log import log
 from splitter.common.text import printable
 from splitter.links.link import LinkContext
 from splitter.links.spec import LinkSpec
-from splitter.send.carrier import DeliveryError, Item, Receipt
-from splitter.send.http.base import LAST_REQUEST_SECONDS, RequestCarrier
-from splitter.send.http.body import FileBody, NoBody, open_source, spool
-from splitter.send.http.connector import Unreachable
-from splitter.send.http.endpoint import (
-    MISSING_PARENT,
-    Endpoint,
-    Found,
-    build_request,
-    escape,
-    parent,
-    refusal,
-    unused_name_beside,
-)
-from splitter.send.http.job import Job
+from splitter.send.carrier import DeliveryError, Existing, Item, NameTaken, Receipt
+from splitter.send.http.base import RequestCarrier, last_request, under_free_name
+from splitter.send.http.body import FileBody, Form, WholeFile, open_whole
+from splitter.send.http.endpoint import Endpoint, escape, unused_name_beside
 from splitter.send.http.link import HttpLink
-from splitter.send.http.message import LinkLost, Reply, Transfer, TryAgain
+from splitter.send.http.message import Reply, Transfer, Way
+from splitter.send.http.put import TAKEN, Put
+from splitter.send.http.requester import Requester, build_request, follow, location, refusal
+from splitter.send.http.scheduling.job import Job
+from splitter.send.source import Source
+
+_LOGIN_PAGE = re.compile(r"(?i)(wp-)?(log|sign)[-_]?(in|on)(\.\w+)?")
 
 
 class HttpCarrier(RequestCarrier):
     def __init__(self, context: LinkContext) -> None:
         super().__init__(context)
-        self._endpoint = functools.cache(Endpoint)
+        self._requester = Requester()
+        self._endpoint = functools.cache(functools.partial(Endpoint, self._requester))
         self._filler_url = functools.cache(unused_name_beside)
 
     async def locate(self, spec: LinkSpec) -> URL:
@@ -41,18 +37,23 @@ class HttpCarrier(RequestCarrier):
     def refusal(self, link: HttpLink, reply: Reply) -> Exception:
         return refusal(link.spec, reply)
 
+    async def has(self, name: str) -> bool:
+        async def shown(link: HttpLink) -> bool:
+            endpoint = self._endpoint(link.spec.url)
+            if not endpoint.takes_names or link.spec.method != "PUT":
+                return False
+            seen = await endpoint.look(link, endpoint.target(name, "PUT"))
+            return seen is not None and seen.status == 200
+
+        return await self.ask_once(shown)
+
     async def deliver(self, item: Item) -> Receipt:
         if item.folder:
-            return await self.dispatcher.carry(Job(lambda link, _: self._make_folder(link, item), NoBody()))
-        source = await open_source(item)
-        if source.size is None:
-            with source as stream:
-                source = await spool(stream)
-        with source:
-            body = FileBody(source)
-            # Never raced: on a server that writes in place, the loser would damage the winner's file.
-            send = functools.partial(self._send, item.name, body, set())
-            return await self.dispatcher.carry(Job(send, body))
+            return await self.dispatcher.errand(lambda link: self._make_folder(link, item))
+        if item.path is None and item.existing is Existing.SKIP and await self.has(item.name):
+            raise NameTaken(TAKEN)
+        with await open_whole(item) as source:
+            return await under_free_name(item, functools.partial(self._send, source, item.existing))
 
     async def _make_folder(self, link: HttpLink, item: Item) -> Receipt:
         endpoint = self._endpoint(link.spec.url)
@@ -61,70 +62,69 @@ class HttpCarrier(RequestCarrier):
             log.warning("the server keeps no empty folders", folder=printable(item.name))
         return Receipt(0)
 
-    async def _send(
-        self, name: str, body: FileBody, begun: set[URL], link: HttpLink, transfer: Transfer
-    ) -> Receipt:
-        """`begun` holds the URLs to which an earlier try sent this file, and may have left a stump."""
-        spec, endpoint = link.spec, self._endpoint(link.spec.url)
-        url = endpoint.target(name, spec.method)
-        if spec.method == "POST":
-            named = {
-                "Content-Disposition": f"attachment; filename*=UTF-8''{escape(name).replace('/', '%2F')}"
-            }
-            reply = await link.fetch(build_request(spec, "POST", url, transfer, named))
+    async def _send(self, source: Source, existing: Existing, name: str) -> Receipt:
+        body = WholeFile(source)
+        put = Put(self._requester, self.register, body, existing)
+        form = functools.cache(lambda field: Form(field, name, body))
+
+        async def attempt(link: HttpLink, transfer: Transfer) -> Receipt:
+            if link.spec.method == "PUT":
+                return await put.attempt(link, self._endpoint(link.spec.url), name, transfer)
+            if link.spec.form_field is not None:
+                transfer.body = form(link.spec.form_field)
+            return await self._post(link, name, body, transfer)
+
+        try:
+            # Never raced: on a server that writes in place, the loser would damage the winner's file.
+            receipt = await self.dispatcher.carry(Job(attempt, body))
+        finally:
+            for draft in put.drafts:
+                await self._remove_draft(draft)
+        await put.remember()
+        return receipt
+
+    async def _remove_draft(self, draft: URL) -> None:
+        # Over a link to another server, the request fails before it is sent, and the next link is tried.
+        if not await self.tidy_up(lambda way: self._requester.ask(way, "DELETE", draft)):
+            log.warning("a draft is left on the server", name=draft.name, server=str(draft.origin()))
+
+    async def _post(self, link: HttpLink, name: str, file: FileBody, transfer: Transfer) -> Receipt:
+        url = self._endpoint(link.spec.url).target(name, "POST")
+        if isinstance(transfer.body, Form):
+            # A form has one address, whatever the files are called.
+            url, headers = link.spec.url, {"Content-Type": transfer.body.content_type}
         else:
-            again = url in begun
-            found = await endpoint.find(link, url, body, begun=again)
-            if found is Found.COPY:
-                return Receipt(body.size, already_there=not again)
-            if endpoint.takes_names and "/" in name:
-                await endpoint.make_folder(link, parent(url))
-            begun.add(url)
-            reply = await self._put(link, url, transfer, only_if_new=found is Found.NOTHING)
-            if reply.status == 412:
-                found = await endpoint.find(link, url, body, begun=again)
-                if found is Found.COPY:
-                    return Receipt(body.size, already_there=not again)
-                if found is Found.STUMP:
-                    raise TryAgain("an earlier try left a part of the file on the server")
-                raise DeliveryError("that name is taken (412), and the server does not show by what")
-        if not reply.ok:
-            raise refusal(spec, reply)
-        return Receipt(body.size)
-
-    async def _put(self, link: HttpLink, url: URL, transfer: Transfer, *, only_if_new: bool) -> Reply:
-        endpoint = self._endpoint(link.spec.url)
-
-        async def put() -> Reply:
-            condition = {"If-None-Match": "*"} if only_if_new and endpoint.takes_conditions else None
-            return await link.fetch(build_request(link.spec, "PUT", url, transfer, condition))
-
-        reply = await put()
-        if reply.status == 501 and only_if_new:
-            endpoint.takes_conditions = False
-            reply = await put()
-        if reply.status in MISSING_PARENT and await endpoint.make_folder(link, parent(url), again=True):
-            reply = await put()
-        return reply
+            headers = {
+                "Content-Type": "application/octet-stream",
+                "Content-Disposition": f"attachment; filename*=UTF-8''{escape(name).replace('/', '%2F')}",
+            }
+        reply = await self._requester.ask(link, "POST", url, transfer, headers)
+        if reply.status == 303:
+            _check_result_page(reply, url, name)
+        elif not reply.ok:
+            raise refusal(link.spec, reply)
+        return Receipt(file.size)
 
     async def send_filler(self, link: HttpLink, transfer: Transfer) -> Reply:
         spec = link.spec
         url = self._filler_url(spec.url) if spec.method == "PUT" else spec.url
-        return await link.fetch(build_request(spec, spec.method, url, transfer))
+        return await follow(link.fetch, build_request(spec, spec.method, url, transfer))
 
     async def fill(self, link: HttpLink) -> None:
+        async def remove(way: Way) -> None:
+            """For servers that write in place, and keep an unfinished body."""
+            await self._requester.ask(way, "DELETE", self._filler_url(link.spec.url))
+
         try:
             await super().fill(link)
         finally:
             if link.spec.method == "PUT" and link.delivered_bytes and not link.capped:
-                await self._remove_filler(link)
+                await last_request(link, remove)
 
-    async def _remove_filler(self, link: HttpLink) -> None:
-        """For servers that write in place, and keep an unfinished body."""
-        request = build_request(link.spec, "DELETE", self._filler_url(link.spec.url))
-        with (
-            anyio.move_on_after(LAST_REQUEST_SECONDS, shield=True),
-            suppress(Unreachable, LinkLost, TryAgain),
-        ):
-            async with link.new_client() as client:
-                await client.fetch(request)
+
+def _check_result_page(reply: Reply, asked: URL, name: str) -> None:
+    """A 303 means "done, see there", but web applications also answer so to a stranger."""
+    page = location(reply, asked)
+    segments = set(map(unquote, page.raw_parts)) - set(name.split("/")) - set(asked.parts) if page else set()
+    if any(map(_LOGIN_PAGE.fullmatch, segments)):
+        raise DeliveryError("the server answered 303 with its login page: check the token or the headers")

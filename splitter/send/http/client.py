@@ -1,6 +1,13 @@
-"""Requests over one link, from the time that it connects until it fails."""
+"""Requests over one link, from the time that it connects until it fails.
 
+Each stage of a request has a bound that a trickle of bytes does not renew.
+"""
+
+import asyncio
 import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import replace
 from types import TracebackType
 from typing import Self
 
@@ -10,20 +17,32 @@ from aiohttp.abc import AbstractStreamWriter
 from aiohttp.http import StreamWriter
 
 from splitter.common.errors import describe
-from splitter.links.paced_writer import Pump
-from splitter.send.http.connector import LinkConnector, discard_on_close
-from splitter.send.http.message import LinkLost, Reply, Request, Transfer, TryAgain
+from splitter.links.paced_writer import PacedWriter, Pump
+from splitter.send.http.connector import UNREAD_BODY_SECONDS, LinkConnector, discard_on_close
+from splitter.send.http.message import Download, LinkLost, Reply, Request, Transfer, TryAgain
 
-REPLY_SECONDS = 300
+REPLY_SECONDS = 300.0
+# Where the status is the answer, its body is read only to keep the connection, or to quote a reason.
+SUCCESS_TEXT_SECONDS = 1.0
+FAILURE_TEXT_SECONDS = 10.0
 LARGEST_REPLY = 1 << 20
+# A download must bring this much in every REPLY_SECONDS that it is waited for.
+LEAST_DOWNLOAD = 256 << 10
+LOOK_SECONDS = 1.0
+READ_AHEAD = 32 << 10
+# What a request and its reply cost besides the URL, our own headers and the bodies.
+EXCHANGE_BYTES = 600
+
+_BROKEN = (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError)
 
 
 class _PacedPayload(aiohttp.Payload):
     _autoclose = True
 
     def __init__(self, transfer: Transfer, pump: Pump, connector: LinkConnector) -> None:
-        super().__init__(transfer, content_type="application/octet-stream")
-        self._size = transfer.body.size
+        super().__init__(transfer)
+        self._size = transfer.body.size - transfer.start
+        self.on_written: Callable[[], None] = lambda: None
         self._transfer = transfer
         self._pump = pump
         self._connector = connector
@@ -38,15 +57,16 @@ class _PacedPayload(aiohttp.Payload):
         writer.send_headers()
         if (transport := writer.transport) is None:
             raise ConnectionResetError("the connection was closed")
-        body, offset = self._transfer.body, 0
+        body, offset = self._transfer.body, self._transfer.start
         # It stays attached until the reply comes, so that the last frames are confirmed like the others.
         paced = self._transfer.restart(self._pump.attach(transport))
         try:
             while offset < body.size:
                 block = await body.read(offset)
-                await paced.write(block)
+                await _hand_over(paced, block)
                 offset += len(block)
-            await paced.flush()
+            await _hand_over(paced, None)
+            self.on_written()
         except BaseException as error:
             if isinstance(error, Exception) and not isinstance(error, ConnectionError):
                 self.failure = error
@@ -56,16 +76,39 @@ class _PacedPayload(aiohttp.Payload):
             raise
 
 
+async def _hand_over(paced: PacedWriter, block: bytes | None) -> None:
+    """Write a block, or flush. Time counts only while the server does not read, for a link may be slow."""
+    unread = 0.0
+    while unread < UNREAD_BODY_SECONDS:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(LOOK_SECONDS):
+                return await (paced.flush() if block is None else paced.write(block))
+        block = block and b""
+        unread += LOOK_SECONDS * paced.refused
+    raise TryAgain("the server reads the file too slowly")
+
+
+async def _unlimited(size: int) -> None:
+    pass
+
+
 class HttpClient:
     """Follows no redirect, uses no proxy and keeps no cookie, so credentials reach only the URL given."""
 
-    def __init__(self, connector: LinkConnector, pump: Pump) -> None:
+    def __init__(
+        self, connector: LinkConnector, pump: Pump, admit: Callable[[int], Awaitable[None]] = _unlimited
+    ) -> None:
+        """`admit` waits until the link may carry so many bytes that are not payload."""
         self.connector = connector
+        self._admit = admit
         self._pump = pump
         self._requests: set[anyio.CancelScope] = set()
         self._session = aiohttp.ClientSession(
             connector=connector,
-            timeout=aiohttp.ClientTimeout(sock_read=REPLY_SECONDS),
+            timeout=aiohttp.ClientTimeout(),
+            read_bufsize=READ_AHEAD,
+            # A signature covers the Content-Type, so one that its signer did not know of would break it.
+            skip_auto_headers=["Content-Type"],
             cookie_jar=aiohttp.DummyCookieJar(),
             auto_decompress=False,
             headers={"User-Agent": "splitter", "Accept-Encoding": "identity"},
@@ -95,7 +138,7 @@ class HttpClient:
             self._requests.add(scope)
             try:
                 return await self._exchange(request, payload)
-            except (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError) as error:
+            except _BROKEN as error:
                 if payload and payload.failure:
                     raise payload.failure from None
                 if not scope.cancel_called:
@@ -107,23 +150,66 @@ class HttpClient:
         raise LinkLost
 
     async def _exchange(self, request: Request, payload: _PacedPayload | None) -> Reply:
-        async with self._session.request(
-            request.method,
-            request.url,
-            headers=request.headers,
-            data=payload or request.content,
-            allow_redirects=False,
-        ) as response:
-            kept = bytearray()
-            async for block in response.content.iter_any():
-                if request.on_block and response.status in (200, 206):
-                    if not await request.on_block(block):
-                        break
-                elif len(kept := kept + block) > LARGEST_REPLY:
-                    break
-            return Reply(
-                response.status, response.reason or "", response.headers, kept.decode(errors="replace")
+        await self._admit(_cost(request))
+        patience = REPLY_SECONDS + request.extra_seconds
+        with anyio.fail_after(None if payload else patience) as waiting:
+            if payload:
+                payload.on_written = lambda: setattr(waiting, "deadline", anyio.current_time() + patience)
+            response = await self._session.request(
+                request.method,
+                request.url,
+                headers=request.headers,
+                data=payload or request.content,
+                allow_redirects=False,
             )
+        async with response:
+            head = Reply(response.status, response.reason or "", response.headers, "")
+            try:
+                if request.download and head.status in (200, 206):
+                    await self._download(response.content, head, request.download)
+                    return head
+                needed = request.needs_text and head.ok
+                brief = SUCCESS_TEXT_SECONDS if head.ok else FAILURE_TEXT_SECONDS
+                text = await self._text(response.content, patience if needed else brief, needed=needed)
+                return replace(head, text=text)
+            finally:
+                if not response.content.is_eof():
+                    # What waits unread in the kernel has crossed the link too.
+                    self.connector.survey(time.monotonic())
+
+    async def _text(self, content: aiohttp.StreamReader, seconds: float, *, needed: bool) -> str:
+        kept = bytearray()
+        try:
+            with anyio.fail_after(seconds):
+                while len(kept) <= LARGEST_REPLY and (block := await content.readany()):
+                    kept += block
+                    await self._admit(len(block))
+        except _BROKEN:
+            if needed:
+                raise
+        return kept.decode(errors="replace")
+
+    async def _download(self, content: aiohttp.StreamReader, head: Reply, download: Download) -> None:
+        admitted, waited, progress = download.size, 0.0, 0
+        while True:
+            began = time.monotonic()
+            with anyio.fail_after(REPLY_SECONDS - waited):
+                block = await content.readany()
+            waited, progress = waited + time.monotonic() - began, progress + len(block)
+            if progress >= LEAST_DOWNLOAD:
+                waited, progress = 0.0, 0
+            if not block or not await download.take(head, block):
+                return
+            if len(block) > admitted:
+                await self._admit(len(block) - admitted)
+            admitted = max(admitted - len(block), 0)
+
+
+def _cost(request: Request) -> int:
+    """Roughly, the bytes of an exchange that the lane does not pace."""
+    head = len(request.url.raw_path_qs) + sum(len(name) + len(value) for name, value in request.headers)
+    content = len(request.content) if isinstance(request.content, bytes) else 0
+    return EXCHANGE_BYTES + head + content + (request.download.size if request.download else 0)
 
 
 def _explain(error: Exception) -> TryAgain:

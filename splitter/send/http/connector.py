@@ -47,14 +47,30 @@ class _Watched:
     exchanged: int = 0
 
 
+class _BilledHandler(ResponseHandler):
+    """A connection that ends with its reply is gone before the next survey, and its bill with it."""
+
+    bill: Callable[[], None] | None = None
+
+    def data_received(self, data: bytes) -> None:
+        if self.bill:
+            self.bill()
+        super().data_received(data)
+
+
 class LinkConnector(aiohttp.BaseConnector):
     def __init__(
-        self, dialer: Dialer, tls: Callable[[], ssl.SSLContext], on_bill: Callable[[int], None]
+        self,
+        dialer: Dialer,
+        tls: Callable[[], ssl.SSLContext],
+        on_bill: Callable[[int], None],
+        receive_buffer: Callable[[], int | None] = lambda: None,
     ) -> None:
         super().__init__(keepalive_timeout=KEEP_SECONDS, limit=0)
         self._dialer = dialer
         self._tls = tls
         self._on_bill = on_bill
+        self._receive_buffer = receive_buffer
         self._watched: list[_Watched] = []
         self._spare: tuple[URL, ResponseHandler, float] | None = None
         self._dialing = 0
@@ -125,10 +141,13 @@ class LinkConnector(aiohttp.BaseConnector):
         opened = await self._dial(url)
         ipv6 = opened.family == socket.AF_INET6
         _limit_silence(opened)
+        if size := self._receive_buffer():
+            opened.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, size)
+        loop = asyncio.get_running_loop()
         try:
             with self._dialer.tls_handshake(opened) if tls else nullcontext():
-                transport, protocol = await asyncio.get_running_loop().create_connection(
-                    self._factory,
+                transport, protocol = await loop.create_connection(
+                    lambda: _BilledHandler(loop),
                     sock=opened,
                     ssl=tls,
                     server_hostname=(url.raw_host or "").rstrip(".") if tls else None,
@@ -141,9 +160,13 @@ class LinkConnector(aiohttp.BaseConnector):
             raise Unreachable(
                 f"the TLS handshake failed: {'timed out' if isinstance(error, TimeoutError) else cause}"
             ) from None
-        kept = transport.get_extra_info("socket")
-        self._watched.append(_Watched(transport, kept, Bill(ipv6)))
+        self._watched.append(watched := _Watched(transport, transport.get_extra_info("socket"), Bill(ipv6)))
+        protocol.bill = lambda: self._bill(watched)
         return protocol
+
+    def _bill(self, watched: _Watched) -> None:
+        if info := read_tcp_info(watched.socket):
+            self._on_bill(watched.bill.update(info))
 
 
 def discard_on_close(transport: asyncio.BaseTransport) -> None:

@@ -22,7 +22,8 @@ from splitter.pacing.lane import STALL_TRIPS, UNMEASURED_STALL
 from splitter.send.http.client import HttpClient
 from splitter.send.http.connector import LinkConnector, Unreachable
 from splitter.send.http.message import LinkLost, Reply, Request, Transfer, TryAgain
-from splitter.send.http.speed import Speedometer
+from splitter.send.http.scheduling.speed import Speedometer
+from splitter.send.http.throttle import Throttle
 
 WATCH_SECONDS = 0.04
 IDLE_WATCH_SECONDS = 1.0
@@ -54,6 +55,7 @@ class HttpLink(Link):
         self.speedometer = Speedometer()
         self.lead = 0.0
         """Seconds from taking a body to sending its first byte."""
+        self.throttle = Throttle(self)
         self._owner = owner
         self._dialer = Dialer(spec.via)
         self._pump = Pump(self.lane)
@@ -88,7 +90,8 @@ class HttpLink(Link):
         # The path may be another one now, so nothing learnt about the last one is kept.
         self.lane, self.speedometer = self.fresh_lane(), Speedometer()
         self._pump, self._failure = Pump(self.lane), None
-        async with self.new_client() as client:
+        connector = LinkConnector(self._dialer, self._tls, self.account.add, self.throttle.receive_buffer)
+        async with HttpClient(connector, self._pump, self.throttle.admit) as client:
             await client.connector.prepare(server)
             self._client = client
             self._owner.attach(self)
@@ -196,7 +199,7 @@ class HttpLink(Link):
         finally:
             self._transfers.remove(transfer)
             self._count(transfer, transfer.confirmed)
-        if reply.ok:
+        if reply.ok or (reply.status == 303 and request.method == "POST"):
             if transfer.written < transfer.body.size:
                 raise TryAgain(f"the server answered {reply.summary} before it had all of the data")
             self._count(transfer, transfer.body.size)
@@ -226,6 +229,6 @@ class HttpLink(Link):
     def _count(self, transfer: Transfer, confirmed: int) -> None:
         new = max(confirmed - transfer.body.counted, 0)
         self.delivered_bytes += new
-        self.resent_bytes += confirmed - transfer.counted - new
+        self.resent_bytes += max(confirmed - transfer.counted - new, 0)
         transfer.body.counted += new
         transfer.counted = confirmed

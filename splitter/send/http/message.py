@@ -6,15 +6,18 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC
 from email.utils import parsedate_to_datetime
+from typing import Protocol
 
 from yarl import URL
 
 from splitter.common.text import printable
 from splitter.links.paced_writer import PacedWriter
+from splitter.links.spec import LinkSpec
 
 PASSING_STATUSES = (408, 423, 425, 429)
-# These say what the server can never do, not that it is in trouble.
-LASTING_STATUSES = (501, 505)
+FULL = 507
+# Asking again within seconds changes none of these.
+LASTING_STATUSES = (501, 505, FULL)
 BUSY_STATUSES = (429, 503)
 
 
@@ -51,22 +54,24 @@ class Transfer:
     def __init__(self, body: Body) -> None:
         self.body = body
         self.began = time.monotonic()
+        self.start = 0
+        """The far end holds the body up to here, so only the rest is sent."""
         self.writer: PacedWriter | None = None
         self.counted = 0
 
     def restart(self, writer: PacedWriter) -> PacedWriter:
         if self.writer is not None:
             self.writer.close()
-        self.writer, self.counted = writer, 0
+        self.writer, self.counted = writer, self.start
         return writer
 
     @property
     def written(self) -> int:
-        return self.writer.written if self.writer else 0
+        return self.start + self.writer.written if self.writer else 0
 
     @property
     def confirmed(self) -> int:
-        return self.writer.confirmed if self.writer else 0
+        return self.start + self.writer.confirmed if self.writer else 0
 
 
 @dataclass(frozen=True)
@@ -76,8 +81,19 @@ class Request:
     headers: Sequence[tuple[str, str]] = field(default=(), repr=False)
     content: Transfer | bytes | None = None
     """A Transfer is paced and counts as payload."""
-    on_block: Callable[[bytes], Awaitable[bool]] | None = None
-    """Takes the body of a 200 or 206 block by block, for as long as it returns True."""
+    download: "Download | None" = None
+    needs_text: bool = False
+    """The status alone is no answer, so a body that does not end in time fails the request."""
+    extra_seconds: float = 0.0
+    """For a request that sets the server to work before it answers."""
+
+
+@dataclass(frozen=True)
+class Download:
+    size: int
+    """The bytes asked for, which the link's limit must allow before they are asked for."""
+    take: Callable[["Reply", bytes], Awaitable[bool]]
+    """Is given the head of a 200 or 206 with each block of its body, for as long as it returns True."""
 
 
 @dataclass(frozen=True)
@@ -97,8 +113,17 @@ class Reply:
 
     @property
     def length(self) -> int | None:
-        text = self.headers.get("Content-Length", "")
-        return int(text) if text.isdecimal() else None
+        return self.number("Content-Length")
+
+    def number(self, header: str) -> int | None:
+        text = self.headers.get(header, "").strip()
+        return int(text) if text.isdecimal() and len(text) < 20 else None
+
+    @property
+    def validator(self) -> str:
+        """Its ETag, unless that is a weak one, which may outlast a change of content."""
+        etag = self.headers.get("ETag", "")
+        return "" if etag.startswith("W/") else etag.strip('"')
 
     @property
     def date(self) -> float | None:
@@ -116,6 +141,17 @@ class Reply:
             # A date is on the server's clock, which need not agree with ours.
             after = max((_parse_date(text) or 0.0) - (self.date or time.time()), 0.0)
         return TryAgain(reason, after=after, busy=self.status in BUSY_STATUSES)
+
+
+class Way(Protocol):
+    """A running link, or connections opened over one for a last request."""
+
+    @property
+    def spec(self) -> LinkSpec: ...
+
+    async def fetch(self, request: Request) -> Reply: ...
+
+    def __hash__(self) -> int: ...
 
 
 def _parse_date(text: str) -> float | None:

@@ -1,9 +1,13 @@
 """Where a bucket is and how to sign for it. botocore is used for that alone, and only in worker threads
 wherever it might read a file or ask the network."""
 
+import math
 import os
+import threading
 import time
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any, NoReturn
 from urllib.parse import quote
@@ -20,8 +24,12 @@ from yarl import URL
 
 from splitter.common.errors import SplitterError
 from splitter.common.text import printable
+from splitter.send.http.scout import Conditions
 
 DEFAULT_REGION = "us-east-1"
+# Temporary keys sign for as long as they have this much life left, however their renewal fares.
+LAST_SECONDS = 60
+RENEWAL_PAUSE = 10.0
 NO_CREDENTIALS = (
     "no AWS credentials were found: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
 )
@@ -47,6 +55,33 @@ class _Located(Exception):
     """Carries the URL out of a request that is never sent."""
 
 
+class _Keys:
+    """Credentials, and their last known values. Making one blocks."""
+
+    def __init__(
+        self, credentials: Credentials | None, session: botocore.session.Session | None = None
+    ) -> None:
+        self.credentials, self.frozen = _freeze(credentials, session)
+        self._renew_at = 0.0
+
+    def valid(self) -> ReadOnlyCredentials | None:
+        """Never waits. botocore would hold its caller up for a renewal, although the old keys still work."""
+        if isinstance(self.credentials, RefreshableCredentials):
+            if self.credentials.refresh_needed(LAST_SECONDS):
+                return None
+            if self.credentials.refresh_needed() and time.monotonic() >= self._renew_at:
+                self._renew_at = math.inf
+                # A daemon, because a silent endpoint must not hold up the exit either.
+                threading.Thread(target=self._renew, daemon=True).start()
+        return self.frozen
+
+    def _renew(self) -> None:
+        # A failure is reported if it is still there when the keys run out.
+        with suppress(Exception):
+            self.frozen = _freeze(self.credentials)[1]
+        self._renew_at = time.monotonic() + RENEWAL_PAUSE
+
+
 class Bucket:
     def __init__(self, name: str) -> None:
         self.name = name
@@ -56,21 +91,25 @@ class Bucket:
         self.region = DEFAULT_REGION
         self.clock_offset = 0.0
         """The server's clock minus ours."""
-        self._credentials: Credentials | None = None
+        self.conditions: dict[str, Conditions] = defaultdict(Conditions)
+        """By method, since a server may take them on a PUT and not on completing an upload."""
+        self._keys: _Keys | None = None
         self._lock = anyio.Lock()
 
     async def load(self, region: str | None = None) -> None:
         """Read the AWS settings, once, or again for the region that the server named."""
+        if self.url and region is None:
+            return
         async with self._lock:
             if not self.url or region not in (None, self.region):
-                self.url, self.region, self._credentials = await anyio.to_thread.run_sync(
+                self.url, self.region, self._keys = await anyio.to_thread.run_sync(
                     _read_settings, self.name, region, abandon_on_cancel=True
                 )
                 self.identity = self.identity or str(self.url)
 
     def forget_credentials(self) -> None:
         """They were turned down; a file or a process may have newer ones next time."""
-        self._credentials = None
+        self._keys = None
 
     def object_url(self, key: str, query: Mapping[str, str]) -> URL:
         text = f"{str(self.url).rstrip('/')}/{quote(key)}"
@@ -89,14 +128,14 @@ class Bucket:
         return list(request.headers.items())
 
     async def _current_credentials(self) -> ReadOnlyCredentials:
-        known = self._credentials
-        if known is not None and not isinstance(known, RefreshableCredentials):
-            return known.get_frozen_credentials()
+        if self._keys and (valid := self._keys.valid()):
+            return valid
         async with self._lock:
-            self._credentials, frozen = await anyio.to_thread.run_sync(
-                _freeze, self._credentials, abandon_on_cancel=True
-            )
-        return frozen
+            if self._keys and (valid := self._keys.valid()):
+                return valid
+            known = self._keys.credentials if self._keys else None
+            self._keys = await anyio.to_thread.run_sync(_Keys, known, abandon_on_cancel=True)
+            return self._keys.frozen
 
 
 def _freeze(
@@ -114,7 +153,7 @@ def _freeze(
     return credentials, frozen
 
 
-def _read_settings(bucket: str, region: str | None) -> tuple[URL, str, Credentials]:
+def _read_settings(bucket: str, region: str | None) -> tuple[URL, str, _Keys]:
     def stop(request: Any, **_: object) -> NoReturn:
         raise _Located(request.url)
 
@@ -127,7 +166,7 @@ def _read_settings(bucket: str, region: str | None) -> tuple[URL, str, Credentia
         client.meta.events.register("before-sign.s3", stop)
         client.head_bucket(Bucket=bucket)
     except _Located as located:
-        return URL(located.args[0]), region or DEFAULT_REGION, _freeze(None, session)[0]
+        return URL(located.args[0]), region or DEFAULT_REGION, _Keys(None, session)
     except ParamValidationError:
         raise SplitterError(f"{printable(bucket)} is not a bucket name") from None
     except BotoCoreError as error:

@@ -4,8 +4,9 @@ import re
 
 from splitter.common.errors import SplitterError
 from splitter.common.text import printable
-from splitter.send.carrier import DeliveryError
-from splitter.send.http.message import Reply, TryAgain
+from splitter.send.carrier import DeliveryError, DestinationTrouble
+from splitter.send.http.message import FULL, Reply, TryAgain
+from splitter.send.http.state.resumption import UploadGone
 
 PASSING = (
     "InternalError",
@@ -19,6 +20,10 @@ PASSING = (
     "ConditionalRequestConflict",
     "KMS.ThrottlingException",
 )
+# Ceph says QuotaExceeded, and MinIO XMinioAdminBucketQuotaExceeded or XMinioStorageFull.
+_FULL_CODE = re.compile(r"Quota\w*Exceeded|StorageFull|Insufficient(Storage|Capacity)")
+# Backblaze B2 says AccessDenied, and tells of its caps on storage, downloads and calls only in the message.
+_FULL_MESSAGE = re.compile(r"(?i)\b(cap|quota) exceeded")
 EXPIRED = ("ExpiredToken", "TokenRefreshRequired")
 # Servers other than AWS may also say these of temporary credentials that have expired.
 UNKNOWN_KEYS = ("InvalidAccessKeyId", "InvalidToken", "InvalidTokenId")
@@ -42,10 +47,6 @@ ADVICE = {
     ),
     "AuthorizationHeaderMalformed": f"S3 turned down the signature's region or key: {_REGION}, and {_KEYS}",
 }
-
-
-class UploadGone(Exception):
-    """The server no longer has this multipart upload as we left it, so it must begin afresh."""
 
 
 class PartsDiffer(UploadGone):
@@ -77,19 +78,30 @@ def error_code(reply: Reply) -> str:
     return "" if reply.ok else str(reply.status)
 
 
+def is_full(reply: Reply) -> bool:
+    said = _FULL_CODE.search(error_code(reply)) or _FULL_MESSAGE.search(field("Message", reply.text))
+    return reply.status == FULL or bool(said and not reply.may_pass)
+
+
 def failure(reply: Reply, bucket: str) -> Exception:
     code = error_code(reply)
     message = " ".join(field("Message", reply.text).split())[:300]
+    said = reply.summary if code.isdecimal() else f"{code[:80]}: {message}" if message else code[:80]
+    reason = f"S3 answered {printable(said)}"
+    if is_full(reply):
+        return DestinationTrouble(f"the bucket {bucket} is full or at a cap: {reason}")
     if code in ADVICE:
-        # AWS names the permission that is missing, which may be one of KMS's.
-        detail = f": {printable(message)}" if code == "AccessDenied" and "not authorized" in message else ""
-        return SplitterError(f"{ADVICE[code].format(bucket=bucket)} ({code}{detail})")
+        # A denial may name the permission that is missing, or a cause other than the keys.
+        tells_more = code == "AccessDenied" and message.rstrip(".").lower() not in ("", "access denied")
+        return SplitterError(
+            f"{ADVICE[code].format(bucket=bucket)} ({printable(said) if tells_more else code})"
+        )
+    if code == "InvalidArgument" and "part number" in message.lower():
+        return DeliveryError(f"{reason}; raise the part size")
     if code == "NoSuchUpload":
         return UploadGone(code)
     if code == "InvalidPart":
         return PartsDiffer(code)
-    said = reply.summary if code.isdecimal() else f"{code[:80]}: {message}" if message else code[:80]
-    reason = f"S3 answered {printable(said)}"
     if reply.may_pass or reply.ok or code in PASSING:
         again: TryAgain = reply.try_again(reason)
         again.busy |= code == "SlowDown"

@@ -1,65 +1,140 @@
-"""Whether the object that already has a key is the one that we were going to send."""
+"""Whether the object that already has a key is the one that we were going to send.
 
+An ETag that matches our checksums proves it. One that does not proves nothing, since encryption and other
+part sizes change it. The register may then know the object; if not, it is read back.
+"""
+
+import hashlib
 import itertools
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
 
-from splitter.send.carrier import DeliveryError, Receipt
-from splitter.send.http.body import FileBody
-from splitter.send.http.dispatch import Dispatcher
-from splitter.send.http.link import HttpLink
-from splitter.send.s3.object import S3Object, Stored
-from splitter.send.s3.parts import Parts, multipart_etag
-from splitter.send.s3.upload import errand
+from splitter.send.carrier import DeliveryError, Existing, NameTaken
+from splitter.send.http.body import WholeFile
+from splitter.send.http.readback import ReadBack, Unreadable
+from splitter.send.http.scheduling.dispatch import Dispatcher
+from splitter.send.http.state.register import Record, Register, place_of
+from splitter.send.s3.object import Checksums, S3Object, Stored
+from splitter.send.s3.parts import FileParts, StreamParts, likely_part_sizes, multipart_etag
+from splitter.send.source import Source
 
+TAKEN = "an object of that name is already in the bucket"
 DIFFERENT = "a different object of that name is already in the bucket"
-UNREADABLE = (
-    "an object of that name is already in the bucket, perhaps from a try whose answer was lost; "
-    "comparing it takes s3:GetObject"
-)
+UNREADABLE = f"{TAKEN}, perhaps from a try whose answer was lost; comparing it takes s3:GetObject"
+# So much of each part of standard input is compared at once, so that a new stream need not wait on disk.
+SAMPLE = 16 << 10
 
 
-async def accept_file(
-    dispatcher: Dispatcher,
-    target: S3Object,
-    stored: Stored | None,
-    whole: FileBody,
-    parts: Parts | None = None,
-) -> Receipt:
-    """Raises DeliveryError unless it is identical.
+class Occupant:
+    """Whatever has one key."""
 
-    A matching ETag proves that. One that differs proves nothing, since encryption and other part sizes
-    change it, so the object is then read back.
-    """
-    if stored is None:
-        raise DeliveryError(UNREADABLE)
-    if stored.size in (None, whole.size) and (
-        stored.etag == await _etag(whole, parts if "-" in stored.etag else None)
-        or await errand(dispatcher, lambda link: target.equals(link, whole))
-    ):
-        return Receipt(whole.size, already_there=True)
-    raise DeliveryError(DIFFERENT)
+    def __init__(
+        self, dispatcher: Dispatcher, register: Register, target: S3Object, existing: Existing
+    ) -> None:
+        self._dispatcher = dispatcher
+        self._register = register
+        self._target = target
+        self._existing = existing
+        self._place = place_of(target.bucket.identity, target.key)
+
+    async def is_file(
+        self, stored: Stored | None, source: Source, part_size: int | None = None, *, maybe_ours: bool
+    ) -> bool:
+        """False if it is to be replaced; NameTaken if it is to stay. None is an object that is not shown."""
+        return await self._judge(stored, partial(self._same_file, source, part_size), maybe_ours=maybe_ours)
+
+    async def is_stream(self, stored: Stored, parts: StreamParts) -> bool:
+        """As `is_file`. The parts that it reads are kept if they may yet be sent."""
+        return await self._judge(stored, partial(self._same_stream, parts), maybe_ours=False)
+
+    async def remember(self, etag: str, source: Source) -> None:
+        """For a file just stored, if its ETag will not prove it later."""
+        body = WholeFile(source)
+        with suppress(DeliveryError):
+            await self._register.note(self._place, Record(etag, body.size, await body.sha256()))
+
+    async def _judge(
+        self, stored: Stored | None, same: Callable[[Stored], Awaitable[bool]], *, maybe_ours: bool
+    ) -> bool:
+        if self._existing is Existing.SKIP and not maybe_ours:
+            raise NameTaken(TAKEN)
+        try:
+            if stored is None:
+                raise Unreadable(UNREADABLE)
+            if await same(stored):
+                return True
+        except Unreadable:
+            if self._existing is not Existing.REPLACE:
+                raise
+        if self._existing is not Existing.REPLACE:
+            raise NameTaken(DIFFERENT)
+        return False
+
+    async def _same_file(self, source: Source, part_size: int | None, stored: Stored) -> bool:
+        body = WholeFile(source)
+        if stored.size not in (None, body.size):
+            return False
+        record = await self._register.recall(self._place)
+        if record and record.describes(stored.etag, body.size):
+            return record.sha256 == await body.sha256()
+        if await _etag_fits(stored.etag, source, part_size):
+            return True
+        if await self._read_back(stored, body.holds, stored.size) != body.size:
+            return False
+        await self._register.note(self._place, Record(stored.etag, body.size, await body.sha256()))
+        return True
+
+    async def _same_stream(self, parts: StreamParts, stored: Stored) -> bool:
+        read: list[tuple[int, int, Checksums]] = []
+        end = 0
+        for number in itertools.count(1):
+            if (body := await parts.part(number)) is None:
+                break
+            start, end = end, end + body.size
+            if end > (stored.size or 0):
+                return False
+            if await self._read_back(stored, body.holds, min(start + SAMPLE, end), start) is None:
+                return False
+            read.append((start, end, await Checksums.of(body)))
+            if self._existing is Existing.FAIL:
+                parts.release(number)
+        if end != stored.size:
+            return False
+        if stored.etag == multipart_etag([sums.md5 for _, _, sums in read]):
+            return True
+        for start, end, sums in read:
+            if await self._sha256(stored, start, end) != sums.sha256:
+                return False
+        return True
+
+    async def _sha256(self, stored: Stored, start: int, end: int) -> bytes:
+        theirs = hashlib.sha256()
+
+        async def absorb(offset: int, block: bytes) -> bool:
+            theirs.update(block)
+            return True
+
+        await self._read_back(stored, absorb, end, start)
+        return theirs.digest()
+
+    async def _read_back(
+        self, stored: Stored, agrees: Callable[[int, bytes], Awaitable[bool]], end: int | None, start: int = 0
+    ) -> int | None:
+        read_back = ReadBack(self._target.get, agrees, stored.etag, end, start)
+        return await self._dispatcher.errand(read_back.agreed_length)
 
 
-async def accept_stream(dispatcher: Dispatcher, target: S3Object, stored: Stored, parts: Parts) -> Receipt:
-    """Standard input can be read only once, so each part is compared with the object as it comes."""
-    for number in itertools.count(1):
-        if (body := await parts.part(number)) is None:
-            break
-
-        async def same(link: HttpLink, body: FileBody = body) -> bool:
-            return await target.equals(link, body, start=parts.size - body.size)
-
-        if parts.size > (stored.size or 0) or not await errand(dispatcher, same):
-            raise DeliveryError(DIFFERENT)
-        parts.release(number)
-    if parts.size != stored.size:
-        raise DeliveryError(DIFFERENT)
-    return Receipt(parts.size, already_there=True)
-
-
-async def _etag(whole: FileBody, parts: Parts | None) -> str:
-    if parts is None:
-        return (await whole.digests("md5"))[0].hex()
-    md5s: list[bytes] = []
-    while body := await parts.part(len(md5s) + 1):
-        md5s += await body.digests("md5")
-    return multipart_etag(md5s)
+async def _etag_fits(etag: str, source: Source, part_size: int | None) -> bool:
+    _, dash, count = etag.partition("-")
+    if not dash:
+        return etag == (await WholeFile(source).digests("md5"))[0].hex()
+    for size in likely_part_sizes(source.size or 0, part_size):
+        parts = FileParts(source, size)
+        if count == str(parts.count):
+            md5s: list[bytes] = []
+            while body := await parts.part(len(md5s) + 1):
+                md5s += await body.digests("md5")
+            if etag == multipart_etag(md5s):
+                return True
+    return False

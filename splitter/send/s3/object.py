@@ -12,16 +12,17 @@ from typing import TYPE_CHECKING
 from splitter.send.carrier import DeliveryError
 from splitter.send.http.body import FileBody
 from splitter.send.http.link import HttpLink
-from splitter.send.http.message import Reply, Request, Transfer, TryAgain
+from splitter.send.http.message import Download, Reply, Request, Transfer, TryAgain
+from splitter.send.http.state.resumption import UploadGone
 from splitter.send.s3.errors import (
     ADVICE,
     EXPIRED,
     UNKNOWN_KEYS,
-    UploadGone,
     error_code,
     failure,
     field,
     fields,
+    is_full,
 )
 
 if TYPE_CHECKING:
@@ -37,6 +38,8 @@ ON_EVERY_CALL = ("x-amz-request-payer", "x-amz-expected-bucket-owner")
 WITH_THE_DATA = "x-amz-server-side-encryption-customer-"
 ABORTS = 3
 REDIRECTS = (301, 302, 307)
+# S3 may take minutes to put the parts together.
+COMPLETION_SECONDS = 600.0
 
 Fetch = Callable[[Request], Awaitable[Reply]]
 
@@ -70,9 +73,13 @@ class S3Object:
         self.bucket = bucket
         self.key = key
         self._describing = [each for each in headers if each[0].lower() not in ("authorization", "host")]
+        if not any(name.lower() == "content-type" for name, _ in headers):
+            self._describing.append(("Content-Type", "application/octet-stream"))
         self._always = [each for each in headers if each[0].lower().startswith(ON_EVERY_CALL)]
         self._customer_key = [each for each in headers if each[0].lower().startswith(WITH_THE_DATA)]
-        self._conditional = True
+        self.overwrites = False
+        self.hidden = False
+        """The keys may not look at it."""
 
     async def call(
         self,
@@ -84,7 +91,7 @@ class S3Object:
         content: Transfer | bytes | None = None,
         sums: Checksums | None = None,
         key: str | None = None,
-        on_block: Callable[[bytes], Awaitable[bool]] | None = None,
+        download: Download | None = None,
     ) -> Reply:
         """Goes again at once if the answer shows that our clock, region or credentials were out of date."""
         headers = [
@@ -102,7 +109,8 @@ class S3Object:
             signed_with = bucket.region, bucket.clock_offset
             url = bucket.object_url(self.key if key is None else key, query or {})
             signed = await bucket.sign(method, url, headers, sha256)
-            reply = await fetch(Request(method, url, signed, content, on_block))
+            extra = COMPLETION_SECONDS if method == "POST" and content else 0.0
+            reply = await fetch(Request(method, url, signed, content, download, method != "PUT", extra))
             if reply.status not in (*REDIRECTS, 400, 401, 403):
                 break
             if not await self._correct(reply, *signed_with, temporary="X-Amz-Security-Token" in dict(signed)):
@@ -132,25 +140,25 @@ class S3Object:
         if reply.status in (*REDIRECTS, 400, 403):
             # An answer to HEAD has no body, so it takes a GET to learn of an expired token, and renew it.
             told = await self.call(link.fetch, "GET", headers=[("Range", "bytes=0-0")])
-            if told.status == 403 and ((code := error_code(told)) == "AccessDenied" or code not in ADVICE):
+            denied = (code := error_code(told)) == "AccessDenied" or code not in ADVICE
+            if told.status == 403 and denied and not is_full(told):
+                self.hidden = True
                 return None
             if not told.ok and told.status not in (404, 416):
                 self._check(told)
             reply = await self.call(link.fetch, "HEAD")
         if reply.may_pass or reply.status in (*REDIRECTS, 400):
             self._check(reply)
-        return Stored(reply.length, reply.headers.get("ETag", "").strip('"')) if reply.ok else None
+        return Stored(reply.length, reply.validator) if reply.ok else None
 
-    async def equals(self, link: HttpLink, body: FileBody, start: int | None = None) -> bool:
-        """By reading the object back, or the stretch of it that begins at `start`."""
-        span = [] if start is None else [("Range", f"bytes={start}-{start + body.size - 1}")]
-        return await body.matches(
-            lambda compare: self.call(link.fetch, "GET", headers=span, on_block=compare)
-        )
+    async def get(self, link: HttpLink, span: dict[str, str], download: Download) -> Reply:
+        reply = await self.call(link.fetch, "GET", headers=list(span.items()), download=download)
+        return self._check(reply) if is_full(reply) else reply
 
-    async def put(self, link: HttpLink, transfer: Transfer, sums: Checksums) -> bool:
-        """False if the key is taken."""
-        return await self._write(link, "PUT", {}, self._describing, transfer, sums) is not None
+    async def put(self, link: HttpLink, transfer: Transfer, sums: Checksums) -> str | None:
+        """The object's ETag, or None if the key is taken."""
+        reply = await self._write(link, "PUT", {}, self._describing, transfer, sums)
+        return None if reply is None else reply.validator
 
     async def _write(
         self,
@@ -161,25 +169,21 @@ class S3Object:
         content: Transfer | bytes,
         sums: Checksums | None = None,
     ) -> Reply | None:
-        while True:
-            condition = [("If-None-Match", "*")] if self._conditional else []
-            reply = await self.call(
-                link.fetch, method, query, headers=[*headers, *condition], content=content, sums=sums
-            )
-            if reply.status == 412 or error_code(reply) == "PreconditionFailed":
-                return None
-            if condition and (reply.status == 501 or error_code(reply) == "NotImplemented"):
-                self._conditional = False
-            elif error_code(reply) == "ConditionalRequestConflict" and "uploadId" in query:
-                raise UploadGone("ConditionalRequestConflict")
-            else:
-                return self._check(reply)
+        async def write(condition: dict[str, str]) -> Reply:
+            every = [*headers, *condition.items()]
+            return await self.call(link.fetch, method, query, headers=every, content=content, sums=sums)
+
+        if self.overwrites:
+            return self._check(await write({}))
+        reply = await self.bucket.conditions[method].write_if_new(link, write, _minds_condition)
+        if reply.status == 412 or error_code(reply) == "PreconditionFailed":
+            return None
+        if error_code(reply) == "ConditionalRequestConflict" and "uploadId" in query:
+            raise UploadGone("ConditionalRequestConflict")
+        return self._check(reply)
 
     async def create(self, link: HttpLink) -> str:
-        headers = self._describing
-        if not any(name.lower() == "content-type" for name, _ in headers):
-            headers = [("Content-Type", "application/octet-stream"), *headers]
-        reply = await self.call(link.fetch, "POST", {"uploads": ""}, headers=headers)
+        reply = await self.call(link.fetch, "POST", {"uploads": ""}, headers=self._describing)
         if upload_id := field("UploadId", self._check(reply).text):
             return upload_id
         raise DeliveryError("the server's answer is not S3's: check AWS_ENDPOINT_URL")
@@ -193,8 +197,8 @@ class S3Object:
             return etag
         raise TryAgain("S3 took a part and gave no ETag for it")
 
-    async def complete(self, link: HttpLink, upload_id: str, etags: Mapping[int, str]) -> bool:
-        """False if the key is taken."""
+    async def complete(self, link: HttpLink, upload_id: str, etags: Mapping[int, str]) -> str | None:
+        """The object's ETag, or None if the key is taken."""
         parts = "".join(
             f"<Part><PartNumber>{number}</PartNumber><ETag>{html.escape(etag, False)}</ETag></Part>"
             for number, etag in sorted(etags.items())
@@ -205,7 +209,7 @@ class S3Object:
         )
         if reply is not None and "CompleteMultipartUploadResult" not in reply.text:
             raise TryAgain("S3 broke off its answer while it put the parts together")
-        return reply is not None
+        return None if reply is None else field("ETag", reply.text).strip('"')
 
     async def abort(self, fetch: Fetch, upload_id: str) -> None:
         """A part that was still arriving can outlive an abort, so S3 asks for a check and a repeat."""
@@ -250,6 +254,10 @@ class S3Object:
                 parts = await self._first_part(fetch, upload_id)
                 if parts.ok and "<Part>" not in parts.text:
                     await self.abort(fetch, upload_id)
+
+
+def _minds_condition(reply: Reply) -> bool:
+    return reply.status == 501 or error_code(reply) == "NotImplemented"
 
 
 def _sha256(data: bytes) -> str:

@@ -5,24 +5,37 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Protocol
 
 from splitter.common.units import format_size
+from splitter.links.spec import LARGEST_S3_PART, SMALLEST_S3_PART
 from splitter.send.carrier import DeliveryError
 from splitter.send.http.body import FileBody, spool
 from splitter.send.source import Source
 
 MIB = 1 << 20
-# The smallest parts that S3 allows are the ones that a slow link can finish in time.
-SMALLEST_PART = 5 * MIB
-LARGEST_PART = 5 << 30
 MOST_PARTS = 10_000
+# Scaleway allows no more.
+MOST_PARTS_ANYWHERE = 1_000
 # The length of standard input is not known beforehand, and some servers want all parts alike.
 STREAM_PART = 16 * MIB
 
 
-def part_size_for(size: int) -> int:
-    part_size = max(SMALLEST_PART, -(-size // (MOST_PARTS * MIB)) * MIB)
-    if part_size > LARGEST_PART:
-        raise DeliveryError(f"S3 takes no object larger than {format_size(LARGEST_PART * MOST_PARTS)}")
-    return part_size
+def part_size_for(size: int, wanted: int | None = None) -> int:
+    """By default as small as the limits allow, so that a slow link can finish a part in time."""
+    least = _least_part(size, MOST_PARTS)
+    if least > LARGEST_S3_PART:
+        raise DeliveryError(f"S3 takes no object larger than {format_size(LARGEST_S3_PART * MOST_PARTS)}")
+    if wanted is not None and wanted * MOST_PARTS < size:
+        raise DeliveryError(f"S3 allows {MOST_PARTS:,} parts: raise the part size to {least // MIB}MiB")
+    return wanted or min(_least_part(size, MOST_PARTS_ANYWHERE), LARGEST_S3_PART)
+
+
+def likely_part_sizes(size: int, wanted: int | None) -> set[int]:
+    """Those with which splitter may have stored an object of this size."""
+    defaults = {_least_part(size, MOST_PARTS_ANYWHERE), _least_part(size, MOST_PARTS), STREAM_PART}
+    return defaults | {wanted or STREAM_PART}
+
+
+def _least_part(size: int, most_parts: int) -> int:
+    return max(SMALLEST_S3_PART, -(-size // (most_parts * MIB)) * MIB)
 
 
 def multipart_etag(md5s: Sequence[bytes]) -> str:
@@ -58,9 +71,10 @@ class Parts(Protocol):
 class FileParts:
     repeatable = True
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, part_size: int) -> None:
         self.size = source.size or 0
-        self.part_size = part_size_for(self.size)
+        self.part_size = part_size
+        self.count = -(-self.size // part_size)
         self._source = source
         self._bodies: dict[int, FileBody] = {}
 
@@ -86,9 +100,9 @@ class StreamParts:
     """Each part waits in a temporary file of its own until it is released."""
 
     repeatable = False
-    part_size = STREAM_PART
 
-    def __init__(self, stream: Source) -> None:
+    def __init__(self, stream: Source, part_size: int | None) -> None:
+        self.part_size = part_size or STREAM_PART
         self.size = 0
         self._stream = stream
         self._ended = False
@@ -104,7 +118,7 @@ class StreamParts:
                 self.release(number)
             elif number > MOST_PARTS:
                 limit = format_size(self.part_size * MOST_PARTS)
-                raise DeliveryError(f"standard input is longer than {limit}: send it to S3 as a file")
+                raise DeliveryError(f"standard input is longer than {limit}: raise the part size")
         return self._bodies.get(number)
 
     def release(self, number: int) -> None:

@@ -11,8 +11,8 @@ from aiohttp import web
 from splitter.common.errors import SplitterError
 from splitter.engine.channel import State
 from splitter.send.carrier import DeliveryError, Item, Receipt
-from splitter.send.http import dispatch as http_dispatch
 from splitter.send.http.message import Reply
+from splitter.send.http.scheduling import dispatch as http_dispatch
 from tests.programs import SPLITTER, free_port
 from tests.send.uploading import MIB, attempt, deliver, interfering, item, sending, serving, until
 from tests.servers import nginx
@@ -224,11 +224,7 @@ async def test_retries_end(tmp_path, monkeypatch):
     [
         ({"status": 403, "text": "<p>over\x1b quota</p>"}, DeliveryError, r"403 Forbidden: over\x1b quota"),
         ({"status": 401, "text": "bad token sesame-sesame"}, SplitterError, "bad token ...; check the token"),
-        (
-            {"status": 307, "headers": {"Location": "/other?sesame"}},
-            DeliveryError,
-            "to /other; redirects are",
-        ),
+        ({"status": 302, "headers": {"Location": "/other?sesame"}}, DeliveryError, "to /other; only 307 and"),
         ({"status": 308, "headers": {"Location": "//me:sesame@b.test/f"}}, DeliveryError, "to //b.test/f;"),
     ],
 )
@@ -257,7 +253,7 @@ async def test_post_with_headers_and_basic_auth(tmp_path):
         words = {"method": "POST", "headers": [("X-Site", "7")], "basic_auth": ("me", "pw")}
         assert await deliver(f"{url}/in?k=a%2Fb", item(tmp_path, "d/ü", 10), **words) == Receipt(10)
     ((_, request),) = sink.uploads
-    assert (request.method, request.raw_path, request.headers["X-Site"]) == ("POST", "/in?k=a/b", "7")
+    assert (request.method, request.raw_path, request.headers["X-Site"]) == ("POST", "/in?k=a%2Fb", "7")
     assert request.headers["Authorization"] == "Basic bWU6cHc="
     assert request.headers["Content-Disposition"] == "attachment; filename*=UTF-8''d%2F%C3%BC"
 

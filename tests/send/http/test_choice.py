@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from splitter.send.http.choice import Outlook, Running, choose
+from splitter.send.http.scheduling.choice import Outlook, Running, choose
 
 FAST, SLOW = Outlook(10.0, 10.0), Outlook(1.0, 1.0)
 UNTRIED = Outlook(10.0, 1000.0, known=False, fresh=False)

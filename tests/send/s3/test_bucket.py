@@ -1,8 +1,12 @@
 import json
 import sys
+import threading
+from datetime import UTC, datetime, timedelta
 
 import anyio
+import botocore.session
 import pytest
+from botocore.credentials import RefreshableCredentials
 
 from splitter.common.errors import SplitterError
 from splitter.send.s3.bucket import Bucket
@@ -55,9 +59,9 @@ async def test_bad_settings_are_named(configure, settings, reason):
         await Bucket("abc").load()
 
 
-async def test_temporary_credentials_are_renewed_while_the_loop_runs(configure, tmp_path):
+async def test_credentials_about_to_expire_are_renewed_while_the_loop_runs(configure, tmp_path):
     """The process gives keys that are about to expire, and only once this loop has asked it to."""
-    expiry = "(datetime.now(UTC) + timedelta(minutes=5)).isoformat()"
+    expiry = "(datetime.now(UTC) + timedelta(seconds=50)).isoformat()"
     keys = json.dumps({"Version": 1, "AccessKeyId": "TEMP", "SecretAccessKey": "s"})
     (tmp_path / "keys.py").write_text(
         "import json, os, time\nfrom datetime import *\n"
@@ -74,3 +78,31 @@ async def test_temporary_credentials_are_renewed_while_the_loop_runs(configure, 
     headers = dict(await bucket.sign("HEAD", bucket.object_url("k", {}), [], "UNSIGNED-PAYLOAD"))
     assert headers["X-Amz-Security-Token"] == "second"
     assert "Credential=TEMP/" in headers["Authorization"]
+
+
+@pytest.mark.parametrize("minutes", [5, 12])
+async def test_signing_goes_on_with_valid_keys_while_their_renewal_hangs(configure, monkeypatch, minutes):
+    """botocore renews from 15 minutes before the end, and from 10 minutes makes every caller wait."""
+    answer = threading.Event()
+
+    def renew():
+        answer.wait(60)
+        later = expiry + timedelta(hours=1)
+        return {"access_key": "NEW", "secret_key": "s", "token": "new", "expiry_time": later.isoformat()}
+
+    async def token():
+        headers = await bucket.sign("HEAD", bucket.object_url("k", {}), [], "UNSIGNED-PAYLOAD")
+        return dict(headers)["X-Amz-Security-Token"]
+
+    now = datetime.now(UTC)
+    expiry = now + timedelta(hours=1)
+    credentials = RefreshableCredentials("OLD", "s", "old", expiry, renew, "sts", lambda: now)
+    monkeypatch.setattr(botocore.session.Session, "get_credentials", lambda session: credentials)
+    configure()
+    await (bucket := Bucket("abc")).load()
+    now = expiry - timedelta(minutes=minutes)
+    with anyio.fail_after(30):
+        assert [await token() for _ in range(3)] == ["old"] * 3
+        answer.set()
+        while await token() != "new":
+            await anyio.sleep(0.01)

@@ -11,32 +11,13 @@ from aiohttp import web
 from splitter.common.errors import SplitterError, UsageError
 from splitter.common.state import state_directory
 from splitter.send.carrier import DeliveryError, Item, Receipt
-from splitter.send.http import dispatch as http_dispatch
 from tests.send.uploading import MIB, attempt, deliver, interfering, item, sending, serving, until
-from tests.servers import BUCKET, aws_env, moto_s3, rclone_s3, s3_client, unfinished_uploads
+from tests.servers import BUCKET, moto_s3, s3_client, unfinished_uploads
 
 pytestmark = pytest.mark.anyio
 
 URL = f"s3://{BUCKET}/"
 LARGE = 11 * MIB
-
-
-@pytest.fixture
-def point_at(monkeypatch):
-    monkeypatch.setattr(http_dispatch, "FIRST_BACKOFF", 0.01)
-
-    def point(endpoint):
-        for name, value in aws_env(endpoint).items():
-            monkeypatch.setenv(name, value)
-
-    return point
-
-
-@pytest.fixture
-def s3(tmp_path, point_at):
-    with rclone_s3(tmp_path / "s3") as server:
-        point_at(server.url)
-        yield server
 
 
 @pytest.fixture
@@ -47,8 +28,8 @@ def moto(point_at):
         yield url
 
 
-def s3_error(code, status):
-    return web.Response(status=status, text=f"<Error><Code>{code}</Code><Message>No.</Message></Error>")
+def s3_error(code, status, message="No."):
+    return web.Response(status=status, text=f"<Error><Code>{code}</Code><Message>{message}</Message></Error>")
 
 
 def journal():

@@ -9,8 +9,8 @@ import pytest
 from aiohttp import web
 
 from splitter.send.carrier import Item, Receipt
-from splitter.send.http import dispatch as http_dispatch
 from splitter.send.http.message import Reply
+from splitter.send.http.scheduling import dispatch as http_dispatch
 from splitter.send.s3 import bucket as s3_bucket
 from splitter.send.s3 import carrier as s3_carrier
 from splitter.send.s3 import parts as s3_parts
@@ -76,8 +76,8 @@ class StandIn:
 @pytest.fixture
 async def server(monkeypatch):
     monkeypatch.setattr(http_dispatch, "FIRST_BACKOFF", 0.001)
-    monkeypatch.setattr(s3_carrier, "SMALLEST_PART", PART)
-    monkeypatch.setattr(s3_parts, "part_size_for", lambda size: PART)
+    monkeypatch.setattr(s3_carrier, "SMALLEST_S3_PART", PART)
+    monkeypatch.setattr(s3_carrier, "part_size_for", lambda size, wanted=None: PART)
     async with serving(stand_in := StandIn()) as url:
         for name, value in aws_env(url).items():
             monkeypatch.setenv(name, value)
@@ -164,7 +164,7 @@ async def test_an_upload_resumes_although_the_buckets_url_moved_with_its_region(
 
 
 async def test_standard_input_moves_off_a_slow_link(server, tmp_path, monkeypatch):
-    monkeypatch.setattr(s3_parts.StreamParts, "part_size", MIB)
+    monkeypatch.setattr(s3_parts, "STREAM_PART", MIB)
     one = item(tmp_path, "f", 3 * MIB)
     with one.path.open() as stream, anyio.fail_after(30):
         monkeypatch.setattr(sys, "stdin", stream)

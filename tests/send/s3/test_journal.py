@@ -3,13 +3,14 @@ from contextlib import closing
 import pytest
 
 from splitter.send.carrier import DeliveryError
-from splitter.send.s3.journal import Header, Journal
+from splitter.send.http.state.journal import Header, Journal
+from splitter.send.s3.journal import S3Entry
 
 HEADER = Header("https://bucket.test/", "key\n", "/data/\udcff", "0f", 5 << 20)
 
 
 def claim(state):
-    return closing(Journal(state).claim(HEADER.bucket, HEADER.key))
+    return closing(Journal(state, S3Entry).claim(HEADER.destination, HEADER.key))
 
 
 @pytest.fixture
@@ -17,7 +18,7 @@ def stored(tmp_path):
     with claim(tmp_path) as entry:
         entry.begin(HEADER)
         entry.created("id")
-        entry.finished(2, '"b"')
+        entry.finished(2, '"b"', b"b")
     (path,) = (tmp_path / "uploads").iterdir()
     return path
 
@@ -25,7 +26,7 @@ def stored(tmp_path):
 def test_a_torn_line_loses_only_itself(tmp_path, stored):
     stored.write_bytes(stored.read_bytes() + b'{"part": 3, "et')
     with claim(tmp_path) as entry:
-        entry.finished(1, '"a"')
+        entry.finished(1, '"a"', b"a")
     with claim(tmp_path) as entry:
         assert (entry.header, entry.upload_id, entry.etags) == (HEADER, "id", {1: '"a"', 2: '"b"'})
         entry.clear()
@@ -40,7 +41,7 @@ def test_a_second_header_inherits_no_parts(tmp_path, stored):
 
 def test_one_process_at_a_time(tmp_path, stored):
     with claim(tmp_path):
-        assert not list(Journal(tmp_path).unclaimed())
+        assert not list(Journal(tmp_path, S3Entry).unclaimed())
         with pytest.raises(DeliveryError, match="another splitter"):
             claim(tmp_path)
 
@@ -49,7 +50,7 @@ def test_a_newer_format_is_refused_and_kept(tmp_path, stored):
     stored.write_text('{"version": 2}\n')
     with pytest.raises(DeliveryError, match="has format 2, and this splitter reads 1"):
         claim(tmp_path)
-    assert (list(Journal(tmp_path).unclaimed()), stored.read_text()) == ([], '{"version": 2}\n')
+    assert (list(Journal(tmp_path, S3Entry).unclaimed()), stored.read_text()) == ([], '{"version": 2}\n')
 
 
 def test_without_a_state_folder_the_upload_goes_on(tmp_path):

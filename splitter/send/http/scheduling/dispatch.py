@@ -2,6 +2,8 @@
 
 import random
 import time
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import anyio
@@ -10,10 +12,11 @@ from yarl import URL
 from splitter.common.log import log
 from splitter.engine.channel import State
 from splitter.send.carrier import DeliveryError
-from splitter.send.http.job import Job
+from splitter.send.http.body import NoBody
 from splitter.send.http.link import HttpLink
 from splitter.send.http.message import TryAgain
-from splitter.send.http.scheduler import ASSUMED_SPEED, Scheduler
+from splitter.send.http.scheduling.job import Job
+from splitter.send.http.scheduling.scheduler import ASSUMED_SPEED, Scheduler
 
 T = TypeVar("T")
 
@@ -59,6 +62,25 @@ class Dispatcher:
             finally:
                 del self._jobs[job]
             await anyio.sleep(delay)
+
+    @contextmanager
+    def expecting(self, size: int) -> Iterator[Callable[[int], None]]:
+        """So many bytes will be jobs soon. Tell the function that it gives as they arrive."""
+
+        def arrived(count: int) -> None:
+            nonlocal size
+            self.unseen -= min(count, size)
+            size -= min(count, size)
+
+        self.unseen += size
+        try:
+            yield arrived
+        finally:
+            arrived(size)
+
+    async def errand(self, call: Callable[[HttpLink], Awaitable[T]]) -> T:
+        """A call without payload, over whichever link is fastest."""
+        return await self.carry(Job(lambda link, _: call(link), NoBody()))
 
     def _back_off(self, job: Job[T], error: TryAgain, tries: int) -> float:
         if error.after > LONGEST_RETRY_AFTER:

@@ -14,6 +14,8 @@ from splitter.send.http.message import Body, LinkLost, Transfer, TryAgain
 
 T = TypeVar("T")
 
+SHORTEST_PATIENCE = 5.0
+
 
 class Held(Exception):
     """The server sits on a repeated request, as one does that still waits for the copy on a dead link."""
