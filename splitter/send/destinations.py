@@ -10,7 +10,15 @@ from splitter.links.spec import LinkSpec
 from splitter.send.carrier import Carrier
 from splitter.send.socket.carrier import SocketCarrier
 
-KINDS = {"tcp": "socket", "tls": "socket", "http": "http", "https": "http", "s3": "s3"}
+KINDS = {
+    "tcp": "socket",
+    "tls": "socket",
+    "http": "http",
+    "https": "http",
+    "tus+http": "tus",
+    "tus+https": "tus",
+    "s3": "s3",
+}
 
 
 def make_carrier(kind: str, context: LinkContext) -> Carrier:
@@ -23,6 +31,10 @@ def make_carrier(kind: str, context: LinkContext) -> Carrier:
         from splitter.send.s3.carrier import S3Carrier
 
         return S3Carrier(context)
+    if kind == "tus":
+        from splitter.send.tus.carrier import TusCarrier
+
+        return TusCarrier(context)
     return SocketCarrier(context)
 
 
@@ -44,5 +56,12 @@ def _check_one_destination(specs: Sequence[LinkSpec]) -> None:
         )
     if kinds == {"s3"} and len({spec.url for spec in specs}) > 1:
         raise UsageError("s3:// links share each file's parts, so they need the same bucket and prefix")
+    if kinds == {"tus"} and len({spec.url for spec in specs}) > 1:
+        raise UsageError("tus links share each file's parts, so they need the same URL")
+    part_sizes = {spec.part_size for spec in specs} - {None}
+    if part_sizes and not kinds <= {"s3", "tus"}:
+        raise UsageError("only s3:// and tus links cut files into parts: leave the part size out")
+    if len(part_sizes) > 1:
+        raise UsageError("the links share each file's parts, so they need the same part size")
     if kinds == {"socket"} and len({spec.url.raw_path for spec in specs}) > 1:
         raise UsageError("the links share each file, so their URLs need the same folder")

@@ -120,3 +120,23 @@ def test_check_explains_a_good_file_and_refuses_a_bad_one(file):
     bad = check(SAMPLE.replace("limit", "limt"))
     assert (bad.returncode, bad.stdout) == (2, "")
     assert bad.stderr == f"splitter: {file}: link[2].limt: unknown key; did you mean limit?\n"
+
+
+def test_tus_needs_no_slash_and_one_part_size_serves_all_links(file):
+    link = '[[link]]\nto = "tus+https://box/files"\n'
+    file.write_text(f'source.spool = "out"\n{link}part_size = "2MiB"\n{link}')
+    assert [each.part_size for each in load_config(file).links] == [2 << 20, None]
+
+
+@pytest.mark.parametrize(
+    ("links", "message"),
+    [
+        ('{to = "tcp://box", part_size = "8MiB"}', "only s3:// and tus links"),
+        ('{to = "s3://a/", part_size = "8MiB"}, {to = "s3://a/", part_size = "9MiB"}', "same part size"),
+        ('{to = "tus+http://a/"}, {to = "tus+http://b/"}', "same URL"),
+    ],
+)
+def test_links_that_share_parts_must_agree(file, links, message):
+    file.write_text(f'source.spool = "out"\nlink = [{links}]')
+    with pytest.raises(UsageError, match=f"link: .*{message}"):
+        load_config(file)

@@ -1,0 +1,202 @@
+"""Files to a tus server.
+
+tus has no names: each upload gets an address of its own. So a name counts as taken if the register says that
+we stored a file under it, and the server still holds that upload.
+"""
+
+from contextlib import AsyncExitStack, suppress
+from functools import cache, partial
+
+import anyio
+from yarl import URL
+
+from splitter.common.errors import SplitterError
+from splitter.common.log import log
+from splitter.common.text import printable
+from splitter.common.units import format_size
+from splitter.links.link import LinkContext
+from splitter.links.spec import LinkSpec
+from splitter.send.carrier import DeliveryError, Existing, Item, NameTaken, Receipt
+from splitter.send.http.base import RequestCarrier, last_request, under_free_name
+from splitter.send.http.body import WholeFile, open_whole
+from splitter.send.http.link import HttpLink
+from splitter.send.http.message import Reply, Transfer, Way
+from splitter.send.http.requester import Requester, refusal
+from splitter.send.http.scheduling.together import together
+from splitter.send.http.state.journal import Header
+from splitter.send.http.state.register import Record, place_of
+from splitter.send.http.state.resumption import FRESH_STARTS, OPEN_UPLOADS, Resumption, UploadGone
+from splitter.send.source import Source
+from splitter.send.tus.journal import WASTE, TusEntry
+from splitter.send.tus.server import LARGEST_REQUEST, Server
+from splitter.send.tus.upload import MIB, WHOLE, Upload, part_size_for
+
+TAKEN = "a file of that name was already sent to the server"
+DIFFERENT = "a different file of that name was already sent to the server"
+REMOVALS_AT_ONCE = 16
+
+
+class TusCarrier(RequestCarrier):
+    # The server keeps filler until it is deleted.
+    largest_filler = LARGEST_REQUEST
+
+    def __init__(self, context: LinkContext) -> None:
+        super().__init__(context)
+        self._server_of = cache(partial(Server, Requester()))
+        self._resumption = Resumption(context, TusEntry)
+        self._open_uploads = anyio.Semaphore(OPEN_UPLOADS)
+
+    async def locate(self, spec: LinkSpec) -> URL:
+        return spec.http_url
+
+    def refusal(self, link: HttpLink, reply: Reply) -> Exception:
+        return refusal(link.spec, reply)
+
+    async def has(self, name: str) -> bool:
+        server = self._server_of(self.links[0].spec)
+        record = await self.register.recall(place_of(server.identity, name))
+        return record is not None and await self.ask_once(partial(_holds, server, record))
+
+    async def deliver(self, item: Item) -> Receipt:
+        if item.folder:
+            log.warning("the server keeps no empty folders", folder=printable(item.name))
+            return Receipt(0)
+        if item.path is None and item.existing is Existing.SKIP and await self.has(item.name):
+            raise NameTaken(TAKEN)
+        server = self._server_of(self.links[0].spec)
+        with await open_whole(item) as source:
+            if not server.learnt:
+                await self.dispatcher.errand(server.learn)
+            await self._resumption.sweep(server.identity, partial(self._abandon, server))
+            return await under_free_name(item, partial(self._send, server, item, source))
+
+    async def _send(self, server: Server, item: Item, source: Source, name: str) -> Receipt:
+        body, place = WholeFile(source), place_of(server.identity, name)
+        async with self._resumption.claim(server.identity, name, partial(self._abandon, server)) as entry:
+            earlier = await self.register.recall(place)
+            if earlier and not await self.dispatcher.errand(partial(_holds, server, earlier)):
+                earlier = None
+            if earlier and await _is_copy(earlier, body, item.existing):
+                return Receipt(body.size, already_there=True)
+            if (limit := server.abilities.max_size) and body.size > limit:
+                raise DeliveryError(f"the server takes no file larger than {format_size(limit)}")
+            upload = await self._upload(server, entry, item, body, name)
+            with anyio.CancelScope(shield=True):
+                await self.register.note(place, Record(upload, body.size, await body.sha256()))
+                if earlier:
+                    await anyio.to_thread.run_sync(entry.created, WASTE, earlier.validator)
+            entry.uploads.pop(upload, None)
+            # The file is stored, so what cannot be deleted now is left for later.
+            with suppress(SplitterError):
+                await self._remove_uploads(server, entry)
+                entry.clear()
+            return Receipt(body.size)
+
+    async def _upload(self, server: Server, entry: TusEntry, item: Item, body: WholeFile, name: str) -> str:
+        for _ in range(FRESH_STARTS + 1):
+            header = entry.header
+            if header and header.may_be_of(body.source):
+                log.info("resuming an upload", name=printable(name))
+            else:
+                await self._remove_uploads(server, entry)
+                header = Header.of(
+                    server.identity, name, item, body.source, self._part_size(server, body.size)
+                )
+                await anyio.to_thread.run_sync(partial(entry.begin, header, durable=body.size > MIB))
+            try:
+                async with AsyncExitStack() as stack:
+                    if header.part_size != WHOLE:
+                        await stack.enter_async_context(self._open_uploads)
+                    upload = await Upload(self.dispatcher, server, entry, item, body, name).run(
+                        self.parts_ahead
+                    )
+                if header.part_size != WHOLE:
+                    await self._check_join(server, entry, upload)
+                return upload
+            except UploadGone as gone:
+                log.warning("an upload begins afresh", name=printable(name), cause=str(gone))
+                await self._remove_uploads(server, entry)
+                entry.clear()
+        raise DeliveryError("the server keeps losing the upload", retry=True)
+
+    def _part_size(self, server: Server, size: int) -> int:
+        can = server.abilities.concatenates and server.join_copies is not False
+        worth_it = len(self.links) > 1 or self.part_size is not None
+        return part_size_for(size, self.part_size) if can and worth_it else WHOLE
+
+    async def _check_join(self, server: Server, entry: TusEntry, final: str) -> None:
+        """Some servers join by reference, so that deleting the parts would empty the file."""
+        if server.join_copies or not server.abilities.terminates:
+            return
+
+        async def readable() -> bool:
+            return await self.dispatcher.errand(lambda link: server.serves(link, final))
+
+        if server.join_copies is None and not await readable():
+            return
+        await self._remove_uploads(server, entry)
+        with suppress(DeliveryError):
+            if await readable():
+                server.join_copies = True
+                return
+        server.join_copies = False
+        await anyio.to_thread.run_sync(entry.created, WASTE, final)
+        raise UploadGone("the joined upload did not outlive its parts, so files go whole from now on")
+
+    async def _remove_uploads(self, server: Server, entry: TusEntry) -> None:
+        async with together() as tasks:
+            for upload in list(entry.uploads):
+                tasks.start_soon(self.dispatcher.errand, partial(_remove, server, entry, upload))
+
+    async def _abandon(self, server: Server, entry: TusEntry) -> None:
+        async def remove_all(way: Way) -> None:
+            waiting = list(entry.uploads)
+
+            async def work() -> None:
+                while waiting:
+                    await _remove(server, entry, waiting.pop(), way)
+
+            async with together() as tasks:
+                for _ in range(REMOVALS_AT_ONCE):
+                    tasks.start_soon(work)
+
+        assert entry.header is not None
+        if not entry.uploads or await self.tidy_up(remove_all):
+            entry.clear()
+        else:
+            log.warning(
+                "unfinished uploads are left for a later run to delete", name=printable(entry.header.key)
+            )
+
+    async def send_filler(self, link: HttpLink, transfer: Transfer) -> Reply:
+        server = self._server_of(link.spec)
+        await server.learn(link)
+        if not server.abilities.terminates:
+            raise SplitterError(f"{link.name} cannot be probed: the server could not delete the filler")
+        name = None if server.abilities.concatenates else "splitter-probe"
+        upload = await server.create(link, transfer.body.size, name)
+        try:
+            return await server.patch(link, upload, 0, transfer)
+        finally:
+            await last_request(link, lambda way: server.remove(way, upload))
+
+
+async def _holds(server: Server, record: Record, way: Way) -> bool:
+    return await server.offset(way, record.validator) == record.size
+
+
+async def _is_copy(earlier: Record, body: WholeFile, existing: Existing) -> bool:
+    """False if the earlier file is to be replaced; NameTaken if it is to stay."""
+    if existing is Existing.SKIP:
+        raise NameTaken(TAKEN)
+    if earlier.size == body.size and earlier.sha256 == await body.sha256():
+        return True
+    if existing is not Existing.REPLACE:
+        raise NameTaken(DIFFERENT)
+    return False
+
+
+async def _remove(server: Server, entry: TusEntry, upload: str, way: Way) -> None:
+    may_be_the_file = entry.header and entry.header.part_size == WHOLE and entry.uploads.get(upload) != WASTE
+    await (server.remove_unfinished if may_be_the_file else server.remove)(way, upload)
+    entry.uploads.pop(upload, None)

@@ -1,0 +1,41 @@
+"""The journal of one file's way to a tus server: the uploads made for it, and its checksum."""
+
+from splitter.send.http.state.journal import Entry
+
+# Under this part number stand uploads that are only to be deleted.
+WASTE = 0
+
+
+class TusEntry(Entry):
+    folder = "tus-uploads"
+    destination_key = "server"
+
+    def _forget_progress(self) -> None:
+        self.uploads: dict[str, int] = {}
+        """Every upload that was created, with the number of its part. A part's last one counts."""
+        self.sha256: str | None = None
+        self.final: str | None = None
+        """The upload that the parts were joined into."""
+
+    def _take_progress(self, record: dict[str, object]) -> None:
+        match record:
+            case {"part": int(number), "upload": str(upload)}:
+                self.uploads[upload] = number
+            case {"sha256": str(sha256)}:
+                self.sha256 = sha256
+            case {"final": str(final)}:
+                self.final = final
+            case _:
+                raise ValueError(record)
+
+    def upload_of(self, number: int) -> str | None:
+        return next((upload for upload, part in reversed(self.uploads.items()) if part == number), None)
+
+    def created(self, number: int, upload: str) -> None:
+        self._note({"part": number, "upload": upload})
+
+    def hashed(self, sha256: bytes) -> None:
+        self._note({"sha256": sha256.hex()})
+
+    def joined(self, final: str) -> None:
+        self._note({"final": final}, durable=True)

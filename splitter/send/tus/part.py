@@ -1,0 +1,112 @@
+"""One upload at a tus server, filled request by request: a part of a file, or all of it."""
+
+import time
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+import anyio
+
+from splitter.send.carrier import DeliveryError
+from splitter.send.http.body import FileBody
+from splitter.send.http.link import HttpLink
+from splitter.send.http.message import Transfer
+from splitter.send.http.scheduling.dispatch import Dispatcher
+from splitter.send.http.scheduling.job import SHORTEST_PATIENCE, Held, Job
+from splitter.send.http.state.resumption import FRESH_STARTS, UploadGone
+from splitter.send.source import Source
+from splitter.send.tus.journal import TusEntry
+from splitter.send.tus.server import Server
+
+
+class Part:
+    def __init__(
+        self,
+        dispatcher: Dispatcher,
+        server: Server,
+        entry: TusEntry,
+        source: Source,
+        number: int,
+        span: range,
+        name: str | None = None,
+    ) -> None:
+        """It has a `name` if it is the whole file."""
+        self.upload = entry.upload_of(number) or ""
+        self.size = len(span)
+        self.offset = 0
+        self._dispatcher = dispatcher
+        self._server = server
+        self._entry = entry
+        self._source = source
+        self._number = number
+        self._start = span.start
+        self._name = name
+        self._counted = 0
+        self._cut_off = False
+        """A request ended without an answer, so only the server knows how much it kept."""
+        self._stuck = False
+        self._asking = anyio.Lock()
+
+    async def open(self) -> None:
+        """Create the upload, or learn how far an earlier run came."""
+        self._cut_off = True
+        await self._dispatcher.errand(self._catch_up)
+        self._counted = self.offset
+
+    async def fill(self, before_the_end: Callable[[], Awaitable[object]] = anyio.lowlevel.checkpoint) -> None:
+        setbacks, began = 0, time.monotonic()
+        while (start := self.offset) < self.size:
+            body = FileBody(
+                self._source, self._start + start, min(self._server.request_size, self.size - start)
+            )
+            body.counted = min(max(self._counted - start, 0), body.size)
+            if start + body.size == self.size:
+                await before_the_end()
+            # Waiting for a server that is stuck is worth as much time as beginning afresh would cost.
+            job = Job(
+                partial(self._append, body, start),
+                body,
+                patience=max(SHORTEST_PATIENCE, time.monotonic() - began),
+            )
+            try:
+                await self._dispatcher.carry(job)
+            except Held:
+                self._stuck = self._cut_off = True
+                await self._dispatcher.errand(self._catch_up)
+                setbacks += 1
+            except DeliveryError as error:
+                # A server that cuts every long request still gets the file, for as long as it keeps some.
+                if not (error.retry and job.failed_on and self.offset > start):
+                    raise
+            else:
+                setbacks += self.offset < start
+            self._counted = max(self._counted, start + body.counted)
+            if setbacks > FRESH_STARTS:
+                raise DeliveryError("the server keeps losing the upload", retry=True)
+
+    async def _append(self, body: FileBody, start: int, link: HttpLink, transfer: Transfer) -> None:
+        await self._catch_up(link)
+        if not start <= self.offset < start + body.size:
+            return
+        transfer.start, digest = self.offset - start, b""
+        if algorithm := self._server.abilities.checksum:
+            rest = FileBody(self._source, self._start + self.offset, body.size - transfer.start)
+            (digest,) = await rest.digests(algorithm)
+        self._cut_off = True
+        self.offset = await self._server.append(link, self.upload, self.offset, transfer, digest)
+        self._cut_off = False
+
+    async def _catch_up(self, link: HttpLink) -> None:
+        # An attempt that was called off may still be waiting for the upload that it asked for.
+        async with self._asking:
+            if not self._cut_off:
+                return
+            held = await self._server.offset(link, self.upload) if self.upload and not self._stuck else None
+            if held is not None and held > self.size:
+                raise UploadGone("the server holds more than was sent")
+            # The server may still wait for a request on a dead link, and keep the upload locked for it. A new
+            # upload costs nothing while the old one is empty.
+            if held is None or held == 0 < self.size:
+                self.upload = await self._server.create(link, self.size, self._name)
+                with anyio.CancelScope(shield=True):
+                    await anyio.to_thread.run_sync(self._entry.created, self._number, self.upload)
+            self.offset, self._cut_off, self._stuck = held or 0, False, False
