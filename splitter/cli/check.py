@@ -5,16 +5,19 @@ from pathlib import Path
 
 import click
 
-from splitter.cli.options import PLAIN_SCHEMES, config_option
+from splitter.cli.link_options import PLAIN_SCHEMES
+from splitter.cli.options import config_option
 from splitter.common.address import format_host_port
 from splitter.common.errors import UsageError
 from splitter.common.text import printable
 from splitter.common.units import format_rate, format_size
 from splitter.daemon.claims import configured_folders, folder_problem
 from splitter.daemon.config import Config, load_config
+from splitter.links.auto import expand_auto
 from splitter.links.spec import LinkSpec
-from splitter.net.dial import check_via
+from splitter.net.dial import AUTO, check_via
 from splitter.net.tcp_info import billing_problem
+from splitter.net.uplinks import find_uplinks
 from splitter.tunnel.tunnel import exposure
 
 
@@ -43,7 +46,7 @@ def _summary(config: Config) -> Iterator[str]:
         target = format_host_port(*tunnel.target) if tunnel.target else "the receiver's only target"
         yield f"tunnel: {format_host_port(*tunnel.listen)} leads to {target}"
     yield f"metrics: http://{format_host_port(*config.metrics)}/" if config.metrics else "metrics: off"
-    for link in config.links:
+    for link in expand_auto(config.links):
         yield f"link {link.name}: {', '.join(_terms(link))}"
 
 
@@ -72,7 +75,7 @@ def _warnings(config: Config) -> Iterator[str]:
         if link.monthly_cap and (problem := billing_problem()):
             yield f"link[{number}].monthly_cap: {problem}"
         try:
-            if link.via:
+            if link.via and not (link.via == AUTO and find_uplinks()):
                 check_via(link.via)
         except UsageError as error:
             yield f"link[{number}].via: {error}; the daemon will wait for it"

@@ -1,13 +1,17 @@
 """`splitter doctor`: examine each link and print what would mend it."""
 
+import functools
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
 from splitter.cli.display import plural
-from splitter.cli.options import FILE, PER_LINK_HELP, link_options
+from splitter.cli.far_end import FarEnd
+from splitter.cli.link_options import PER_LINK_HELP, link_options
+from splitter.cli.options import FILE
 from splitter.cli.running import run
 from splitter.common.errors import SplitterError, UsageError
 from splitter.common.text import printable
@@ -15,16 +19,17 @@ from splitter.doctor.examine import examine
 from splitter.doctor.finding import Finding, Level
 from splitter.doctor.overview import overview
 from splitter.doctor.subject import Subject, read_subject
-from splitter.links.spec import LinkSpec
+from splitter.links.auto import expand_auto
+from splitter.net.dial import AUTO
 
 COLOURS = {Level.OK: "green", Level.ADVICE: "cyan", Level.WARNING: "yellow", Level.PROBLEM: "red"}
 
 
 @click.command()
-@link_options
-def _link_flags(links: list[LinkSpec]) -> Subject:
+@functools.partial(link_options, ssh=False)
+def _link_flags(far_end: FarEnd) -> Subject:
     """Lends the doctor the flags of `send`, and reads them."""
-    return Subject(links)
+    return Subject(far_end.links)
 
 
 for _flag in _link_flags.params:
@@ -53,12 +58,12 @@ def command(config: Path | None, **flags: Any) -> None:
     elif needless := [flag for flag in given if flag != "--via"]:
         raise UsageError(f"{needless[0]} is about a far end: name one with --to")
     else:
-        _print(overview(flags["via"]))
+        _print(overview([] if AUTO in flags["via"] else flags["via"]))
 
 
 def report_on(subject: Subject) -> None:
     """Raises SplitterError if there is a problem."""
-    _print(run(lambda: examine(subject)))
+    _print(run(lambda: examine(replace(subject, links=expand_auto(subject.links)))))
 
 
 def _print(sections: Mapping[str, list[Finding]]) -> None:

@@ -9,6 +9,8 @@ import click
 
 from splitter.cli import options
 from splitter.cli.display import engine_line, format_seconds, link_table
+from splitter.cli.far_end import FarEnd
+from splitter.cli.link_options import PER_LINK_HELP, link_options, wait_option
 from splitter.cli.progress import showing_progress
 from splitter.cli.running import run
 from splitter.cli.split import result
@@ -18,8 +20,6 @@ from splitter.common.units import format_rate, parse_duration
 from splitter.engine.channel import State
 from splitter.engine.policy import Policy
 from splitter.engine.record import RoundRecord
-from splitter.links.spec import LinkSpec
-from splitter.send.sender import open_sender
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.status import EngineStatus
 
@@ -33,8 +33,8 @@ def _parse_seconds(text: str) -> float:
     return seconds
 
 
-@click.command(epilog=options.PER_LINK_HELP)
-@options.link_options
+@click.command(epilog=PER_LINK_HELP)
+@link_options
 @options.policy_options
 @click.option(
     "--seconds",
@@ -43,15 +43,14 @@ def _parse_seconds(text: str) -> float:
     show_default=True,
     help="Stop after this long at the latest.",
 )
-@options.wait_option
+@wait_option
 @options.metrics_option
 @options.json_option
 @options.logging_options
 def command(
-    links: list[LinkSpec],
+    far_end: FarEnd,
     policy: Policy,
     seconds: float,
-    patience: float | None,
     metrics: tuple[str, int] | None,
     as_json: bool,
 ) -> None:
@@ -63,10 +62,10 @@ def command(
     \b
       splitter probe --to tls://backup.example.org --via eth0 --via wwan0 --rate 40Mbit
     """
-    telemetry = Telemetry("probe", [link.name for link in links])
+    telemetry = Telemetry("probe", far_end.link_names)
     began = time.monotonic()
 
-    async def probe() -> tuple[EngineStatus, float]:
+    async def probe(far_end: FarEnd) -> tuple[EngineStatus, float]:
         verdict, settled, connected = Verdict(), anyio.Event(), anyio.Event()
 
         def on_round(record: RoundRecord) -> None:
@@ -80,13 +79,11 @@ def command(
         async with (
             telemetry.serving(metrics),
             showing_progress(telemetry, lambda: f"probing for {format_seconds(time.monotonic() - began)}"),
-            open_sender(
-                links, replace(policy, measuring=True), on_round, patience=patience, probing=True
-            ) as sender,
+            far_end.open_sender(replace(policy, measuring=True), on_round, probing=True) as sender,
             anyio.create_task_group() as tasks,
         ):
             tasks.start_soon(sender.fill)
-            if patience is None:
+            if far_end.patience is None:
                 await connected.wait()
             with anyio.move_on_after(seconds):
                 await settled.wait()
@@ -94,7 +91,9 @@ def command(
             tasks.cancel_scope.cancel()
         return ending
 
-    _report(*run(probe), as_json)
+    with far_end.started() as started:
+        ending = run(lambda: probe(started))
+    _report(*ending, as_json)
 
 
 def _report(status: EngineStatus, seconds: float, as_json: bool) -> None:

@@ -9,25 +9,26 @@ from typing import Any
 import click
 
 from splitter.cli import options
+from splitter.cli.far_end import FarEnd
 from splitter.cli.file_options import file_options
+from splitter.cli.link_options import PER_LINK_HELP, link_options, wait_option
 from splitter.cli.progress import showing_progress
 from splitter.cli.running import Interrupted, run
 from splitter.cli.split import Split, result
 from splitter.cli.tally import counts, headline, plan_lines, progress, summary_lines
 from splitter.common.text import printable
 from splitter.engine.policy import Policy
-from splitter.links.spec import LinkSpec
+from splitter.links.auto import expand_auto
 from splitter.send.destinations import check_links
-from splitter.send.sender import open_sender
 from splitter.send.transfer import Choices, Transfer
 from splitter.send.walk import Walk
 from splitter.telemetry.hub import Telemetry
 
 
-@click.command(epilog=options.PER_LINK_HELP)
-@options.link_options
+@click.command(epilog=PER_LINK_HELP)
+@link_options
 @options.policy_options
-@options.wait_option
+@wait_option
 @options.metrics_option
 @options.json_option
 @options.logging_options
@@ -35,9 +36,8 @@ from splitter.telemetry.hub import Telemetry
 def command(
     walk: Walk,
     choices: Choices,
-    links: list[LinkSpec],
+    far_end: FarEnd,
     policy: Policy,
-    patience: float | None,
     metrics: tuple[str, int] | None,
     as_json: bool,
 ) -> None:
@@ -46,32 +46,39 @@ def command(
     It ends when the far end holds every file safely. A file that fails is named, and stops no other.
 
     \b
-      splitter send photos/ --to tls://backup.example.org --via eth0 --via wwan0
+      splitter send photos/ --to ssh://me@backup.example.org/~/backup --via auto
     """
     transfer = Transfer(walk, choices, _name_failure)
     tally = transfer.tally
-    telemetry = Telemetry("send", [link.name for link in links])
+    telemetry = Telemetry("send", far_end.link_names)
     telemetry.add_status("progress", lambda: progress(transfer, telemetry.engine_status()))
     split = Split(telemetry)
 
-    async def send() -> float:
+    async def send(far_end: FarEnd) -> float:
         async with (
             telemetry.serving(metrics),
             showing_progress(telemetry, lambda: headline(transfer, telemetry.engine_status())),
         ):
             started = time.monotonic()
-            async with open_sender(links, policy, split.on_round, patience=patience) as sender:
+            async with far_end.open_sender(policy, split.on_round) as sender:
                 await transfer.run(sender)
             return time.monotonic() - started
 
+    def run_transfer() -> float:
+        with far_end.started(files=True, dry_run=choices.dry_run) as started:
+            return run(lambda: send(started))
+
+    check_links(expand_auto(far_end.links), policy)
     if choices.dry_run:
-        check_links(links, policy)
-        run(send) if choices.surveys else transfer.plan()
+        if choices.surveys:
+            run_transfer()
+        else:
+            transfer.plan()
         planned = {"dry_run": True, "bytes": tally.size, "names": tally.planned}
         _print(planned | counts(tally) if as_json else plan_lines(tally))
     else:
         try:
-            seconds = run(send)
+            seconds = run_transfer()
         except Interrupted as interruption:
             if all(root.path is not None for root in walk.roots):
                 interruption.args = (f"{interruption}; the same command resumes it",)

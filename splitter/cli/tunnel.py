@@ -4,19 +4,20 @@ import anyio
 import click
 
 from splitter.cli import options
+from splitter.cli.far_end import FarEnd
+from splitter.cli.link_options import PER_LINK_HELP, socket_link_options, wait_option
 from splitter.cli.running import serve
 from splitter.common.address import format_host_port
+from splitter.common.errors import UsageError
 from splitter.daemon.notify import Notifier
 from splitter.engine.policy import Policy
-from splitter.links.spec import LinkSpec
-from splitter.send.sender import open_sender
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.tunnelling import watch_streams
 from splitter.tunnel.targets import Target, parse_target
 from splitter.tunnel.tunnel import TunnelSettings, check_tunnel_links, open_tunnel
 
 
-@click.command(epilog=options.PER_LINK_HELP)
+@click.command(epilog=PER_LINK_HELP)
 @click.option(
     "--listen", type=options.ADDRESS, required=True, help="Where programs connect, such as 127.0.0.1:2222."
 )
@@ -25,17 +26,16 @@ from splitter.tunnel.tunnel import TunnelSettings, check_tunnel_links, open_tunn
     type=options.Parsed("host:port", parse_target),
     help="One of the receiver's --forward targets, if it has several.",
 )
-@options.socket_link_options
+@socket_link_options
 @options.policy_options
-@options.wait_option
+@wait_option
 @options.metrics_option
 @options.logging_options
 def command(
     listen: tuple[str, int],
     target: Target | None,
-    links: list[LinkSpec],
+    far_end: FarEnd,
     policy: Policy,
-    patience: float | None,
     metrics: tuple[str, int] | None,
 ) -> None:
     """Carry local TCP connections over several links, to `splitter receive --forward`.
@@ -47,15 +47,17 @@ def command(
       splitter tunnel --listen 127.0.0.1:2222 --to tls://gw.example.org \\
           --via eth0 --via wwan0
     """
-    check_tunnel_links(links)
-    telemetry, notifier = Telemetry("tunnel", [link.name for link in links]), Notifier()
+    check_tunnel_links(far_end.links)
+    if far_end.ssh and target is None:
+        raise UsageError("over ssh://, say where the far host connects to: add --target HOST:PORT")
+    telemetry, notifier = Telemetry("tunnel", far_end.link_names), Notifier()
 
-    async def carry(stop: anyio.Event) -> None:
+    async def carry(far_end: FarEnd, stop: anyio.Event) -> None:
         # Shielded from the signal, so that the links outlive the connections and can pass their resets on.
         with anyio.CancelScope(shield=True):
             async with (
                 telemetry.serving(metrics),
-                open_sender(links, policy, telemetry.on_round, patience) as sender,
+                far_end.open_sender(policy, telemetry.on_round) as sender,
                 open_tunnel(TunnelSettings(listen, target), sender.session) as tunnel,
             ):
                 watch_streams(telemetry, tunnel.stats)
@@ -63,13 +65,14 @@ def command(
                 await stop.wait()
                 notifier.stopping()
 
-    async def until_stopped() -> None:
+    async def until_stopped(far_end: FarEnd) -> None:
         stop = anyio.Event()
         async with anyio.create_task_group() as tasks:
-            tasks.start_soon(carry, stop)
+            tasks.start_soon(carry, far_end, stop)
             try:
                 await notifier.keep_alive()
             finally:
                 stop.set()
 
-    serve(until_stopped)
+    with far_end.started(forward=target) as started:
+        serve(lambda: until_stopped(started))

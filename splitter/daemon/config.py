@@ -20,6 +20,7 @@ from splitter.daemon.spool.listing import is_ignored
 from splitter.daemon.spool.spool import DEFAULT_SETTLE, SpoolSettings
 from splitter.engine.channel import Terms
 from splitter.engine.policy import Policy
+from splitter.links.auto import expand_auto
 from splitter.links.parse import TUS_SCHEMES, LinkError, LinkWords, describe_links
 from splitter.links.spec import LinkSpec
 from splitter.net.tls import client_context
@@ -49,12 +50,12 @@ def load_config(path: Path) -> Config:
     """Raise UsageError, naming the file, the key and the fix."""
     text = read_text(path, MAX_CONFIG_BYTES)
     try:
-        document = _parse(text)
+        document = parse_document(text)
         folder = path.absolute().parent
         if document.source is None:
             raise UsageError('source: missing; add a [source] table, with spool = "/var/spool/splitter"')
-        links = _links(document.link, folder)
-        policy = _policy(document.demand, links)
+        links = read_links(document.link, folder)
+        policy = _policy(document.demand, expand_auto(links))
         with _key("metrics", "listen"):
             metrics = parse_host_port(document.metrics.listen) if document.metrics else None
         spool, tunnel = _spool(document.source, folder), _tunnel(document.source, links)
@@ -71,7 +72,7 @@ def _key(*location: str | int) -> Iterator[None]:
         raise UsageError(f"{schema.name_key(location)}: {error}") from None
 
 
-def _parse(text: str) -> schema.Document:
+def parse_document(text: str) -> schema.Document:
     try:
         return schema.Document.model_validate(tomllib.loads(text))
     except ValidationError as error:
@@ -105,7 +106,7 @@ def _path(text: str, folder: Path) -> Path:
     return folder / os.path.expanduser(text)
 
 
-def _links(tables: list[schema.Link], folder: Path) -> list[LinkSpec]:
+def read_links(tables: list[schema.Link], folder: Path) -> list[LinkSpec]:
     words = [_link_words(index, table, folder) for index, table in enumerate(tables)]
     try:
         links = describe_links(words, passwords_in_urls=True)

@@ -16,6 +16,7 @@ from splitter.daemon.notify import Notifier
 from splitter.daemon.spool.report import spool_problem, spool_series, spool_status
 from splitter.daemon.spool.spool import Spool
 from splitter.engine.record import RoundRecord
+from splitter.links.auto import expand_auto
 from splitter.send.sender import Sender, open_sender
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.series import gauge
@@ -30,7 +31,7 @@ class Daemon:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._notifier = Notifier()
-        self._telemetry = Telemetry("daemon", [link.name for link in config.links])
+        self._telemetry = Telemetry("daemon", [link.name for link in expand_auto(config.links)])
         self._spool: Spool | None = None
         self._tunnel: Tunnel | None = None
         self._reload_refused = False
@@ -65,7 +66,7 @@ class Daemon:
                 if config.spool and lock:
                     self._start_spool(Spool(config.spool, sender, lock.renew), sources)
                 self._notifier.ready(self._status())
-                log.info("started", config=str(config.path), links=len(config.links))
+                log.info("started", config=str(config.path), links=len(sender.links))
                 await self._obey(signals, sender)
                 await self._drain(signals)
                 sources.cancel_scope.cancel()
@@ -89,7 +90,7 @@ class Daemon:
                 log.error("reload refused; the old config stays in force", cause=describe(error))
             else:
                 self._reload_refused = False
-                log.info("reloaded", links=len(self._config.links))
+                log.info("reloaded", links=len(sender.links))
             self._notifier.ready(self._status())
 
     def _apply(self, new: Config, sender: Sender) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 from splitter.common.errors import UsageError
 from splitter.common.text import read_text
 from splitter.daemon.claims import configured_folders
-from splitter.daemon.config import MAX_CONFIG_BYTES, _links, _parse, load_config
+from splitter.daemon.config import MAX_CONFIG_BYTES, load_config, parse_document, read_links
 from splitter.links.spec import LinkSpec
 
 
@@ -20,9 +20,9 @@ class Subject:
 def read_subject(path: Path) -> Subject:
     text = read_text(path, MAX_CONFIG_BYTES)
     try:
-        document = _parse(text)
+        document = parse_document(text)
         if document.source is None:
-            return Subject(_links(document.link, path.absolute().parent))
+            return Subject(read_links(document.link, path.absolute().parent))
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from None
     config = load_config(path)

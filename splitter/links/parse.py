@@ -101,6 +101,10 @@ def parse_url(text: str, *, password_allowed: bool = False) -> URL:
     """A destination, with its default port and its folder if it is a receiver."""
     scheme, separator, _ = text.strip().partition("://")
     scheme = scheme.lower()
+    if separator and scheme == "ssh":
+        raise UsageError(
+            "ssh:// is for send, probe and tunnel; `splitter init receiver` sets up a standing one"
+        )
     if not separator or scheme not in SCHEMES:
         raise UsageError(f"the URL must start with one of {', '.join(f'{each}://' for each in SCHEMES)}")
     try:

@@ -129,7 +129,7 @@ def start_receiver(target: SshTarget, purpose: Purpose) -> Iterator[RemoteReceiv
         host = URL.build(scheme="tls", host=_real_host(target)).raw_host or target.host
         answer = login.ask(
             host=host,
-            port=target.data_port,
+            port=target.remote_port,
             directory=target.directory if purpose.files else None,
             dry_run=purpose.dry_run,
             forward=list(purpose.forward),

@@ -28,7 +28,7 @@ class SshTarget:
     """Absolute, or relative to the user's home."""
     ssh_command: tuple[str, ...] = ("ssh",)
     remote_command: str = "splitter"
-    data_port: int | None = None
+    remote_port: int | None = None
 
     def command(self, *options: str) -> list[str]:
         login = [*(["-l", self.user] if self.user else []), *(["-p", str(self.port)] if self.port else [])]

@@ -77,7 +77,7 @@ def main():
         assert not output or json.loads(output)["already_there"] == options.files
         ratio = seconds[who] / min(seconds[each] for each in commands if each.startswith("rsync"))
         print(
-            f"{who}: {seconds[who]:.2f} s, {ratio:.2f} times rsync's best, {size / options.files:.0f} bytes a file"
+            f"{who}: {seconds[who]:.2f} s, {ratio:.2f} of rsync's best, {size / options.files:.0f} B a file"
         )
 
 

@@ -1,7 +1,8 @@
 import click
 import pytest
 
-from splitter.cli.options import link_options, policy_options, wait_option
+from splitter.cli.link_options import link_options, wait_option
+from splitter.cli.options import policy_options
 from splitter.common.errors import UsageError
 
 THREE = ["--to", "tcp://box", "--via", "127.0.0.1", "--via", "127.0.0.2", "--via", "127.0.0.3"]
@@ -11,8 +12,8 @@ THREE = ["--to", "tcp://box", "--via", "127.0.0.1", "--via", "127.0.0.2", "--via
 @link_options
 @policy_options
 @wait_option
-def command(**given):
-    return given
+def command(far_end, **given):
+    return given | vars(far_end)
 
 
 def parse(*arguments):
@@ -72,3 +73,12 @@ def test_a_form_implies_post_and_a_part_size_is_bytes():
     assert parse("--to=tus+https://box/files/", "--part-size=16MiB")["links"][0].part_size == 16 << 20
     with pytest.raises(UsageError, match=r"^--part-size: S3 takes parts of 5MiB to 5GiB"):
         parse("--to=s3://pail/", "--part-size=1MiB")
+
+
+def test_under_auto_a_device_with_a_value_of_its_own_gets_the_others_too():
+    given = "--limit", "1kB/s", "--priority", "wwan0=2", "--wait"
+    links = parse("--to", "tcp://box", "--via", "auto", *given)["links"]
+    assert [(each.via, each.limit, each.priority) for each in links] == [
+        ("auto", 1000, 1),
+        ("wwan0", 1000, 2),
+    ]

@@ -1,8 +1,11 @@
+import http.server
 import json
 import os
 import random
+import re
 import signal
 import subprocess
+import threading
 
 import pytest
 from anyio.from_thread import start_blocking_portal
@@ -147,3 +150,18 @@ def test_a_terminal_gets_a_live_table_and_its_cursor_back(receiver, file):
     assert status == 0
     assert "CAPACITY" in screen and "127.0.0.2" in screen
     assert screen.rindex("\x1b[?25l") < screen.rindex("\x1b[?25h") < screen.index("Sent 1 file, 1.00 MB")
+
+
+def test_a_refused_port_is_named_at_once_with_the_patience_left(file):
+    port = free_port()
+    with started("send", file, "--to", f"tcp://127.0.0.1:{port}") as sender:
+        assert re.search(rf"refused by 127.0.0.1:{port}; trying for \d+ s more", sender.stderr.readline())
+        assert sender.poll() is None
+
+
+def test_tcp_to_a_web_server_says_so(file):
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), http.server.BaseHTTPRequestHandler) as server:
+        threading.Thread(target=server.serve_forever).start()
+        done = splitter("send", file, "--to", f"tcp://127.0.0.1:{server.server_port}")
+        server.shutdown()
+    assert "a web server's: write http://" in only_line(done, 1)

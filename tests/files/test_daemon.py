@@ -112,3 +112,13 @@ def test_a_spool_that_was_replaced_is_locked_again(site):
     site.wait_for_empty_spool()
     second = site.command("run", STATE_DIRECTORY=str(site.root / "other"))
     assert "already running on the spool" in second.stderr
+
+
+def test_an_automatic_link_takes_in_a_modem_that_comes_later(site):
+    site.configure({"via": "auto"})
+    site.receiver()
+    site.daemon()
+    site.lab.add_link(Path(20))
+    wait_until(lambda: site.metric("splitter_link_up", link="dev1") == 1, "the new link")
+    assert site.metric("splitter_link_up", link="dev0") == 1
+    assert site.metric("splitter_link_up", link="auto") is None

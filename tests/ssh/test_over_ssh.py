@@ -24,6 +24,7 @@ class Hosts:
         self.lab, self.source, self.home = lab, root / "photos", root / "home"
         self.source.mkdir()
         self.home.mkdir()
+        lab.far.sysctl({"net.ipv4.ip_unprivileged_port_start": 22})
         self.ssh = start_sshd(lab, self.home, FAR, 22)
 
     def command(self, *words, to=f"ssh://{FAR}/~/backup", remote=INSTALLED, ssh=""):
@@ -103,8 +104,8 @@ def test_each_obstacle_gets_one_line_that_says_what_to_do(hosts):
     assert "Connection refused" in failure(to=f"ssh://{FAR}:2/x")
     assert "cannot receive into /proc/x" in failure(to=f"ssh://{FAR}/proc/x")
     for verdict in ("reject with tcp reset", "drop"):
-        rules = f"table ip wall {{ chain in {{ type filter hook input priority 0; tcp dport != 22 {verdict}; }}; }}"
-        hosts.lab.far.run([need("nft"), f"flush ruleset; {rules}"])
+        chain = f"chain in {{ type filter hook input priority 0; tcp dport != 22 {verdict}; }}"
+        hosts.lab.far.run([need("nft"), f"flush ruleset; table ip wall {{ {chain}; }}"])
         assert "no link reaches TCP port 7447" in failure()
 
 
