@@ -47,14 +47,17 @@ class _Watched:
     exchanged: int = 0
 
 
-class _BilledHandler(ResponseHandler):
-    """A connection that ends with its reply is gone before the next survey, and its bill with it."""
-
+class _Handler(ResponseHandler):
     bill: Callable[[], None] | None = None
 
     def data_received(self, data: bytes) -> None:
+        # A connection that ends with its reply is gone before the next survey, and its bill with it.
         if self.bill:
             self.bill()
+        # WsgiDAV adds a body to this answer to HEAD, which would pass for the answer to the next request.
+        if self._skip_payload and data.startswith(b"HTTP/1.1 401 "):
+            self.force_close()
+            data = b"".join(data.partition(b"\r\n\r\n")[:2])
         super().data_received(data)
 
 
@@ -147,7 +150,7 @@ class LinkConnector(aiohttp.BaseConnector):
         try:
             with self._dialer.tls_handshake(opened) if tls else nullcontext():
                 transport, protocol = await loop.create_connection(
-                    lambda: _BilledHandler(loop),
+                    lambda: _Handler(loop),
                     sock=opened,
                     ssl=tls,
                     server_hostname=(url.raw_host or "").rstrip(".") if tls else None,

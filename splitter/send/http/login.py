@@ -14,6 +14,13 @@ PAUSES = (60.0, 300.0, 900.0)
 NO_VERDICT = (307, 308, 413, 502, 504, *BUSY_STATUSES)
 
 
+class Paused(Exception):
+    """The login was refused, and it is too early to try it again."""
+
+    def __init__(self, refusal: Reply) -> None:
+        self.refusal = refusal
+
+
 class Login:
     """One set of credentials at one server. A server may check them for some methods only."""
 
@@ -28,7 +35,7 @@ class Login:
         self._paused_until = 0.0
 
     async def fetch(self, way: Way, request: Request) -> Reply:
-        """Repeats an earlier 401, without asking, where the server would give it again."""
+        """Repeats an earlier 401, without asking, where the server would give it again. Raises Paused."""
         method = request.method
         # An upload may take long, so while nothing speaks against the login each link tries its own.
         async with self._scouts[method].turn(way if method in UPLOADS and not self._doubts else None):
@@ -42,11 +49,12 @@ class Login:
             return reply
 
     def _known_answer(self, method: str) -> Reply | None:
-        if self._clock() < self._paused_until:
-            return self._refusal
-        if method in UPLOADS:
-            return None
-        return self._doubts.get(method) if self._may_upload else next(iter(self._doubts.values()), None)
+        if self._refusal and self._clock() < self._paused_until:
+            raise Paused(self._refusal)
+        if method == "MKCOL" and not self._may_upload:
+            # The upload that follows will tell, and ask for its folder again if it needs one.
+            return next(iter(self._doubts.values()), None)
+        return self._doubts.get(method)
 
     def _let_in(self, method: str) -> None:
         self._scouts[method].known = True

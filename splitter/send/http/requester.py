@@ -16,7 +16,7 @@ from splitter.common.text import printable
 from splitter.links.parse import keep_escapes
 from splitter.links.spec import LinkSpec
 from splitter.send.carrier import DeliveryError, DestinationTrouble
-from splitter.send.http.login import Login
+from splitter.send.http.login import Login, Paused
 from splitter.send.http.message import FULL, Download, Reply, Request, Transfer, Way
 
 MOST_REDIRECTS = 5
@@ -47,7 +47,10 @@ class Requester:
         if not (spec.basic_auth or spec.token or spec.headers):
             return await follow(way.fetch, request)
         login = self._logins[url.origin(), spec.basic_auth, spec.token, spec.headers]
-        return await follow(partial(login.fetch, way), request)
+        try:
+            return await follow(partial(login.fetch, way), request)
+        except Paused as paused:
+            raise refusal(spec, paused.refusal) from None
 
 
 async def follow(fetch: Callable[[Request], Awaitable[Reply]], request: Request) -> Reply:

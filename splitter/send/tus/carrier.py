@@ -4,6 +4,8 @@ tus has no names: each upload gets an address of its own. So a name counts as ta
 we stored a file under it, and the server still holds that upload.
 """
 
+import math
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import AsyncExitStack, suppress
 from functools import cache, partial
 
@@ -29,11 +31,10 @@ from splitter.send.http.state.resumption import FRESH_STARTS, OPEN_UPLOADS, Resu
 from splitter.send.source import Source
 from splitter.send.tus.journal import WASTE, TusEntry
 from splitter.send.tus.server import LARGEST_REQUEST, Server
-from splitter.send.tus.upload import MIB, WHOLE, Upload, part_size_for
+from splitter.send.tus.upload import ERRANDS_AT_ONCE, MIB, WHOLE, Upload, part_size_for
 
 TAKEN = "a file of that name was already sent to the server"
 DIFFERENT = "a different file of that name was already sent to the server"
-REMOVALS_AT_ONCE = 16
 
 
 class TusCarrier(RequestCarrier):
@@ -132,8 +133,10 @@ class TusCarrier(RequestCarrier):
         async def readable() -> bool:
             return await self.dispatcher.errand(lambda link: server.serves(link, final))
 
-        if server.join_copies is None and not await readable():
-            return
+        if not entry.was_readable:
+            if server.join_copies is None and not await readable():
+                return
+            await anyio.to_thread.run_sync(entry.found_readable)
         await self._remove_uploads(server, entry)
         with suppress(DeliveryError):
             if await readable():
@@ -144,24 +147,21 @@ class TusCarrier(RequestCarrier):
         raise UploadGone("the joined upload did not outlive its parts, so files go whole from now on")
 
     async def _remove_uploads(self, server: Server, entry: TusEntry) -> None:
-        async with together() as tasks:
-            for upload in list(entry.uploads):
-                tasks.start_soon(self.dispatcher.errand, partial(_remove, server, entry, upload))
+        await _for_each(
+            entry.uploads, lambda each: self.dispatcher.errand(partial(_remove, server, entry, each))
+        )
 
     async def _abandon(self, server: Server, entry: TusEntry) -> None:
         async def remove_all(way: Way) -> None:
-            waiting = list(entry.uploads)
-
-            async def work() -> None:
-                while waiting:
-                    await _remove(server, entry, waiting.pop(), way)
-
-            async with together() as tasks:
-                for _ in range(REMOVALS_AT_ONCE):
-                    tasks.start_soon(work)
+            await _for_each(entry.uploads, lambda each: _remove(server, entry, each, way))
 
         assert entry.header is not None
-        if not entry.uploads or await self.tidy_up(remove_all):
+        # A last request has little time, so it is made again for as long as it gets somewhere.
+        left = math.inf
+        while 0 < len(entry.uploads) < left:
+            left = len(entry.uploads)
+            await self.tidy_up(remove_all)
+        if not entry.uploads:
             entry.clear()
         else:
             log.warning(
@@ -194,6 +194,18 @@ async def _is_copy(earlier: Record, body: WholeFile, existing: Existing) -> bool
     if existing is not Existing.REPLACE:
         raise NameTaken(DIFFERENT)
     return False
+
+
+async def _for_each(uploads: Iterable[str], call: Callable[[str], Awaitable[None]]) -> None:
+    waiting = list(uploads)
+
+    async def work() -> None:
+        while waiting:
+            await call(waiting.pop())
+
+    async with together() as tasks:
+        for _ in range(min(ERRANDS_AT_ONCE, len(waiting))):
+            tasks.start_soon(work)
 
 
 async def _remove(server: Server, entry: TusEntry, upload: str, way: Way) -> None:

@@ -16,6 +16,8 @@ class TusEntry(Entry):
         self.sha256: str | None = None
         self.final: str | None = None
         """The upload that the parts were joined into."""
+        self.was_readable = False
+        """It could be downloaded before the parts were deleted."""
 
     def _take_progress(self, record: dict[str, object]) -> None:
         match record:
@@ -25,6 +27,8 @@ class TusEntry(Entry):
                 self.sha256 = sha256
             case {"final": str(final)}:
                 self.final = final
+            case {"readable": True}:
+                self.was_readable = True
             case _:
                 raise ValueError(record)
 
@@ -36,6 +40,9 @@ class TusEntry(Entry):
 
     def hashed(self, sha256: bytes) -> None:
         self._note({"sha256": sha256.hex()})
+
+    def found_readable(self) -> None:
+        self._note({"readable": True}, durable=True)
 
     def joined(self, final: str) -> None:
         self._note({"final": final}, durable=True)

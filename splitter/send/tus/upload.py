@@ -21,6 +21,8 @@ WHOLE = 0
 # The parts are listed in one header, and nginx takes no line over 8 KiB.
 USUAL_PARTS = 64
 MOST_PARTS = 1_000
+# Each needs a connection, and a burst of those overflows a small server's queue.
+ERRANDS_AT_ONCE = 4
 JOINING_SECONDS = 300.0
 LONGEST_POLL = 5.0
 
@@ -96,10 +98,11 @@ class Upload:
             return await self._join(parts)
 
     async def _send(self, parts: list[Part], parts_ahead: int) -> None:
-        room = anyio.Semaphore(parts_ahead)
+        opening, room = anyio.Semaphore(ERRANDS_AT_ONCE), anyio.Semaphore(parts_ahead)
 
         async def send(part: Part, arrived: Callable[[int], None]) -> None:
-            await part.open()
+            async with opening:
+                await part.open()
             arrived(held := part.offset)
             async with room:
                 arrived(part.size - held)

@@ -4,6 +4,7 @@ import base64
 import hashlib
 import hmac
 import socket
+from contextlib import suppress
 from types import SimpleNamespace
 
 import anyio
@@ -12,13 +13,13 @@ from aiohttp import web
 from yarl import URL
 
 from splitter.common.errors import SplitterError
-from splitter.send.carrier import DeliveryError, DestinationTrouble, Receipt
+from splitter.send.carrier import DeliveryError, DestinationTrouble, Item, Receipt
 from splitter.send.http import client as http_client
-from splitter.send.http.login import Login
+from splitter.send.http.login import Login, Paused
 from splitter.send.http.message import Reply, Request
 from splitter.send.http.scheduling import dispatch
 from tests.send.http.test_carrier import Sink, logged
-from tests.send.uploading import MIB, attempt, deliver, interfering, item, sending, serving
+from tests.send.uploading import MIB, attempt, deliver, item, sending, serving
 from tests.servers import ACCESS_KEY, BUCKET, SECRET_KEY, nginx, s3_client, wsgidav
 
 pytestmark = pytest.mark.anyio
@@ -36,23 +37,20 @@ async def deliver_many(url, folder, count=40, **words):
     return results
 
 
-async def test_a_wrong_password_is_tried_twice_and_a_right_one_works(tmp_path):
-    refused = []
+async def test_a_wrong_password_is_tried_twice_and_a_right_one_works(tmp_path, monkeypatch):
+    asked, fetch = [], http_client.HttpClient.fetch
 
-    async def count(request, body, forward):
-        reply = await forward(body)
-        refused.extend([request.method] * (reply.status == 401))
-        return reply
+    async def count(client, request):
+        asked.append(request.method)
+        return await fetch(client, request)
 
+    monkeypatch.setattr(http_client.HttpClient, "fetch", count)
     with wsgidav(tmp_path / "dav", login=("me", "right")) as server:
-        async with interfering(server.url, count) as url:
-            errors = await deliver_many(f"{url}/", tmp_path, basic_auth=("me", "wrong"))
+        errors = await deliver_many(f"{server.url}/", tmp_path, basic_auth=("me", "wrong"))
         assert {(type(error), "check the token" in str(error)) for error in errors} == {(SplitterError, True)}
-        assert refused == ["HEAD", "PUT"]
-        assert (
-            await deliver_many(f"{server.url}/", tmp_path, 5, basic_auth=("me", "right"))
-            == [Receipt(1000)] * 5
-        )
+        assert asked == ["HEAD", "PUT"]
+        receipts = await deliver_many(f"{server.url}/", tmp_path, 5, basic_auth=("me", "right"))
+    assert receipts == [Receipt(1000)] * 5
 
 
 @pytest.mark.parametrize(("open_methods", "password"), [("GET", "wrong"), ("PUT", "right")])
@@ -66,6 +64,19 @@ async def test_a_server_that_checks_the_login_for_some_methods_only(tmp_path, op
     assert 0 < [row[3] for row in logged(server)].count("401") <= 4
 
 
+async def test_a_login_refused_for_folders_does_not_hide_existing_files(tmp_path):
+    (tmp_path / "users").write_text("me:{PLAIN}other\n")
+    settings = (
+        f"location / {{ limit_except GET PUT {{ auth_basic x; auth_basic_user_file {tmp_path}/users; }} }}"
+    )
+    with nginx(tmp_path / "nginx", settings=settings) as server:
+        (server.root / "f").write_text("another's")
+        async with sending(f"{server.url}/", basic_auth=("me", "wrong")) as sender:
+            await attempt(sender, Item("folder", tmp_path, folder=True))
+            assert "a different file" in str(await attempt(sender, item(tmp_path, "f", 10)))
+    assert (server.root / "f").read_text() == "another's"
+
+
 async def test_a_service_with_a_wrong_password_stays_below_ten_tries_in_any_half_hour():
     clock, tries, right = SimpleNamespace(now=0), [], False
 
@@ -77,7 +88,8 @@ async def test_a_service_with_a_wrong_password_stays_below_ten_tries_in_any_half
     login, way = Login(lambda: clock.now), Way()
     for clock.now in range(0, 7200, 10):
         for method in ("HEAD", "MKCOL", "PUT"):
-            assert (await login.fetch(way, Request(method, URL()))).status == 401
+            with suppress(Paused):
+                assert (await login.fetch(way, Request(method, URL()))).status == 401
     assert max(sum(start <= each <= start + 1800 for each in tries) for start in tries) < 10
     right, clock.now = True, clock.now + 900
     assert (await login.fetch(way, Request("PUT", URL()))).status == 201

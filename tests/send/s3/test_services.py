@@ -8,7 +8,7 @@ import pytest
 
 from splitter.send.carrier import DestinationTrouble, NameTaken, Receipt
 from tests.send.s3.test_carrier import URL, assert_stored, journal, kind_of, s3_error
-from tests.send.uploading import MIB, again, attempt, deliver, interfering, item, sending, sent_bytes
+from tests.send.uploading import MIB, again, attempt, deliver, interfering, item, sending, sent_bytes, until
 from tests.servers import unfinished_uploads
 
 pytestmark = pytest.mark.anyio
@@ -61,24 +61,19 @@ async def test_b2s_refusal_of_conditions_is_learnt_once_for_each_link(s3, ruled_
     assert all((s3.root / each.name).read_bytes() == each.path.read_bytes() for each in items)
 
 
-async def test_keys_that_only_write_do_not_race_against_themselves(s3, ruled_by, tmp_path):
-    puts = []
+async def test_keys_that_only_write_send_no_copy_that_could_be_refused_first(s3, ruled_by, tmp_path):
+    """With keys that may read, the idle and faster link would race the first one here."""
 
     async def aws(request, body, forward):
         if request.method != "PUT":
             return s3_error("AccessDenied", 403)
-        puts.append(request)
-        if len(puts) > 1:
-            return s3_error("PreconditionFailed", 412)
-        reply = await forward(body)
-        # Long enough for the idle link to send a copy, if it were to.
-        await anyio.sleep(1.5)
-        return reply
+        return s3_error("PreconditionFailed", 412) if (s3.root / "f").exists() else await forward(body)
 
-    one = item(tmp_path, "f", 500_000)
-    async with ruled_by(aws):
-        assert await deliver(URL, one, {"limit": "4Mbit"}, {"limit": "3.9Mbit"}) == Receipt(500_000)
-    assert len(puts) == 1
+    one = item(tmp_path, "f", 3 * MIB // 2)
+    async with ruled_by(aws), sending(URL, {"limit": "8Mbit"}, {"limit": "24Mbit"}) as sender:
+        await until(lambda: all(link.lane.quota for link in sender.links))
+        assert await attempt(sender, one) == Receipt(3 * MIB // 2)
+    assert sent_bytes(sender) == 3 * MIB // 2
     assert_stored(s3, one)
 
 

@@ -235,11 +235,14 @@ async def test_a_part_that_expired_before_the_join_is_sent_again(tus, tmp_path):
     assert_holds_only(tus, one)
 
 
-async def test_a_server_that_joins_by_reference_gets_whole_files(tus, tmp_path):
+@pytest.mark.parametrize("stopped", [False, True], ids=["in one run", "stopped before it could tell"])
+async def test_a_server_that_joins_by_reference_gets_the_file_whole(tus, tmp_path, stopped):
     one, finals, deleted = item(tmp_path, "f", SIZE), [], []
 
     async def by_reference(request, body, forward):
-        if request.method == "GET" and request.path in finals and deleted:
+        if request.method == "GET" and deleted:
+            if stopped:
+                first_run.cancel_scope.cancel()
             return web.Response(status=404)
         reply = await forward(body)
         finals.extend([reply.headers["Location"]] if kind_of(request) == "join" else [])
@@ -247,7 +250,10 @@ async def test_a_server_that_joins_by_reference_gets_whole_files(tus, tmp_path):
         return reply
 
     async with interfering(tus.url, by_reference) as url:
-        assert await deliver(f"tus+{url}/files/", one) == Receipt(SIZE)
+        async with sending(f"tus+{url}/files/") as sender, anyio.create_task_group() as first_run:
+            sender.context.will_resume = True
+            first_run.start_soon(sender.deliver, one)
+        assert await deliver(f"tus+{url}/files/", again(one)) == Receipt(SIZE, already_there=not stopped)
     assert (len(finals), finals[0] in deleted) == (1, True)
     assert_holds_only(tus, one)
 
