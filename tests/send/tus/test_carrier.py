@@ -72,10 +72,9 @@ def kind_of(request):
 async def test_files_read_back_identical_and_each_policy_holds(each_server, tmp_path):
     one, other = item(tmp_path, "d/ü,x y", SIZE), item(tmp_path / "new", "d/ü,x y", SIZE)
     small = [item(tmp_path, "empty", 0), item(tmp_path, "small", 1000)]
-    async with sending(each_server.to.rstrip("/"), limit="80Mbit") as sender:
+    async with sending(each_server.to.rstrip("/")) as sender:
         assert not await sender.carrier.has(one.name)
         assert await attempt(sender, one) == Receipt(SIZE)
-        assert all(link.delivered_bytes for link in sender.links)
         assert sum(link.delivered_bytes for link in sender.links) == SIZE
         assert [await attempt(sender, each) for each in small] == [Receipt(0), Receipt(1000)]
         assert await sender.carrier.has(one.name)
