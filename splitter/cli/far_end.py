@@ -11,7 +11,8 @@ from splitter.engine.policy import Policy
 from splitter.engine.record import RoundRecord
 from splitter.links.auto import expand_auto
 from splitter.links.spec import LinkSpec
-from splitter.send.sender import NoLinkWorks, Sender, open_sender
+from splitter.send.outages import NoLinkWorks
+from splitter.send.sender import Sender, open_sender
 from splitter.ssh.target import SshTarget
 from splitter.tunnel.targets import Target
 
@@ -66,7 +67,7 @@ class FarEnd:
             if self.receiver is not None:
                 from splitter.ssh.sending import watch_receiver
 
-                sender.expects_late_start = False
+                sender.outages.expects_late_start = False
                 tasks.start_soon(watch_receiver, self.receiver, sender)
             yield sender
             tasks.cancel_scope.cancel()

@@ -34,7 +34,7 @@ def headline(transfer: Transfer, status: EngineStatus) -> str:
 
 
 def counts(tally: Tally) -> dict[str, object]:
-    keys = ("files", "already_there", "skipped", "removed", "renamed", "failed")
+    keys = ("files", "already_there", "skipped", "removed", "downloaded_bytes", "renamed", "failed")
     return {key: getattr(tally, key) for key in keys}
 
 
@@ -72,4 +72,7 @@ def _others(tally: Tally) -> list[str]:
         "removed here": tally.removed,
         "failed": len(tally.failed),
     }
-    return [f"{number} {what}" for what, number in numbers.items() if number]
+    others = [f"{number} {what}" for what, number in numbers.items() if number]
+    return others + [f"{format_size(tally.downloaded_bytes)} downloaded to compare"] * (
+        tally.downloaded_bytes > 0
+    )

@@ -6,6 +6,8 @@ from pathlib import Path
 from splitter.common.errors import UsageError, describe
 
 MAX_TEXT_BYTES = 64 * 1024 * 1024
+# Emoji and Persian need them.
+_JOINERS = "\u200c\u200d"
 
 # UTF-32 comes first: its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -42,7 +44,7 @@ def printable(text: str) -> str:
     """The text on one line, with control characters and undecodable bytes escaped."""
     if text.isprintable():
         return text
-    return "".join(each if each.isprintable() else _escape(each) for each in text)
+    return "".join(each if each.isprintable() or each in _JOINERS else _escape(each) for each in text)
 
 
 def _encoding(data: bytes) -> str:

@@ -9,15 +9,16 @@ from yarl import URL
 from splitter.common.errors import SplitterError, describe
 from splitter.doctor.finding import Finding, Level
 from splitter.links.paced_writer import Pump
-from splitter.links.parse import HTTP_SCHEMES, SOCKET_SCHEMES
+from splitter.links.parse import HTTP_SCHEMES, SOCKET_SCHEMES, TUS_SCHEMES
 from splitter.links.spec import LinkSpec
 from splitter.net.dial import Dialer
 from splitter.net.tls import client_context
 from splitter.pacing.lane import Lane
 from splitter.send.http.client import HttpClient
 from splitter.send.http.connector import LinkConnector, Unreachable
-from splitter.send.http.endpoint import build_request, refusal, unused_name_beside
+from splitter.send.http.endpoint import unused_name_beside
 from splitter.send.http.message import LinkLost, TryAgain
+from splitter.send.http.requester import build_request, refusal
 from splitter.send.s3.carrier import bucket_class, trusted_file
 from splitter.send.s3.errors import error_code, failure
 from splitter.send.s3.object import S3Object
@@ -31,6 +32,8 @@ PATIENCE_SECONDS = 15.0
 class Login:
     def __init__(self, spec: LinkSpec) -> None:
         """Raises SplitterError."""
+        if spec.url.scheme in TUS_SCHEMES:
+            spec = replace(spec, url=spec.http_url, headers=(*spec.headers, ("Tus-Resumable", "1.0.0")))
         self._bucket = bucket_class()(spec.url.host or "") if spec.url.scheme == "s3" else None
         self.spec = replace(spec, ca_file=trusted_file(spec)) if self._bucket else spec
 

@@ -65,7 +65,11 @@ class DeliveryError(SplitterError):
 
 
 class NameTaken(DeliveryError):
-    """Something else has the item's name. The Sender adds the ways out to the message."""
+    """Something else has the item's name. Whoever shows the message adds the ways out."""
+
+
+class Unreadable(NameTaken):
+    """The far end shows that the name is taken, but not by what."""
 
 
 class Changed(DeliveryError):
@@ -91,6 +95,11 @@ class Carrier(ABC):
 
     def __init__(self, context: LinkContext) -> None:
         self.context = context
+
+    @property
+    def downloaded_bytes(self) -> int:
+        """What was fetched from the far end in order to compare it."""
+        return 0
 
     @abstractmethod
     def make_link(self, spec: LinkSpec) -> Link:

@@ -20,6 +20,7 @@ from splitter.send.carrier import (
     Item,
     NameTaken,
     Receipt,
+    Unreadable,
 )
 
 MARKER_PREFIX = ".splitter-marker-"
@@ -36,8 +37,13 @@ async def deliver_under_free_name(carrier: Carrier, item: Item) -> Receipt:
         modified = item.fingerprint.stamp.modified
     for copy in range(1, MOST_COPIES + 1):
         name = dated_name(item.name, modified, copy)
-        with suppress(NameTaken):
+        try:
             return replace(await carrier.deliver(replace(item, name=name)), stored_as=name)
+        except Unreadable:
+            # It is probably our own copy, and going on would add another at every try.
+            raise
+        except NameTaken:
+            continue
     raise DeliveryError(f"{MOST_COPIES} different files of that name and time are already there")
 
 

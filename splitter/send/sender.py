@@ -1,7 +1,5 @@
 """The sending side put together: links, the engine that steers them, and the carrier that they serve."""
 
-import errno
-import os
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
@@ -26,19 +24,11 @@ from splitter.net.uplinks import find_uplinks
 from splitter.send.carrier import Carrier, Existing, Item, Receipt
 from splitter.send.destinations import KINDS, check_links, make_carrier
 from splitter.send.existing import MirrorCheck, deliver_under_free_name
+from splitter.send.outages import Outages, reasons
 from splitter.send.socket.carrier import SocketCarrier
 from splitter.send.socket.session import SenderSession
 
-# A shorter gap, as when the receiver restarts, is not worth a warning of its own.
-OUTAGE_SECONDS = 1.0
 UPLINK_POLL_SECONDS = 1.0
-_REFUSED = os.strerror(errno.ECONNREFUSED)
-
-
-class NoLinkWorks(SplitterError):
-    def __init__(self, links: Sequence[Link]) -> None:
-        self.reasons, self.capped = _reasons(links), all(link.capped for link in links)
-        super().__init__(f"no link works: {self.reasons}")
 
 
 class Sender:
@@ -50,11 +40,11 @@ class Sender:
         patience: float | None,
         probing: bool,
     ) -> None:
-        self.engine = Engine(policy, self._watch)
+        self.engine = Engine(policy, self._on_record)
         self.context = LinkContext(UsageLedger(state_directory()), self.engine.wake, self.engine.rouse)
         self._tasks = tasks
         self._on_round = on_round
-        self._give_up_at = None if patience is None else time.monotonic() + patience
+        self.outages = Outages(patience, time.monotonic())
         self._probing = probing
         # The rest are for connections, which must never be crowded out by the files that wait for them.
         self._most_files = max(raise_descriptor_limit() // 3, 1)
@@ -63,10 +53,6 @@ class Sender:
         self._link_scopes: dict[Link, anyio.CancelScope] = {}
         self._deliveries: set[anyio.CancelScope] = set()
         self._mirror_check = MirrorCheck()
-        self._last_up = time.monotonic()
-        self._outage = self._named_closed_port = False
-        self.expects_late_start = True
-        """The far end may be about to start, so a refused connection is worth trying again."""
         self._specs: Sequence[LinkSpec] = ()
         self._uplinks: list[str] = []
 
@@ -92,7 +78,7 @@ class Sender:
     @property
     def trouble(self) -> str:
         """Why links are not up; empty if all are."""
-        return _reasons([link for link in self.links if link.state is not State.UP])
+        return reasons([link for link in self.links if link.state is not State.UP])
 
     async def deliver(self, item: Item, *, for_removal: bool = False) -> Receipt:
         """As `Carrier.deliver`; it starts again if the kind of destination is changed under it.
@@ -167,49 +153,14 @@ class Sender:
             self._tasks.start_soon(self._carriers[key].run)
         return self._carriers[key]
 
-    def _watch(self, record: RoundRecord) -> None:
-        links = self.links
-        if self._give_up_at is not None and not any(link.health.ever_up for link in links):
-            if record.now > self._give_up_at or all(link.health.refused or link.capped for link in links):
-                raise NoLinkWorks(links)
-            if all(link.state is State.DOWN for link in links):
-                self._name_closed_port(self._give_up_at - record.now)
-        elif self._give_up_at is not None and self._deliveries and all(link.capped for link in links):
-            raise SplitterError(f"no link is left: {_reasons(links)}; add --wait to wait for that")
-        else:
-            self._announce_outages(record.now)
+    def _on_record(self, record: RoundRecord) -> None:
+        self.outages.look(self.links, record.now, delivering=bool(self._deliveries))
         self._on_round(record)
-
-    def _name_closed_port(self, seconds_left: float) -> None:
-        closed = [link for link in self.links if link.reason.endswith(_REFUSED)]
-        if len(closed) == len(self.links) and not self.expects_late_start:
-            raise NoLinkWorks(closed)
-        if closed and self.expects_late_start and not self._named_closed_port:
-            self._named_closed_port = True
-            ports = ", ".join(dict.fromkeys(f"{link.spec.url.host}:{link.spec.url.port}" for link in closed))
-            log.warning(f"connection refused by {ports}; trying for {seconds_left:.0f} s more")
-
-    def _announce_outages(self, now: float) -> None:
-        for link in self.links:
-            if link.state in (State.DOWN, State.CAPPED):
-                link.announce_down()
-        if any(link.state is State.UP for link in self.links):
-            self._last_up, self._outage = now, False
-        elif not self._outage and now - self._last_up > OUTAGE_SECONDS:
-            self._outage = True
-            log.warning("all links are down; waiting", reasons=_reasons(self.links))
 
 
 async def _run_link(link: Link, scope: anyio.CancelScope) -> None:
     with scope:
         await link.run()
-
-
-def _reasons(links: Sequence[Link]) -> str:
-    names: dict[str, list[str]] = {}
-    for link in links:
-        names.setdefault(link.reason or "no answer yet", []).append(link.name)
-    return "; ".join(f"{', '.join(each)}: {reason}" for reason, each in names.items())
 
 
 @asynccontextmanager

@@ -55,6 +55,7 @@ class Tally:
     passed_size: int = 0
     """Of the files that were already there, skipped or failed."""
     removed: int = 0
+    downloaded_bytes: int = 0
     renamed: list[dict[str, str]] = field(default_factory=list)
     failed: list[dict[str, str]] = field(default_factory=list)
     planned: list[str] = field(default_factory=list)
@@ -98,6 +99,7 @@ class Transfer:
             if not self._choices.dry_run:
                 await self._finish_folders(sender)
             watching.cancel_scope.cancel()
+        self.tally.downloaded_bytes = sender.carrier.downloaded_bytes
 
     async def _take_all(self, sender: Sender) -> None:
         slots = anyio.Semaphore(sender.concurrency, fast_acquire=True)

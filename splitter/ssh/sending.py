@@ -9,7 +9,8 @@ import anyio
 from splitter.common.errors import SplitterError
 from splitter.engine.channel import State
 from splitter.links.spec import LinkSpec
-from splitter.send.sender import NoLinkWorks, Sender
+from splitter.send.outages import CONNECTION_REFUSED, NoLinkWorks
+from splitter.send.sender import Sender
 from splitter.ssh.login import SSH_FAILED, RemoteReceiver
 
 # The receiver is known to be listening, so only a slow handshake needs waiting for.
@@ -40,7 +41,7 @@ async def watch_receiver(receiver: RemoteReceiver, sender: Sender) -> None:
             continue
         # An ssh that failed or was killed says nothing of the receiver.
         exited = login.exit_status is not None and 0 <= login.exit_status < SSH_FAILED
-        refused = all("refused" in link.reason for link in sender.links if link.health.ever_up)
+        refused = all(CONNECTION_REFUSED in link.reason for link in sender.links if link.health.ever_up)
         ever_up = any(link.health.ever_up for link in sender.links)
         if exited or (ever_up and (refused or time.monotonic() - last_up > LONGEST_OUTAGE)):
             raise SplitterError(f"the receiver on {receiver.url.host} has ended; the same command resumes")

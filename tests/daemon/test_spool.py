@@ -17,7 +17,7 @@ from splitter.daemon.spool.report import spool_problem, spool_status
 from splitter.daemon.spool.spool import Spool, SpoolSettings
 from splitter.daemon.spool.watch import Watcher
 from splitter.send import removal
-from splitter.send.carrier import DeliveryError, Receipt
+from splitter.send.carrier import DeliveryError, Existing, NameTaken, Receipt
 from splitter.send.source import Source
 
 pytestmark = pytest.mark.anyio
@@ -34,6 +34,8 @@ class Destination:
         with Source(item) as source:
             content = source.read_at(0, source.size)
         await anyio.lowlevel.checkpoint()
+        if item.existing is Existing.FAIL and dict(self.got).get(item.name, content) != content:
+            raise NameTaken("a different file of that name exists")
         self.after(item)
         self.got.append((item.name, content))
         return Receipt(len(content))
@@ -59,8 +61,8 @@ def far():
 
 
 @asynccontextmanager
-async def running(folder, far, archive=None, settle=0.0):
-    watched = Spool(SpoolSettings(folder, archive, settle), far)
+async def running(folder, far, archive=None, settle=0.0, existing=Existing.FAIL):
+    watched = Spool(SpoolSettings(folder, archive, settle, existing), far)
     async with anyio.create_task_group() as tasks:
         tasks.start_soon(watched.run)
         yield watched
@@ -163,7 +165,7 @@ async def test_a_file_replaced_after_its_delivery_is_sent_too(folder, far, monke
         claim = removal._claim
         monkeypatch.setattr(removal, "_claim", lambda path: replace() or claim(path))
     drop(folder, "file", b"old")
-    async with running(folder, far):
+    async with running(folder, far, existing=Existing.KEEP_BOTH):
         await until(lambda: len(far.got) == 2 and not names(folder))
     assert far.got == [("file", b"old"), ("file", b"new")]
 
@@ -171,7 +173,7 @@ async def test_a_file_replaced_after_its_delivery_is_sent_too(folder, far, monke
 async def test_a_claim_left_by_a_crash_is_sent_beside_its_successor(folder, far):
     drop(folder, "a/.splitter-claimed.file", b"one")
     drop(folder, "a/file", b"two")
-    async with running(folder, far):
+    async with running(folder, far, existing=Existing.KEEP_BOTH):
         await until(lambda: len(far.got) == 2 and not names(folder))
     assert sorted(content for name, content in far.got if name.startswith("a/file")) == [b"one", b"two"]
 
@@ -188,7 +190,7 @@ async def test_hard_links_are_sent_once_each(folder, far):
 @pytest.mark.parametrize("elsewhere", [None, "/dev/shm"])
 async def test_the_archive_never_overwrites(folder, far, elsewhere):
     with tempfile.TemporaryDirectory(dir=elsewhere) as archive:
-        async with running(folder, far, Path(archive)):
+        async with running(folder, far, Path(archive), existing=Existing.KEEP_BOTH):
             for content in (b"1", b"2", b"3"):
                 drop(folder, "a/report.txt", content)
                 await until(lambda: len(far.got) == int(content) and not names(folder))  # noqa: B023

@@ -8,9 +8,7 @@ from yarl import URL
 
 from splitter.send.carrier import DeliveryError
 from splitter.send.http.message import FULL, Reply, Way
-from splitter.send.http.requester import Requester
-from splitter.send.http.requester import build_request as build_request
-from splitter.send.http.requester import refusal as refusal
+from splitter.send.http.requester import Requester, refusal
 from splitter.send.http.scout import Conditions
 
 UNSUPPORTED = (405, 501)

@@ -8,12 +8,12 @@ import anyio
 from yarl import URL
 
 from splitter.common.errors import SplitterError
-from splitter.send.carrier import Existing, NameTaken, Receipt
+from splitter.send.carrier import Existing, NameTaken, Receipt, Unreadable
 from splitter.send.http.body import WholeFile
 from splitter.send.http.endpoint import MISSING_PARENT, UNSUPPORTED, Endpoint, parent, with_path
 from splitter.send.http.link import HttpLink
 from splitter.send.http.message import Download, LinkLost, Reply, Transfer, TryAgain
-from splitter.send.http.readback import ReadBack, Unreadable
+from splitter.send.http.readback import ReadBack
 from splitter.send.http.requester import Requester, refusal
 from splitter.send.http.state.register import Record, Register, place
 

@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable
 
 from splitter.common.units import format_size
-from splitter.send.carrier import DeliveryError, NameTaken
+from splitter.send.carrier import DeliveryError, Unreadable
 from splitter.send.http.link import HttpLink
 from splitter.send.http.message import Download, Reply, TryAgain
 
@@ -12,10 +12,6 @@ FIRST_PIECE = 64 << 10
 GROWTH = 4
 
 Get = Callable[[HttpLink, dict[str, str], Download], Awaitable[Reply]]
-
-
-class Unreadable(NameTaken):
-    """The server shows that the name is taken, but not by what."""
 
 
 class ReadBack:

@@ -10,9 +10,9 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 
-from splitter.send.carrier import DeliveryError, Existing, NameTaken
+from splitter.send.carrier import DeliveryError, Existing, NameTaken, Unreadable
 from splitter.send.http.body import WholeFile
-from splitter.send.http.readback import ReadBack, Unreadable
+from splitter.send.http.readback import ReadBack
 from splitter.send.http.scheduling.dispatch import Dispatcher
 from splitter.send.http.state.register import Record, Register, place_of
 from splitter.send.s3.object import Checksums, S3Object, Stored

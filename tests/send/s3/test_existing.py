@@ -8,6 +8,8 @@ import pytest
 
 from splitter.send.carrier import DeliveryError, Existing, NameTaken, Receipt
 from splitter.send.s3.parts import likely_part_sizes, part_size_for
+from tests.cli.commands import started, until
+from tests.files.trees import send
 from tests.send.s3.test_carrier import URL, assert_stored, interrupt, journal
 from tests.send.uploading import (
     MIB,
@@ -86,6 +88,15 @@ async def test_an_upload_resumes_only_if_its_parts_are_still_the_files(s3, tmp_p
     resumes = meanwhile == "nothing" or (meanwhile, journal_of) == ("chmod", "today")
     assert (sent_bytes(sender) < 11 * MIB) == resumes
     assert_stored(s3, one)
+
+
+def test_an_upload_that_the_first_release_began_is_resumed(s3, tmp_path, released):
+    one = item(tmp_path, "f", 16 * MIB)
+    with started("send", one.path, "--to", URL, "--limit", "30Mbit", program=released):
+        until(lambda: any('"part"' in path.read_text() for path in journal()))
+    assert send(one.path, "--to", URL)["carried"] <= 11 * MIB
+    assert_stored(s3, one)
+    assert journal() == []
 
 
 def test_parts_are_at_most_a_thousand_unless_told_otherwise():
