@@ -35,6 +35,7 @@ bench-rest: .venv/installed-dev
 	$(BIN)/python -m tests.bench.seeding
 	$(BIN)/python -m tests.bench.spool --daemon
 	$(BIN)/python -m tests.bench.unchanged
+	$(BIN)/python -m tests.bench.ssh
 	$(BIN)/python -m tests.bench.nat
 	$(BIN)/python -m tests.bench.decisions
 

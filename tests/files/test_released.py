@@ -1,12 +1,16 @@
 """The first release and this one, at either end."""
 
+import filecmp
 import json
 import os
+import pathlib
+import re
 
 import pytest
 
 from tests.cli.commands import only_line, receiving, splitter, started, until
 from tests.daemon.site import visible
+from tests.disks import with_faults
 from tests.files.trees import MIB, contents, partial_bytes, plant, send
 from tests.lab import Path, wait_until
 from tests.programs import SPLITTER
@@ -31,6 +35,15 @@ def test_old_and_new_ends_work_together(source, inbox, program, sender, receiver
         again = send(source, *links, status=1, **command)
     assert (again["already_there"], again["carried"]) == (2, 0)
     assert "a different file" in again["failed"][0]["reason"]
+
+
+def test_an_old_sender_cannot_fill_the_memory_of_a_receiver_whose_disk_hangs(source, inbox, released):
+    plant(source, {"file": os.urandom(MIB) * 250})
+    with receiving(inbox, under=with_faults("pwrite64:delay_enter=3s:when=1")) as far:
+        send(source / "file", "--to", far.url, program=released)
+        peak_kib = re.search(r"VmHWM:\s*(\d+)", pathlib.Path(f"/proc/{far.pid}/status").read_text())[1]
+    assert filecmp.cmp(source / "file", inbox / "file", shallow=False)
+    assert int(peak_kib) << 10 < 200 * MIB
 
 
 @pytest.mark.parametrize(("sender", "receiver"), [("new", "new"), ("old", "new"), ("new", "old")])

@@ -35,6 +35,6 @@ def start_sshd(lab, folder, address, port):
     ]
     lab.far.wait_for_port(port, lab.far.popen([*command, *options]))
     known = folder / "known_hosts"
-    known.write_text(f"{FAR} {(folder / 'host.pub').read_text()}")
+    known.write_text(f"{FAR},[{FAR}]:{port} {(folder / 'host.pub').read_text()}")
     alone = f"-F none -oIdentityAgent=none -oBatchMode=yes -oUserKnownHostsFile={known}"
     return f"{need('ssh')} {alone} -l root -i {folder / 'user'}"
