@@ -46,8 +46,12 @@ BOOST_OF_TARGET = 0.3
 # One frame with more queue than the jitter explains ends it. On a new link it only pauses, for this part of
 # the base round trip.
 BOOST_PAUSE_OF_BASE = 0.3
-# Beyond the jitter, a queue of this multiple of the target is certainly our own.
+# Beyond the jitter, a queue is certainly our own if it exceeds this multiple of the target and this part of
+# the base round trip. On a long path, the delay may wander by less for a whole round trip.
 CERTAIN_QUEUE = 2.0
+CERTAIN_QUEUE_OF_BASE = 0.4
+# For this many round trips after an outage, a queue may be what the outage held up.
+UNCERTAIN_TRIPS = 10
 # A queue stands once no frame has been calm for this many seconds and this multiple of the jitter; under a
 # fast boost, for the jitter itself. One frame counts for so long at most, but more if its queue is long.
 STANDING_SECONDS = 0.06
@@ -212,7 +216,7 @@ class Window:
                 self._boost_from = now + BOOST_PAUSE_OF_BASE * self.delay.base
             else:
                 self.growth.found_full()
-        if self.delay.queue > self._certain_queue and not self.growth.boost:
+        if self.delay.queue > self._certain_queue(now) and not self.growth.boost:
             self.growth.forget_boost()
         if queue < self._calm_queue():
             self._queued_seconds = 0.0
@@ -229,9 +233,11 @@ class Window:
                 self._gap_end = now, self._presumed
             self._gap_at = now
 
-    @property
-    def _certain_queue(self) -> float:
-        return CERTAIN_QUEUE * self.target.queue + self.delay.jitter
+    def _certain_queue(self, now: float) -> float:
+        if now - self._steady_from < UNCERTAIN_TRIPS * self.delay.base:
+            return math.inf
+        least = max(CERTAIN_QUEUE * self.target.queue, CERTAIN_QUEUE_OF_BASE * self.delay.base)
+        return least + self.delay.jitter
 
     def _calm_queue(self) -> float:
         calm, growth = self.target.calm, self.growth
@@ -276,7 +282,7 @@ class Window:
         if self._last_trip and self.capacity > CLEARLY_MORE * self._last_trip[2]:
             self.loss.count_own(*self._last_trip[:2])
         self._last_trip = lost, delivered, max(self.capacity, (lost + delivered) / (now - trip.began))
-        if self.growth.starting and queue > self._certain_queue:
+        if self.growth.starting and queue > self._certain_queue(now):
             self.growth.found_full()
         fill = (queue - self.target.frame) / (self._calm_queue() - self.target.frame)
         self.growth.end_trip(self.capacity, fill, limited=trip.limited, full=self.full)
