@@ -18,7 +18,7 @@ from yarl import URL
 
 from splitter.common.address import format_host_port, is_address, is_host
 from splitter.common.errors import UsageError, describe
-from splitter.common.names import LONGEST_PART
+from splitter.common.names import LONGEST_NAME, LONGEST_PART
 from splitter.common.units import parse_duration, parse_rate, parse_size
 from splitter.links.spec import LARGEST_S3_PART, MAX_LINKS, SMALLEST_S3_PART, LinkSpec
 from splitter.wire.frames import DEFAULT_PORT
@@ -166,7 +166,9 @@ def _receiver_folder(path: str) -> bytes:
             f"the URL's folder lies below the receiver's --dir: no part of it may be . or .., "
             f"or longer than {LONGEST_PART} bytes"
         )
-    return b"/".join(parts)
+    if len(folder := b"/".join(parts)) > LONGEST_NAME:
+        raise UsageError(f"the URL's folder is longer than {LONGEST_NAME} bytes")
+    return folder
 
 
 def parse_header(text: str) -> tuple[str, str]:

@@ -60,7 +60,7 @@ async def test_each_policy(dav, tmp_path):
         assert type(await attempt(sender, again(one, Existing.SKIP))) is NameTaken
         for existing in (Existing.FAIL, Existing.KEEP_BOTH, Existing.REPLACE):
             assert await attempt(sender, again(one, existing)) == Receipt(SIZE, already_there=True)
-        for existing in (Existing.FAIL, Existing.KEEP_BOTH, Existing.SKIP):
+        for existing in (Existing.FAIL, Existing.SKIP):
             assert type(await attempt(sender, again(other, existing))) is NameTaken
         assert (sent_bytes(sender), sender.carrier.downloaded_bytes) == (SIZE, 0)
         assert await attempt(sender, again(other, Existing.REPLACE)) == Receipt(SIZE)

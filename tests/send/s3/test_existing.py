@@ -40,7 +40,7 @@ async def test_each_policy(s3, tmp_path, size):
         for existing in (Existing.FAIL, Existing.KEEP_BOTH, Existing.REPLACE):
             assert await attempt(sender, again(one, existing)) == Receipt(size, already_there=True)
         assert sender.carrier.downloaded_bytes == 0
-        for existing in (Existing.FAIL, Existing.KEEP_BOTH, Existing.SKIP):
+        for existing in (Existing.FAIL, Existing.SKIP):
             assert type(await attempt(sender, again(other, existing))) is NameTaken
         assert sent_bytes(sender) == size
         assert await attempt(sender, again(other, Existing.REPLACE)) == Receipt(size)
@@ -134,3 +134,13 @@ async def test_seaweedfs_with_keys_that_may_only_write(tmp_path, tmp_path_factor
         assert (unfinished_uploads(url), journal()) == ([], [])
         point_at(url)
         assert await deliver(URL, again(items[3])) == Receipt(13 * MIB, already_there=True)
+
+
+async def test_keep_both_stores_one_dated_copy_however_often_it_is_tried(s3, tmp_path):
+    one, other = item(tmp_path, "f", 1000), item(tmp_path / "new", "f", 1000)
+    async with sending(URL, {}) as sender:
+        await attempt(sender, one)
+        first, second = [await attempt(sender, again(other, Existing.KEEP_BOTH)) for _ in range(2)]
+    assert (first.already_there, second.already_there, second.stored_as) == (False, True, first.stored_as)
+    assert (s3.root / first.stored_as).read_bytes() == other.path.read_bytes()
+    assert_stored(s3, one)

@@ -81,7 +81,7 @@ async def test_files_read_back_identical_and_each_policy_holds(each_server, tmp_
         assert type(await attempt(sender, again(one, Existing.SKIP))) is NameTaken
         for existing in (Existing.FAIL, Existing.KEEP_BOTH, Existing.REPLACE):
             assert await attempt(sender, again(one, existing)) == Receipt(SIZE, already_there=True)
-        for existing in (Existing.FAIL, Existing.KEEP_BOTH, Existing.SKIP):
+        for existing in (Existing.FAIL, Existing.SKIP):
             assert type(await attempt(sender, again(other, existing))) is NameTaken
         assert_holds_only(each_server, one, *small)
         assert await attempt(sender, again(other, Existing.REPLACE)) == Receipt(SIZE)
