@@ -22,6 +22,7 @@ COMMANDS = {
     "receive": "Accept files and tunnels from senders.",
     "probe": "Find out whether a rate fits the links, and with what split.",
     "tunnel": "Carry local TCP connections over several links.",
+    "stream": "Carry a live SRT stream over several links.",
     "init": "Pair a receiver with its senders, and set each up as a service.",
     "deploy": "Write out the systemd units and the monitoring files.",
     "run": "Run the daemon that a config file describes.",

@@ -15,7 +15,7 @@ from splitter.telemetry.narrator import Narrator
 from splitter.telemetry.series import Series, gauge
 from splitter.telemetry.status import FORMAT_VERSION, EngineStatus, engine_status
 
-Role = Literal["send", "probe", "daemon", "tunnel", "seed", "receive"]
+Role = Literal["send", "probe", "daemon", "tunnel", "seed", "receive", "stream"]
 
 SMOOTHING_SECONDS = 0.7
 # Even an idle engine leaves a record every few seconds.
@@ -30,7 +30,7 @@ class Telemetry:
         self.searches: Counter[int] = Counter()
         """How many searches took each number of rounds."""
         self._before_first_round = _blank_record(links)
-        self._narrator = Narrator(shortfall_is_news=role not in ("seed", "probe"))
+        self._narrator = Narrator(shortfall_is_news=role not in ("seed", "probe", "stream"))
         self._rates: dict[str, float] = {}
         self._history = 0.0
         self._started = self._heard = time.monotonic()

@@ -1,0 +1,1 @@
+"""Live video: SRT over several links, with SRTLA on the wire."""

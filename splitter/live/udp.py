@@ -1,0 +1,107 @@
+"""UDP sockets on the event loop, read in batches."""
+
+import asyncio
+import socket
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from splitter.common.address import format_host_port
+from splitter.common.errors import SplitterError, UsageError, describe
+from splitter.live.srt import LARGEST_PACKET
+
+BUFFER_BYTES = 4 << 20
+# A flood on one socket must leave time for the others.
+BATCH = 64
+IP_PKTINFO = 8
+ANCILLARY_BYTES = 64
+
+Source = tuple[Any, tuple[tuple[int, int, bytes], ...]]
+"""Where a packet came from, and which of our addresses it was sent to."""
+
+
+def new_socket(family: int) -> socket.socket:
+    opened = socket.socket(family, socket.SOCK_DGRAM)
+    opened.setblocking(False)
+    with suppress(OSError):
+        opened.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, BUFFER_BYTES)
+        opened.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, BUFFER_BYTES)
+    return opened
+
+
+def resolve(host: str, port: int) -> tuple[int, Any]:
+    """The family and the socket address. IPv4 comes first, since SRT's programs listen there by default."""
+    try:
+        answers = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
+    except OSError as error:
+        raise SplitterError(f"cannot resolve {host}: {describe(error)}") from None
+    family, _, _, _, address = min(answers, key=lambda answer: answer[0] != socket.AF_INET)
+    return family, address
+
+
+def listen(host: str, port: int) -> socket.socket:
+    if sys.platform != "linux":
+        raise UsageError("`splitter stream` needs Linux")
+    family, address = resolve(host, port)
+    opened = new_socket(family)
+    try:
+        # On a host with several addresses, a reply must come from the one that was dialled.
+        if family == socket.AF_INET:
+            opened.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, 1)
+        else:
+            opened.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+        opened.bind(address)
+    except OSError as error:
+        opened.close()
+        raise SplitterError(f"cannot listen on {format_host_port(host, port)}: {describe(error)}") from None
+    return opened
+
+
+class Endpoint:
+    """Owns a socket. A packet that cannot be sent is lost, as it might be anywhere else on its way."""
+
+    def __init__(self, opened: socket.socket, on_packet: Callable[[bytes, Source], None]) -> None:
+        self.error = ""
+        """The last failure, in words."""
+        self._socket = opened
+        self._on_packet = on_packet
+        self._loop = asyncio.get_running_loop()
+        self._loop.add_reader(opened.fileno(), self._read)
+
+    @property
+    def address(self) -> str:
+        return format_host_port(*self._socket.getsockname()[:2])
+
+    def send(self, packet: bytes) -> None:
+        try:
+            self._socket.send(packet)
+        except OSError as error:
+            self.error = describe(error)
+
+    def reply(self, packet: bytes, source: Source) -> None:
+        address, dialled = source
+        # The device is left to the routing table.
+        ancillary = [
+            (level, kind, bytes(4) + info[4:] if level == socket.IPPROTO_IP else info[:16] + bytes(4))
+            for level, kind, info in dialled
+        ]
+        try:
+            self._socket.sendmsg([packet], ancillary, 0, address)
+        except OSError as error:
+            self.error = describe(error)
+
+    def close(self) -> None:
+        self._loop.remove_reader(self._socket.fileno())
+        self._socket.close()
+
+    def _read(self) -> None:
+        for _ in range(BATCH):
+            try:
+                packet, dialled, _flags, address = self._socket.recvmsg(LARGEST_PACKET + 1, ANCILLARY_BYTES)
+            except BlockingIOError:
+                return
+            except OSError as error:
+                self.error = describe(error)
+                return
+            self._on_packet(packet, (address, tuple(dialled)))
