@@ -103,7 +103,7 @@ class Bond:
         self.rate += (rate - self.rate) * min(seconds / RATE_MEMORY_SECONDS, 1)
         if stats.dropped_packets > self._counted.dropped_packets:
             if self.fits:
-                log.warning("the stream does not fit the links, so packets are dropped: lower its bitrate")
+                log.warning("the stream does not fit the links that are up, so packets are dropped")
             self._dropped_at = now
         elif self._dropped_at is not None and now - self._dropped_at > FITS_AGAIN_SECONDS:
             log.info("packets are no longer dropped")

@@ -96,12 +96,19 @@ class Endpoint:
         self._socket.close()
 
     def _read(self) -> None:
-        for _ in range(BATCH):
+        for count in range(BATCH):
             try:
                 packet, dialled, _flags, address = self._socket.recvmsg(LARGEST_PACKET + 1, ANCILLARY_BYTES)
-            except BlockingIOError:
-                return
             except OSError as error:
-                self.error = describe(error)
+                if not isinstance(error, BlockingIOError):
+                    self.error = describe(error)
+                if not count or not isinstance(error, BlockingIOError):
+                    self._loop.call_soon(self._watch_again)
                 return
             self._on_packet(packet, (address, tuple(dialled)))
+
+    def _watch_again(self) -> None:
+        """uvloop stops watching a socket once it has had an error, such as a port that was closed."""
+        if (descriptor := self._socket.fileno()) >= 0:
+            self._loop.remove_reader(descriptor)
+            self._loop.add_reader(descriptor, self._read)
