@@ -26,7 +26,7 @@ PATIENCE_SECONDS = 15.0
 PLAIN_SCHEMES = ("tcp", "http", "tus+http")
 # As scp and rsync write it. A number after the colon is a port.
 _SCP_STYLE = re.compile(r"((?:[\w.-]+@)?[\w.-]+):(?!//|\d+(?:/|$))([^@]*)")
-_PER_LINK = {
+PER_LINK = {
     "limit": ("RATE", "The most that a link may carry."),
     "priority": (
         "N",
@@ -49,7 +49,7 @@ def link_options(command: Command, *, http: bool = True, ssh: bool = True) -> Co
     @functools.wraps(command)
     def wrapper(**given: Any) -> Any:
         target = _ssh_target(given, allowed=ssh)
-        return command(far_end=FarEnd(_links(given), target), **given)
+        return command(far_end=FarEnd(read_links(given), target), **given)
 
     schemes = "tcp, tls, http, https, tus+http, tus+https or s3" if http else "tcp or tls"
     options = [
@@ -67,8 +67,8 @@ def link_options(command: Command, *, http: bool = True, ssh: bool = True) -> Co
             help="The way out, or auto for every uplink. Repeats.",
         ),
         *(
-            click.option(_flag(key), multiple=True, metavar=metavar, help=f"{text}  [per link]")
-            for key, (metavar, text) in _PER_LINK.items()
+            click.option(flag_for(key), multiple=True, metavar=metavar, help=f"{text}  [per link]")
+            for key, (metavar, text) in PER_LINK.items()
         ),
         token_option,
         click.option(
@@ -156,7 +156,7 @@ def _ssh_target(given: dict[str, Any], *, allowed: bool) -> SshTarget | None:
             raise UsageError(f"--to: to send over ssh, write it as a URL: ssh://{host}{path}")
     if not any(map(is_ssh, given["to"])):
         if options:
-            raise UsageError(f"{_flag(next(iter(options)))} is for ssh:// in --to")
+            raise UsageError(f"{flag_for(next(iter(options)))} is for ssh:// in --to")
         return None
     if not allowed:
         raise UsageError("--to: ssh:// has no receiver until something is sent: try it with `splitter probe`")
@@ -172,7 +172,7 @@ def _ssh_target(given: dict[str, Any], *, allowed: bool) -> SshTarget | None:
     return target
 
 
-def _links(given: dict[str, Any]) -> list[LinkSpec]:
+def read_links(given: dict[str, Any]) -> list[LinkSpec]:
     """Takes the link options out of `given`."""
     shared = LinkWords(
         to="",
@@ -189,13 +189,13 @@ def _links(given: dict[str, Any]) -> list[LinkSpec]:
         names = [link.name for link in describe_links(words)]
         devices = _named_devices(given, names)
         words += [replace(words[names.index(AUTO)], via=device) for device in devices]
-        for key in _PER_LINK:
+        for key in PER_LINK:
             values = _spread(key, given.pop(key), names, devices)
             changes: list[dict[str, Any]] = [{key: value} for value in values]
             words = [replace(each, **change) for each, change in zip(words, changes, strict=True)]
         links = describe_links(words)
     except LinkError as error:
-        raise UsageError(f"{_flag(error.key)}: {error}") from None
+        raise UsageError(f"{flag_for(error.key)}: {error}") from None
     if shared.ca_file and all(link.url.scheme in PLAIN_SCHEMES for link in links):
         raise UsageError("--ca-file: no link is encrypted: write tls:// or https:// in --to, or leave it out")
     return links
@@ -203,7 +203,7 @@ def _links(given: dict[str, Any]) -> list[LinkSpec]:
 
 def _named_devices(given: dict[str, Any], names: list[str]) -> list[str]:
     """Under `--via auto`, a device that has a value of its own needs a link of its own."""
-    named = (each.rpartition("=")[0] for key in _PER_LINK for each in given[key] if "=" in each)
+    named = (each.rpartition("=")[0] for key in PER_LINK for each in given[key] if "=" in each)
     return [each for each in dict.fromkeys(named) if each not in names] if AUTO in names else []
 
 
@@ -212,14 +212,14 @@ def _spread(key: str, values: Sequence[str], names: list[str], devices: list[str
     ordered = [each for each in values if "=" not in each] or ["-"]
     if len(ordered) not in (1, len(names)):
         raise UsageError(
-            f"{_flag(key)}: {len(ordered)} values do not match the links ({', '.join(names)}): "
+            f"{flag_for(key)}: {len(ordered)} values do not match the links ({', '.join(names)}): "
             "give one for all, one for each, or NAME=VALUE"
         )
     chosen = dict(zip(names, ordered * len(names), strict=False))
     chosen |= dict.fromkeys(devices, chosen.get(AUTO, "-"))
     for name, _, value in (each.rpartition("=") for each in values if "=" in each):
         if name not in chosen:
-            raise UsageError(f"{_flag(key)}: no link is named {name!r}: the links are {', '.join(names)}")
+            raise UsageError(f"{flag_for(key)}: no link is named {name!r}: the links are {', '.join(names)}")
         chosen[name] = value
     return [None if value == "-" else value for value in chosen.values()]
 
@@ -235,5 +235,5 @@ def _headers(given: Sequence[str]) -> list[tuple[str, str]]:
         raise UsageError(f"--header: {error}") from None
 
 
-def _flag(key: str) -> str:
+def flag_for(key: str) -> str:
     return "--header" if key == "headers" else "--" + key.replace("_", "-")

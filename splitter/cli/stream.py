@@ -37,18 +37,19 @@ def _parse_srtla_url(text: str) -> Address:
 
 
 def _per_link_options(command: options.Command) -> options.Command:
-    for key, (metavar, text) in reversed(link_options._PER_LINK.items()):
-        flag = link_options._flag(key)
+    for key, (metavar, text) in reversed(link_options.PER_LINK.items()):
+        flag = link_options.flag_for(key)
         text = text.replace(", so --rate max uses every link", "")
         command = click.option(flag, multiple=True, metavar=metavar, help=f"{text}  [per link]")(command)
     return command
 
 
-def _links(to: Address, given: dict[str, Any]) -> list[LinkSpec]:
+def read_links(to: Address, given: dict[str, Any]) -> list[LinkSpec]:
     """They are described as a receiver's links are, apart from the scheme and the token."""
     words = {**given, "to": [f"tcp://{format_host_port(*to)}"], "ca_file": None, "token_file": None}
     return [
-        replace(each, url=each.url.with_scheme("srtla"), token=None) for each in link_options._links(words)
+        replace(each, url=each.url.with_scheme("srtla"), token=None)
+        for each in link_options.read_links(words)
     ]
 
 
@@ -89,7 +90,7 @@ def send(listen: Address, to: Address, metrics: Address | None, **given: Any) ->
     \b
       splitter stream send --listen 127.0.0.1:6000 --to srtla://gw.example.org:5000 --via auto
     """
-    links = _links(to, given)
+    links = read_links(to, given)
     telemetry = Telemetry("stream")
 
     async def work() -> None:
