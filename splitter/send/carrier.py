@@ -41,6 +41,8 @@ class Item:
     """It is to arrive as a symbolic link."""
     folder_modes: tuple[int, ...] = ()
     """The permissions of the innermost folders in its name, for those that have to be made."""
+    for_removal: bool = False
+    """The file is then deleted here, so only its content may show that it is already there."""
     fingerprint: Fingerprint = field(default_factory=Fingerprint, compare=False)
     """Its Source keeps this up to date, so that the caller can tell afterwards what was sent."""
 

@@ -85,8 +85,9 @@ class Sender:
 
         With `for_removal`, a receipt proves that the far end has the same content in a file of its own.
         """
-        if for_removal and item.existing is Existing.SKIP:
-            item = replace(item, existing=Existing.FAIL)
+        if for_removal:
+            existing = Existing.FAIL if item.existing is Existing.SKIP else item.existing
+            item = replace(item, existing=existing, for_removal=True)
         while True:
             with anyio.CancelScope() as scope:
                 self._deliveries.add(scope)

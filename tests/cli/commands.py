@@ -15,17 +15,23 @@ from tests.programs import SPLITTER
 TIMEOUT = 60
 
 
-def splitter(*arguments, program=SPLITTER, **options):
+def splitter(*arguments, program=None, **options):
     return subprocess.run(
-        [program, *map(str, arguments)], capture_output=True, text=True, timeout=TIMEOUT, **options
+        [program or SPLITTER, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=TIMEOUT,
+        **options,
     )
 
 
 @contextmanager
-def started(*arguments, program=SPLITTER, under=(), **options):
+def started(*arguments, program=None, under=(), **options):
     """The running command, which is killed at the end if it has not ended."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen([*under, program, *map(str, arguments)], text=True, **pipes | options) as process:
+    with subprocess.Popen(
+        [*under, program or SPLITTER, *map(str, arguments)], text=True, **pipes | options
+    ) as process:
         try:
             yield process
         finally:

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.cli.commands import splitter
-from tests.files.trees import contents, plant, send
+from tests.files.trees import contents, plant, rewrite_unseen, send
 from tests.servers import nginx
 
 
@@ -27,6 +27,14 @@ def test_a_server_on_the_senders_own_folder_gets_no_file_removed(server):
     report = send(server.root / "a", "--to", server.url, "--remove-source-files", status=1)
     assert "own folder" in report["failed"][0]["reason"]
     assert contents(server.root) == {"a/file": b"the only copy"}
+
+
+def test_nothing_is_removed_on_an_etag_that_is_made_of_size_and_time(source, server):
+    plant(source, {"file": b"ours"})
+    send(source / "file", "--to", server.url)
+    rewrite_unseen(server.root / "file", b"else")
+    send(source / "file", "--to", server.url, "--remove-source-files", status=1)
+    assert contents(source) == {"file": b"ours"}
 
 
 def test_the_doctor_takes_a_tus_url(server):

@@ -53,7 +53,7 @@ class HttpCarrier(RequestCarrier):
         if item.path is None and item.existing is Existing.SKIP and await self.has(item.name):
             raise NameTaken(TAKEN)
         with await open_whole(item) as source:
-            return await under_free_name(item, functools.partial(self._send, source, item.existing))
+            return await under_free_name(item, functools.partial(self._send, source, item))
 
     async def _make_folder(self, link: HttpLink, item: Item) -> Receipt:
         endpoint = self._endpoint(link.spec.url)
@@ -62,9 +62,9 @@ class HttpCarrier(RequestCarrier):
             log.warning("the server keeps no empty folders", folder=printable(item.name))
         return Receipt(0)
 
-    async def _send(self, source: Source, existing: Existing, name: str) -> Receipt:
+    async def _send(self, source: Source, item: Item, name: str) -> Receipt:
         body = WholeFile(source)
-        put = Put(self._requester, self.register, body, existing)
+        put = Put(self._requester, self.register, body, item)
         form = functools.cache(lambda field: Form(field, name, body))
 
         async def attempt(link: HttpLink, transfer: Transfer) -> Receipt:

@@ -8,7 +8,7 @@ import anyio
 from yarl import URL
 
 from splitter.common.errors import SplitterError
-from splitter.send.carrier import Existing, NameTaken, Receipt, Unreadable
+from splitter.send.carrier import Existing, Item, NameTaken, Receipt, Unreadable
 from splitter.send.http.body import WholeFile
 from splitter.send.http.endpoint import MISSING_PARENT, UNSUPPORTED, Endpoint, parent, with_path
 from splitter.send.http.link import HttpLink
@@ -33,13 +33,15 @@ class Found(enum.Enum):
 
 
 class Put:
-    def __init__(self, requester: Requester, register: Register, body: WholeFile, existing: Existing) -> None:
+    def __init__(self, requester: Requester, register: Register, body: WholeFile, item: Item) -> None:
         self.drafts: set[URL] = set()
         """Those that may still be at a server."""
         self._requester = requester
         self._register = register
         self._body = body
-        self._existing = existing
+        self._existing = item.existing
+        # Many servers make their ETag of a size and a time.
+        self._trusts_register = not item.for_removal
         self._begun: set[URL] = set()
         """Where an earlier try sent this file, and may have left all or some of it."""
         self._read_backs: dict[tuple[URL, int | None, str, str], ReadBack] = {}
@@ -119,7 +121,7 @@ class Put:
             raise Unreadable(f"that name is taken or barred: asking for it gave {seen.summary}")
         if seen.length not in (None, body.size) and not (stump and (seen.length or 0) < body.size):
             return None
-        record = await self._register.recall(place(link.spec, url))
+        record = await self._register.recall(place(link.spec, url)) if self._trusts_register else None
         # Our own earlier try may have changed the content within the second that a validator counts in.
         if record and url not in self._begun and record.describes(seen.validator, seen.length):
             return body.size if record.sha256 == await body.sha256() else None
