@@ -12,7 +12,7 @@ from tests.bench.steal import Steal
 
 MOST_STEAL = 0.05
 # Steal comes in spells of several minutes. This many seconds from the start, no test is run again.
-PATIENCE_SECONDS = 1800
+PATIENCE_SECONDS = 2700
 PAUSE_SECONDS = 20
 _BEGAN = time.monotonic()
 

@@ -7,11 +7,12 @@ import anyio
 import pytest
 import trustme
 
-from splitter.common.errors import SplitterError
 from splitter.links.spec import LinkSpec
 from splitter.receive import receiver as receiver_module
 from splitter.receive import sessions
-from splitter.send.socket.route import check_receiver
+from splitter.send.socket.route import Route
+from splitter.session.connection import Refused
+from splitter.session.handshake import introduce
 from splitter.wire import frames
 from splitter.wire.auth import sender_signature
 from splitter.wire.codec import decode, encode
@@ -20,6 +21,14 @@ from tests.send.ends import TOKEN, item, receiving, relay, sending, until
 
 pytestmark = pytest.mark.anyio
 HELLO = frames.Hello(frames.MAGIC, frames.VERSION, bytes(16), bytes(16), 1, 10_000, 0, b"")
+
+
+async def check_receiver(spec):
+    connection = await Route(spec).connect(5)
+    try:
+        await introduce(connection, spec, os.urandom(16))
+    finally:
+        connection.close("it was only a check")
 
 
 async def connect(receiver):
@@ -45,7 +54,7 @@ async def wait_closed(stream):
 )
 async def test_both_ends_must_hold_the_token(tmp_path, theirs, ours, reason):
     async with receiving(tmp_path, token=theirs) as receiver:
-        with pytest.raises(SplitterError, match=reason):
+        with pytest.raises(Refused, match=reason):
             await check_receiver(LinkSpec("link", receiver.addresses[0], token=ours))
         assert receiver.stats.sessions == 0
 
@@ -84,7 +93,7 @@ async def test_tls_needs_a_trusted_certificate_for_the_right_name(tmp_path, name
                 await sender.deliver(file)
             assert (tmp_path / "inbox/file").read_bytes() == file.path.read_bytes()
         else:
-            with pytest.raises(SplitterError, match="certificate is not trusted"):
+            with pytest.raises(Refused, match="certificate is not trusted"):
                 await check_receiver(LinkSpec("link", url, token=TOKEN, ca_file=ca_file))
 
 
@@ -108,7 +117,7 @@ async def test_beyond_its_limit_of_connections_it_says_so(tmp_path, monkeypatch)
     monkeypatch.setattr(sessions, "MOST_CONNECTIONS", 1)
     async with receiving(tmp_path) as receiver, await connect(receiver) as stream:
         await log_in(stream)
-        with pytest.raises(SplitterError, match="limit of 1 connections"):
+        with pytest.raises(Refused, match="limit of 1 connections"):
             await check_receiver(LinkSpec("link", receiver.addresses[0], token=TOKEN))
 
 

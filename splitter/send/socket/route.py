@@ -1,19 +1,14 @@
 """The way to `splitter receive` over one link: TCP, then TLS if it is asked for."""
 
 import asyncio
-import os
 import ssl
 from contextlib import nullcontext
 
-from splitter.common.errors import SplitterError, describe
 from splitter.links.spec import LinkSpec
 from splitter.net.dial import Dialer
 from splitter.net.tls import client_context, describe_tls
 from splitter.session.connection import Connection, Refused
-from splitter.session.handshake import introduce
-from splitter.wire.frames import DEFAULT_PORT, WireError
-
-CHECK_SECONDS = 5.0
+from splitter.wire.frames import DEFAULT_PORT
 
 
 class Route:
@@ -40,15 +35,3 @@ class Route:
         except ConnectionResetError:
             raise ConnectionError("the far end closed the connection: is it a receiver on tls://?") from None
         return connection
-
-
-async def check_receiver(spec: LinkSpec, packet_limit: int | None = None) -> None:
-    """Connect once. Raise SplitterError with the reason unless TLS and the token are accepted."""
-    try:
-        connection = await Route(spec, packet_limit).connect(CHECK_SECONDS)
-        try:
-            await introduce(connection, spec, os.urandom(16))
-        finally:
-            connection.close("it was only a check")
-    except (Refused, OSError, WireError) as error:
-        raise SplitterError(describe(error)) from None
