@@ -3,17 +3,17 @@
 import ipaddress
 import os
 import secrets
-import socket
 from pathlib import Path
 
 from yarl import URL
 
-from splitter.common.address import format_host_port, is_address, is_host, is_loopback
+from splitter.common.address import format_host_port, is_address, is_host
 from splitter.common.errors import UsageError
 from splitter.common.secrets import load_token
 from splitter.install.files import PUBLIC, SECRET, Entry
 from splitter.install.pairing import Pairing
 from splitter.net.certificate import certified_hosts, make_certificate, to_der
+from splitter.net.listeners import address_to_listen_on
 from splitter.net.tls import server_context
 
 TOKEN, CERTIFICATE, KEY = "token", "cert.pem", "key.pem"
@@ -37,11 +37,7 @@ def parse_host(text: str) -> str:
 
 
 def listen_url(pairing: Pairing) -> str:
-    host = pairing.host
-    if not is_loopback(host):
-        only_ipv4 = (is_address(host) and ":" not in host) or not socket.has_dualstack_ipv6()
-        host = "0.0.0.0" if only_ipv4 else "::"
-    return f"tls://{format_host_port(host, pairing.port)}"
+    return f"tls://{format_host_port(address_to_listen_on(pairing.host), pairing.port)}"
 
 
 def receiver_identity(folder: Path, host: str, port: int) -> tuple[Pairing, list[Entry]]:

@@ -7,6 +7,8 @@ from splitter.links.spec import MAX_LINKS, LinkSpec
 from splitter.net.dial import AUTO
 from splitter.net.uplinks import find_uplinks
 
+UPLINK_POLL_SECONDS = 1.0
+
 
 def has_auto(specs: Sequence[LinkSpec]) -> bool:
     return any(spec.via == AUTO for spec in specs)

@@ -15,7 +15,7 @@ from splitter.engine.channel import State
 from splitter.engine.engine import Engine
 from splitter.engine.policy import Policy
 from splitter.engine.record import RoundRecord
-from splitter.links.auto import expand_auto, has_auto
+from splitter.links.auto import UPLINK_POLL_SECONDS, expand_auto, has_auto
 from splitter.links.link import LinkContext
 from splitter.links.spec import MAX_LINKS, LinkSpec
 from splitter.links.usage import UsageLedger
@@ -29,7 +29,6 @@ DIAL_SECONDS = 5.0
 # A link that has not joined for this long gets a new socket, since its address may have changed.
 REDIAL_SECONDS = 2.0
 LOOK_SECONDS = 0.25
-UPLINK_POLL_SECONDS = 1.0
 # An encoder that is connected sends at least once a second.
 ENCODER_SILENCE = 2.0
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import anyio
 from yarl import URL
 
-from splitter.common.address import format_host_port, is_loopback
+from splitter.common.address import format_host_port, is_address, is_loopback
 from splitter.common.errors import SplitterError, UsageError, describe
 from splitter.wire.frames import DEFAULT_PORT
 
@@ -50,3 +50,10 @@ async def accept(listener: socket.socket, on_error: Callable[[OSError], None]) -
             await anyio.sleep(ACCEPT_RETRY_SECONDS)
         else:
             return accepted, address[0]
+
+
+def address_to_listen_on(host: str) -> str:
+    """For a receiver that senders know as `host`, which behind NAT is no address of its own."""
+    if is_loopback(host):
+        return host
+    return "0.0.0.0" if (is_address(host) and ":" not in host) or not socket.has_dualstack_ipv6() else "::"

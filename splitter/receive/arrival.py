@@ -205,7 +205,7 @@ class Writers:
     @asynccontextmanager
     async def hold(self, arrival: Arrival) -> AsyncIterator[None]:
         request = arrival.request
-        keys = {request.key, request.key_for(request.name, request.exact_version or request.version)}
+        keys = {request.key, request.former_key}
         while holder := next(filter(None, map(self._holders.get, keys)), None):
             holder.fail(TakenOver("another sender is sending the same file", Status.TRY_LATER))
             await holder.over.wait()

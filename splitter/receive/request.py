@@ -42,5 +42,10 @@ class Request:
         """The same for every attempt to send the same content to the same name."""
         return self.key_for(self.name, self.version)
 
+    @property
+    def former_key(self) -> str:
+        """The key under which the first release kept the partial file."""
+        return self.key_for(self.name, self.exact_version or self.version)
+
     def key_for(self, name: bytes, version: bytes) -> str:
         return hashlib.sha256(version + self.size.to_bytes(8) + name).hexdigest()[:32]

@@ -16,7 +16,7 @@ from splitter.engine.channel import State
 from splitter.engine.engine import Engine
 from splitter.engine.policy import Policy
 from splitter.engine.record import RoundRecord
-from splitter.links.auto import expand_auto, has_auto
+from splitter.links.auto import UPLINK_POLL_SECONDS, expand_auto, has_auto
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger
@@ -27,8 +27,6 @@ from splitter.send.existing import MirrorCheck, deliver_under_free_name
 from splitter.send.outages import Outages, reasons
 from splitter.send.socket.carrier import SocketCarrier
 from splitter.send.socket.session import SenderSession
-
-UPLINK_POLL_SECONDS = 1.0
 
 
 class Sender:

@@ -53,7 +53,7 @@ class Tally:
     already_there: int = 0
     skipped: int = 0
     passed_size: int = 0
-    """Of the files that were already there, skipped or failed."""
+    """Of the files that were already there or skipped."""
     removed: int = 0
     downloaded_bytes: int = 0
     renamed: list[dict[str, str]] = field(default_factory=list)

@@ -6,7 +6,6 @@ The ssh connection uses one link only, so its loss proves nothing while the send
 import errno
 import os
 import secrets
-import socket
 import sys
 import time
 from contextlib import AsyncExitStack, suppress
@@ -16,10 +15,9 @@ from typing import Any
 import anyio
 from yarl import URL
 
-from splitter.common.address import is_address, is_loopback
 from splitter.common.errors import SplitterError, describe
 from splitter.net.certificate import make_certificate
-from splitter.net.listeners import bind
+from splitter.net.listeners import address_to_listen_on, bind
 from splitter.receive.receiver import Receiver, ReceiverSettings, open_receiver
 from splitter.ssh import messages
 from splitter.wire.frames import DEFAULT_PORT
@@ -56,7 +54,7 @@ async def _start(request: dict[str, Any], stack: AsyncExitStack) -> tuple[Receiv
     if directory and request["dry_run"] and not directory.is_dir():
         directory = None
     certificate, key = make_certificate(host)
-    address = _address_to_listen_on(host)
+    address = address_to_listen_on(host)
     port = await _free_port(address, request["port"])
     settings = ReceiverSettings(
         [URL.build(scheme="tls", host=address, port=port)],
@@ -69,12 +67,6 @@ async def _start(request: dict[str, Any], stack: AsyncExitStack) -> tuple[Receiv
     )
     receiver = await stack.enter_async_context(open_receiver(settings))
     return receiver, {"port": port, "token": token, "certificate": certificate.decode()}
-
-
-def _address_to_listen_on(host: str) -> str:
-    if is_loopback(host):
-        return host
-    return "0.0.0.0" if (is_address(host) and ":" not in host) or not socket.has_dualstack_ipv6() else "::"
 
 
 async def _free_port(address: str, wanted: int | None) -> int:

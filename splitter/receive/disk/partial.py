@@ -46,8 +46,7 @@ class Partial(Store):
     def _choose_key(self) -> str:
         """The first release named a partial file after the exact version."""
         request = self._request
-        former = request.key_for(request.name, request.exact_version or request.version)
-        return former if self._folder.has_partial(former) else request.key
+        return request.former_key if self._folder.has_partial(request.former_key) else request.key
 
     def _create(self) -> int:
         fd = self._folder.open_temporary(self._key, "part", 0o600 if self._hidden else self._mode)

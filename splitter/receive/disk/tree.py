@@ -7,11 +7,12 @@ import stat
 from collections.abc import Sequence
 
 from splitter.common.files import sync_folder
+from splitter.receive.disk.existing import REPLACING
 from splitter.receive.disk.folder import Folder, set_mode, set_time
 from splitter.receive.disk.names import split_name, temporary_name
 from splitter.receive.rejection import Rejection, Taken
 from splitter.receive.request import Request
-from splitter.wire.frames import Status, WhenTaken
+from splitter.wire.frames import Status
 from splitter.wire.listings import ListingEntry, Presence
 
 # FAT keeps times in steps of 2 s, exFAT of 10 ms and SMB of 100 ns.
@@ -40,7 +41,7 @@ def _make_link(folder: Folder, parts: list[bytes], request: Request) -> Status:
         except FileExistsError:
             if _link_target(parts[-1], parent) == target:
                 status = Status.ALREADY_THERE
-            elif request.when_taken in (WhenTaken.REPLACE, WhenTaken.OVERWRITE):
+            elif request.when_taken in REPLACING:
                 folder.check_replaceable(parts)
                 _replace_with_link(parts[-1], parent, target)
             else:

@@ -13,13 +13,13 @@ from splitter.send.http.body import FileBody, NoBody
 from splitter.send.http.link import HttpLink
 from splitter.send.http.scheduling.dispatch import Dispatcher
 from splitter.send.http.scheduling.job import SHORTEST_PATIENCE, Held, Job
-from splitter.send.http.scheduling.together import together
 from splitter.send.http.state.journal import Header
 from splitter.send.http.state.resumption import UploadGone
 from splitter.send.s3.errors import PartsDiffer
 from splitter.send.s3.journal import S3Entry
 from splitter.send.s3.object import Checksums, Fetch, S3Object
 from splitter.send.s3.parts import Parts
+from splitter.send.together import together
 
 REPAIRS = 3
 

@@ -9,6 +9,7 @@ from anyio import to_thread
 from splitter.common.ranges import Ranges
 from splitter.send.socket.turns import Turns
 from splitter.send.source import Source
+from splitter.send.together import together
 from splitter.session.flow import Flow
 
 BLOCK = 1 << 20
@@ -47,14 +48,11 @@ class Reader:
 
     async def _resume(self, size: int, held: Ranges) -> None:
         """The hash needs the held bytes too. Reading them beside the rest keeps the links busy meanwhile."""
-        try:
-            async with anyio.create_task_group() as tasks:
-                if gaps := held.gaps(0, size):
-                    tasks.start_soon(lambda: self._send_ranges(gaps, hashing=False))
-                while self.size < size:
-                    await to_thread.run_sync(self._hash_towards, min(self.size + HASH_STEP, size))
-        except ExceptionGroup as group:
-            raise group.exceptions[0] from None
+        async with together() as tasks:
+            if gaps := held.gaps(0, size):
+                tasks.start_soon(lambda: self._send_ranges(gaps, hashing=False))
+            while self.size < size:
+                await to_thread.run_sync(self._hash_towards, min(self.size + HASH_STEP, size))
 
     async def _send_stream(self, held: Ranges) -> None:
         while (block := await to_thread.run_sync(self._source.read_some, BLOCK)) != b"":

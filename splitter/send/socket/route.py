@@ -12,8 +12,8 @@ from splitter.wire.frames import DEFAULT_PORT
 
 
 class Route:
-    def __init__(self, spec: LinkSpec, packet_limit: int | None = None) -> None:
-        self.dialer = Dialer(spec.via, packet_limit)
+    def __init__(self, spec: LinkSpec) -> None:
+        self.dialer = Dialer(spec.via)
         self.encrypted = spec.url.scheme == "tls"
         self._host, self._port = spec.url.raw_host or "", spec.url.port or DEFAULT_PORT
         self._tls = client_context(spec.ca_file) if self.encrypted else None

@@ -24,11 +24,11 @@ from splitter.send.http.body import WholeFile, open_whole
 from splitter.send.http.link import HttpLink
 from splitter.send.http.message import Reply, Transfer, Way
 from splitter.send.http.requester import Requester, refusal
-from splitter.send.http.scheduling.together import together
 from splitter.send.http.state.journal import Header
 from splitter.send.http.state.register import Record, place_of
 from splitter.send.http.state.resumption import FRESH_STARTS, OPEN_UPLOADS, Resumption, UploadGone
 from splitter.send.source import Source
+from splitter.send.together import together
 from splitter.send.tus.journal import WASTE, TusEntry
 from splitter.send.tus.server import LARGEST_REQUEST, Server
 from splitter.send.tus.upload import ERRANDS_AT_ONCE, MIB, WHOLE, Upload, part_size_for

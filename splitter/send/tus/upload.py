@@ -10,8 +10,8 @@ from splitter.send.carrier import DeliveryError, Item
 from splitter.send.http.body import WholeFile
 from splitter.send.http.message import Way
 from splitter.send.http.scheduling.dispatch import Dispatcher
-from splitter.send.http.scheduling.together import together
 from splitter.send.http.state.resumption import UploadGone
+from splitter.send.together import together
 from splitter.send.tus.journal import TusEntry
 from splitter.send.tus.part import Part
 from splitter.send.tus.server import JOINING_SPEED, Server, Unjoined
