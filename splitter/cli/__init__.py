@@ -1,1 +1,1 @@
-"""The command line, one module per command: parse, call, print."""
+"""The command line: finding the command, running it, and stopping it cleanly."""

@@ -15,7 +15,7 @@ from splitter.common.text import printable
 if TYPE_CHECKING:
     from click.shell_completion import CompletionItem
 
-# Each is a module beside this one with a `command`. Only the one that runs is imported, to start quickly.
+# Each is a module in commands/ with a `command`. Only the one that runs is imported, to start quickly.
 COMMANDS = {
     "demo": "Watch a file being split over three loopback links.",
     "send": "Send files over several links.",
@@ -49,7 +49,8 @@ class LazyGroup(click.Group):
             raise UsageError(f"No such command {cmd_name!r}.{hint or ' See `splitter --help`.'}")
         # Imports make no garbage worth finding, and looking for it slows both the start and the exit.
         gc.disable()
-        command: click.Command = import_module(f"splitter.cli.{cmd_name.replace('-', '_')}").command
+        module = import_module(f"splitter.cli.commands.{cmd_name.replace('-', '_')}")
+        command: click.Command = module.command
         gc.freeze()
         gc.enable()
         if ctx.resilient_parsing:

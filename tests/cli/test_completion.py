@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from tests.cli.commands import splitter
+from tests.command import splitter
 from tests.programs import SCRIPTS, need
 
 

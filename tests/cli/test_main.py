@@ -7,7 +7,7 @@ import pytest
 
 from splitter.cli import main
 from splitter.common.errors import DoesNotFit
-from tests.cli.commands import only_line, splitter
+from tests.command import only_line, splitter
 
 
 def fail_with(error, monkeypatch):
@@ -20,7 +20,7 @@ def fail_with(error, monkeypatch):
 
 @pytest.mark.parametrize("name", main.COMMANDS)
 def test_every_listed_command_exists_and_explains_each_option(name):
-    top = import_module(f"splitter.cli.{name}").command
+    top = import_module(f"splitter.cli.commands.{name}").command
     for command in [top, *getattr(top, "commands", {}).values()]:
         assert command.help
         options = [each for each in command.params if isinstance(each, click.Option)]

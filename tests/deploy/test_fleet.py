@@ -14,7 +14,7 @@ from anyio.from_thread import start_blocking_portal
 from yarl import URL
 
 from splitter.cli.throttle import Throttle
-from tests.cli.commands import fetch, logged, started, until
+from tests.command import fetch, logged, started, until
 from tests.deploy.test_dashboard import GRAFANA, QUERIES
 from tests.programs import free_port, need
 

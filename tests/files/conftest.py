@@ -1,6 +1,6 @@
 import pytest
 
-from tests.cli.commands import receiving
+from tests.command import receiving
 
 
 @pytest.fixture

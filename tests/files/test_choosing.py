@@ -5,7 +5,7 @@ import signal
 
 import pytest
 
-from tests.cli.commands import logged, only_line, receiving, splitter, started, until
+from tests.command import logged, only_line, receiving, splitter, started, until
 from tests.files.trees import MIB, contents, partial_bytes, plant, send
 
 

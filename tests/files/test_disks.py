@@ -6,7 +6,7 @@ import os
 
 import pytest
 
-from tests.cli.commands import receiving, splitter, started, until
+from tests.command import receiving, splitter, started, until
 from tests.disks import NO_EXCLUSIVE_RENAME, NO_HARD_LINKS, fill, small_disk, with_faults
 from tests.files.trees import MIB, contents, partial_bytes, plant, send
 

@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from tests.cli.commands import only_line, receiving, splitter
+from tests.command import only_line, receiving, splitter
 from tests.files.trees import MIB, contents, plant, rewrite_unseen, send
 
 SIZES = pytest.mark.parametrize("new", [b"new", b"longer"], ids=["same size", "other size"])

@@ -6,7 +6,7 @@ from datetime import date
 
 import pytest
 
-from tests.cli.commands import splitter, started, until
+from tests.command import splitter, started, until
 from tests.disks import with_faults
 from tests.files.trees import MIB, contents, partial_bytes, plant, rewrite_unseen, send
 

@@ -8,7 +8,7 @@ import re
 
 import pytest
 
-from tests.cli.commands import only_line, receiving, splitter, started, until
+from tests.command import only_line, receiving, splitter, started, until
 from tests.daemon.site import visible
 from tests.disks import with_faults
 from tests.files.trees import MIB, contents, partial_bytes, plant, send

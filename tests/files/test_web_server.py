@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.cli.commands import splitter
+from tests.command import splitter
 from tests.files.trees import contents, plant, rewrite_unseen, send
 from tests.servers import nginx
 

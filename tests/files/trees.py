@@ -3,7 +3,7 @@
 import json
 import os
 
-from tests.cli.commands import splitter
+from tests.command import splitter
 
 MIB = 1 << 20
 

@@ -11,7 +11,7 @@ import pytest
 from splitter.common.errors import SplitterError
 from splitter.install.files import Entry, create
 from tests import lab
-from tests.cli.commands import logged, only_line, splitter, started
+from tests.command import logged, only_line, splitter, started
 from tests.doctor.reports import problems
 from tests.programs import SPLITTER, free_port, need
 

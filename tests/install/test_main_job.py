@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.cli import commands
-from tests.cli.commands import fetch, logged, splitter, started, until
+from tests import command
+from tests.command import fetch, logged, splitter, started, until
 from tests.net.authority import issue_with_openssl
 from tests.programs import SPLITTER, free_port, need
 from tests.servers import BUCKET, nginx, rclone_s3
@@ -21,7 +21,7 @@ TWO_LINKS = ("--via=127.0.0.1", "--via=127.0.0.2")
 
 @pytest.fixture(autouse=True)
 def installed(monkeypatch, tmp_path):
-    monkeypatch.setattr(commands, "SPLITTER", INSTALLED)
+    monkeypatch.setattr(command, "SPLITTER", INSTALLED)
     monkeypatch.chdir(tmp_path)
 
 
@@ -49,13 +49,13 @@ for module in pkgutil.walk_packages(splitter.__path__, "splitter."):
     done = subprocess.run(
         [Path(INSTALLED).with_name("python"), "-c", program], capture_output=True, text=True
     )
-    assert (done.returncode, "splitter.cli.seed" in done.stdout.split()) == (0, True), done.stderr
+    assert (done.returncode, "splitter.cli.commands.seed" in done.stdout.split()) == (0, True), done.stderr
 
 
 def test_a_receiver_behind_a_private_ca(tmp_path):
     issue_with_openssl(tmp_path, "127.0.0.1")
     tls = ["--cert-file=cert.pem", "--key-file=key.pem"]
-    with commands.receiving("inbox", *tls, listen="tls://127.0.0.1:0") as receiver:
+    with command.receiving("inbox", *tls, listen="tls://127.0.0.1:0") as receiver:
         send_photos(receiver.url, tmp_path / "inbox", "--ca-file=ca.pem")
 
 
@@ -112,8 +112,8 @@ def test_deploy_writes_the_shipped_files_with_the_commands_own_path(tmp_path):
 
 def test_the_terminal_display_and_the_plot(tmp_path):
     Path("file").write_bytes(bytes(500_000))
-    with commands.receiving("inbox") as receiver:
-        status, screen = commands.on_a_terminal(
+    with command.receiving("inbox") as receiver:
+        status, screen = command.on_a_terminal(
             INSTALLED, "send", "file", "--to", receiver.url, "--rate=8Mbit"
         )
     assert (status, "Sent 1 file" in screen) == (0, True), screen

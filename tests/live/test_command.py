@@ -3,7 +3,7 @@ import subprocess
 
 import pytest
 
-from tests.cli.commands import only_line, splitter
+from tests.command import only_line, splitter
 from tests.lab import Path, scrape, wait_until
 from tests.live.rig import LISTENER, QUIET, SENDER, Stream, start_receiver, start_sender, wait_for_udp
 from tests.programs import need

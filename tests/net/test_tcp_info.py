@@ -9,7 +9,7 @@ import pytest
 
 from splitter.net import tcp_info
 from splitter.net.tcp_info import Bill, billing_problem, read_send_queue, read_tcp_info
-from tests.cli.commands import TIMEOUT, receiving, until
+from tests.command import TIMEOUT, receiving, until
 
 SIZES = {"4.4": 144, "4.9": 168, "4.15": 192, "4.19": 224}
 old_kernels = pytest.mark.parametrize("kernel", ["4.9", "4.15", "4.19"])

@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 
-from tests.cli.commands import only_line
+from tests.command import only_line
 from tests.files.trees import MIB, contents, partial_bytes, plant
 from tests.lab import FAR, Path, wait_until
 from tests.lab.sshd import start_sshd

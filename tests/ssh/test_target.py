@@ -2,7 +2,7 @@ import pytest
 
 from splitter.common.errors import UsageError
 from splitter.ssh.target import SshTarget, parse_ssh_url
-from tests.cli.commands import only_line, splitter
+from tests.command import only_line, splitter
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import json
 import subprocess
 import sys
 
-from tests.cli.commands import on_a_terminal
+from tests.command import on_a_terminal
 
 PROGRAM = r"""
 import logging, sys

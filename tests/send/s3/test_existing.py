@@ -8,7 +8,7 @@ import pytest
 
 from splitter.send.carrier import DeliveryError, Existing, NameTaken, Receipt
 from splitter.send.s3.parts import likely_part_sizes, part_size_for
-from tests.cli.commands import started, until
+from tests.command import started, until
 from tests.files.trees import send
 from tests.send.s3.test_carrier import URL, assert_stored, interrupt, journal
 from tests.send.uploading import (

@@ -3,9 +3,9 @@
 import anyio
 import click
 
-from splitter.cli import options
 from splitter.cli.far_end import FarEnd
-from splitter.cli.link_options import PER_LINK_HELP, socket_link_options, wait_option
+from splitter.cli.options import shared
+from splitter.cli.options.links import PER_LINK_HELP, socket_link_options, wait_option
 from splitter.cli.running import serve
 from splitter.common.address import format_host_port
 from splitter.common.errors import UsageError
@@ -19,18 +19,18 @@ from splitter.tunnel.tunnel import TunnelSettings, check_tunnel_links, open_tunn
 
 @click.command(epilog=PER_LINK_HELP)
 @click.option(
-    "--listen", type=options.ADDRESS, required=True, help="Where programs connect, such as 127.0.0.1:2222."
+    "--listen", type=shared.ADDRESS, required=True, help="Where programs connect, such as 127.0.0.1:2222."
 )
 @click.option(
     "--target",
-    type=options.Parsed("host:port", parse_target),
+    type=shared.Parsed("host:port", parse_target),
     help="One of the receiver's --forward targets, if it has several.",
 )
 @socket_link_options
-@options.policy_options
+@shared.policy_options
 @wait_option
-@options.metrics_option
-@options.logging_options
+@shared.metrics_option
+@shared.logging_options
 def command(
     listen: tuple[str, int],
     target: Target | None,

@@ -5,7 +5,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
-from splitter.cli.status import command
+from splitter.cli.commands.status import command
 from splitter.common.errors import SplitterError
 from splitter.telemetry.hub import Telemetry
 from tests.programs import free_port

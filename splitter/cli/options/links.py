@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from splitter.cli.far_end import FarEnd
-from splitter.cli.options import FILE, Command, Parsed, token_option
+from splitter.cli.options.shared import FILE, Command, Parsed, token_option
 from splitter.common.address import format_host_port
 from splitter.common.errors import UsageError
 from splitter.common.secrets import MAX_SECRET_BYTES, load_basic_auth, load_token

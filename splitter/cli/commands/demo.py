@@ -11,9 +11,9 @@ import anyio
 import click
 from yarl import URL
 
-from splitter.cli.display import bar, format_seconds
+from splitter.cli.output.display import bar, format_seconds
+from splitter.cli.output.split import Split
 from splitter.cli.running import run
-from splitter.cli.split import Split
 from splitter.cli.throttle import Throttle
 from splitter.common.errors import SplitterError
 from splitter.common.units import format_rate, format_size, parse_rate

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from splitter.cli import running
-from splitter.cli.options import ADDRESS, FILE, RATE, logging_options, metrics_option
+from splitter.cli.options.shared import ADDRESS, FILE, RATE, logging_options, metrics_option
 from splitter.common.address import format_host_port
 from splitter.common.secrets import load_secret
 from splitter.common.state import state_directory

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from splitter.cli.display import engine_line, format_seconds, link_table, plural
+from splitter.cli.output.display import engine_line, format_seconds, link_table, plural
 from splitter.common.text import printable
 from splitter.common.units import format_rate, format_size
 from splitter.send.transfer import Tally, Transfer

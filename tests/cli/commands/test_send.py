@@ -12,7 +12,7 @@ from anyio.from_thread import start_blocking_portal
 from yarl import URL
 
 from splitter.cli.throttle import Throttle
-from tests.cli.commands import fetch, logged, on_a_terminal, only_line, receiving, splitter, started, until
+from tests.command import fetch, logged, on_a_terminal, only_line, receiving, splitter, started, until
 from tests.programs import SPLITTER, free_port
 
 VIAS = ["--via", "127.0.0.1", "--via", "127.0.0.2"]

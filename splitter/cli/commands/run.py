@@ -6,7 +6,7 @@ from pathlib import Path
 import anyio
 import click
 
-from splitter.cli.options import config_option, logging_options
+from splitter.cli.options.shared import config_option, logging_options
 
 
 @click.command("run")

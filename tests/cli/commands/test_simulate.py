@@ -7,7 +7,7 @@ import pytest
 
 from splitter.cli.main import main
 
-UPLINKS = Path(__file__).parents[2] / "examples" / "uplinks.csv"
+UPLINKS = Path(__file__).parents[3] / "examples" / "uplinks.csv"
 
 
 @pytest.fixture

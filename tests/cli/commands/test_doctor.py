@@ -1,6 +1,6 @@
 import pytest
 
-from tests.cli.commands import only_line, receiving, splitter
+from tests.command import only_line, receiving, splitter
 
 
 def test_a_config_with_only_links_is_enough(tmp_path):

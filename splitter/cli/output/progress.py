@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager, suppress
 import anyio
 import click
 
-from splitter.cli.display import condition_table, link_line, link_table
+from splitter.cli.output.display import condition_table, link_line, link_table
 from splitter.telemetry.hub import Telemetry
 
 REDRAW_SECONDS = 0.2

@@ -7,8 +7,8 @@ from typing import Any, cast
 
 import click
 
-from splitter.cli.display import condition_table, engine_line, format_seconds, link_table, section_line
-from splitter.cli.options import ADDRESS, json_option
+from splitter.cli.options.shared import ADDRESS, json_option
+from splitter.cli.output.display import condition_table, engine_line, format_seconds, link_table, section_line
 from splitter.common.address import format_host_port
 from splitter.common.errors import SplitterError, describe
 from splitter.common.text import printable

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from splitter.cli.options import Command, Parsed
+from splitter.cli.options.shared import Command, Parsed
 from splitter.common.errors import SplitterError, UsageError
 from splitter.common.text import printable
 from splitter.install import pairing
@@ -222,7 +222,7 @@ def _install(entries: list[Entry], service: Service | None, dry_run: bool) -> bo
 
 def _consult_doctor(config: Path) -> None:
     # Only a sender pays for importing the doctor.
-    from splitter.cli.doctor import report_on
+    from splitter.cli.commands.doctor import report_on
     from splitter.doctor.subject import Subject, read_subject
 
     try:

@@ -8,14 +8,14 @@ from typing import Any
 
 import click
 
-from splitter.cli import options
 from splitter.cli.far_end import FarEnd
-from splitter.cli.file_options import file_options
-from splitter.cli.link_options import PER_LINK_HELP, link_options, wait_option
-from splitter.cli.progress import showing_progress
+from splitter.cli.options import shared
+from splitter.cli.options.files import file_options
+from splitter.cli.options.links import PER_LINK_HELP, link_options, wait_option
+from splitter.cli.output.progress import showing_progress
+from splitter.cli.output.split import Split, result
+from splitter.cli.output.tally import counts, headline, plan_lines, progress, summary_lines
 from splitter.cli.running import Interrupted, run
-from splitter.cli.split import Split, result
-from splitter.cli.tally import counts, headline, plan_lines, progress, summary_lines
 from splitter.common.text import printable
 from splitter.engine.policy import Policy
 from splitter.links.auto import expand_auto
@@ -27,11 +27,11 @@ from splitter.telemetry.hub import Telemetry
 
 @click.command(epilog=PER_LINK_HELP)
 @link_options
-@options.policy_options
+@shared.policy_options
 @wait_option
-@options.metrics_option
-@options.json_option
-@options.logging_options
+@shared.metrics_option
+@shared.json_option
+@shared.logging_options
 @file_options
 def command(
     walk: Walk,

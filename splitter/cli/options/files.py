@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from splitter.cli.options import DURATION, Command
+from splitter.cli.options.shared import DURATION, Command
 from splitter.common.errors import UsageError
 from splitter.send.carrier import Existing
 from splitter.send.exclusions import Exclusions

@@ -6,7 +6,7 @@ import pytest
 from splitter.cli.verdict import CONNECT_SECONDS, HOLD_SECONDS, Verdict
 from splitter.engine.channel import State
 from splitter.telemetry.status import engine_status
-from tests.cli.commands import only_line, receiving, splitter
+from tests.command import only_line, receiving, splitter
 from tests.programs import free_port
 from tests.telemetry.records import link, record
 

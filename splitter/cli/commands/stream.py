@@ -6,7 +6,8 @@ from typing import Any
 import anyio
 import click
 
-from splitter.cli import link_options, options
+from splitter.cli.options import links as link_options
+from splitter.cli.options import shared
 from splitter.cli.running import serve
 from splitter.common.address import format_host_port, parse_host_port
 from splitter.common.errors import UsageError
@@ -36,7 +37,7 @@ def _parse_srtla_url(text: str) -> Address:
     return _parse_destination(rest.removesuffix("/"))
 
 
-def _per_link_options(command: options.Command) -> options.Command:
+def _per_link_options(command: shared.Command) -> shared.Command:
     for key, (metavar, text) in reversed(link_options.PER_LINK.items()):
         flag = link_options.flag_for(key)
         text = text.replace(", so --rate max uses every link", "")
@@ -70,11 +71,11 @@ def command() -> None:
 
 @command.command(epilog=link_options.PER_LINK_HELP)
 @click.option(
-    "--listen", type=options.ADDRESS, required=True, help="Where the encoder calls, such as 127.0.0.1:6000."
+    "--listen", type=shared.ADDRESS, required=True, help="Where the encoder calls, such as 127.0.0.1:6000."
 )
 @click.option(
     "--to",
-    type=options.Parsed("url", _parse_srtla_url),
+    type=shared.Parsed("url", _parse_srtla_url),
     required=True,
     help="The receiver: srtla://HOST:PORT.",
 )
@@ -82,8 +83,8 @@ def command() -> None:
     "--via", multiple=True, metavar="DEVICE|ADDRESS", help="The way out, or auto for every uplink. Repeats."
 )
 @_per_link_options
-@options.metrics_option
-@options.logging_options
+@shared.metrics_option
+@shared.logging_options
 def send(listen: Address, to: Address, metrics: Address | None, **given: Any) -> None:
     """Send one encoder's SRT stream over all links to an SRTLA receiver.
 
@@ -103,13 +104,13 @@ def send(listen: Address, to: Address, metrics: Address | None, **given: Any) ->
 
 @command.command()
 @click.option(
-    "--listen", type=options.ADDRESS, required=True, help="Where senders call, such as 0.0.0.0:5000."
+    "--listen", type=shared.ADDRESS, required=True, help="Where senders call, such as 0.0.0.0:5000."
 )
 @click.option(
-    "--forward", type=options.Parsed("host:port", _parse_destination), required=True, help="The SRT listener."
+    "--forward", type=shared.Parsed("host:port", _parse_destination), required=True, help="The SRT listener."
 )
-@options.metrics_option
-@options.logging_options
+@shared.metrics_option
+@shared.logging_options
 def receive(listen: Address, forward: Address, metrics: Address | None) -> None:
     """Take streams from SRTLA senders, and hand them in order to one SRT listener.
 

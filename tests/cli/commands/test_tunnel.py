@@ -7,7 +7,7 @@ import pytest
 import trustme
 
 from splitter.common.address import parse_host_port
-from tests.cli.commands import TIMEOUT, logged, only_line, splitter, started, until
+from tests.command import TIMEOUT, logged, only_line, splitter, started, until
 from tests.programs import SPLITTER
 
 

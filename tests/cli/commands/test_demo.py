@@ -4,7 +4,7 @@ import re
 import pytest
 
 from splitter.common.units import parse_size
-from tests.cli.commands import splitter
+from tests.command import splitter
 
 
 def test_the_demo_learns_the_split_verifies_the_copy_and_leaves_nothing(tmp_path):

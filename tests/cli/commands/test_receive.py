@@ -6,7 +6,7 @@ import socket
 import pytest
 import trustme
 
-from tests.cli.commands import fetch, logged, only_line, splitter, started
+from tests.command import fetch, logged, only_line, splitter, started
 
 
 def test_it_serves_tcp_and_tls_tells_systemd_counts_files_and_stops_cleanly(tmp_path, monkeypatch):

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 from yarl import URL
 
-from splitter.cli import options
+from splitter.cli.options import shared
 from splitter.cli.running import serve
 from splitter.common.address import format_host_port
 from splitter.common.errors import UsageError
@@ -34,31 +34,31 @@ def _parse_listen(text: str) -> URL:
 @click.command()
 @click.option(
     "--listen",
-    type=options.Parsed("url", _parse_listen),
+    type=shared.Parsed("url", _parse_listen),
     multiple=True,
     required=True,
     help="tcp://HOST:PORT or tls://HOST:PORT; the port defaults to 7447. Repeats.",
 )
-@click.option("--dir", "directory", type=options.FILE, metavar="DIR", help="Where files go.")
+@click.option("--dir", "directory", type=shared.FILE, metavar="DIR", help="Where files go.")
 @click.option("--allow-replace", is_flag=True, help="Let senders with --existing replace overwrite files.")
 @click.option(
     "--forward",
-    type=options.Parsed("host:port", parse_target),
+    type=shared.Parsed("host:port", parse_target),
     multiple=True,
     help="A target that tunnels may connect to. Repeats.",
 )
-@options.token_option
-@click.option("--cert-file", type=options.FILE, metavar="FILE", help="The PEM certificate chain for tls://.")
-@click.option("--key-file", type=options.FILE, metavar="FILE", help="Its private key, if in another file.")
+@shared.token_option
+@click.option("--cert-file", type=shared.FILE, metavar="FILE", help="The PEM certificate chain for tls://.")
+@click.option("--key-file", type=shared.FILE, metavar="FILE", help="Its private key, if in another file.")
 @click.option(
     "--keep-partial",
-    type=options.DURATION,
+    type=shared.DURATION,
     default="7d",
     show_default=True,
     help="How long an unfinished file waits to be resumed.",
 )
-@options.metrics_option
-@options.logging_options
+@shared.metrics_option
+@shared.logging_options
 def command(
     listen: Sequence[URL],
     directory: Path | None,

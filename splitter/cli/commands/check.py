@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
-from splitter.cli.link_options import PLAIN_SCHEMES
-from splitter.cli.options import config_option
+from splitter.cli.options.links import PLAIN_SCHEMES
+from splitter.cli.options.shared import config_option
 from splitter.common.address import format_host_port
 from splitter.common.errors import UsageError
 from splitter.common.text import printable

@@ -1,6 +1,6 @@
 from dataclasses import replace
 
-from splitter.cli.split import Split
+from splitter.cli.output.split import Split
 from splitter.engine.channel import Limit, State
 from splitter.telemetry.hub import Telemetry
 from tests.telemetry.records import LOSSY, link, record

@@ -8,10 +8,10 @@ from typing import Any
 
 import click
 
-from splitter.cli.display import plural
 from splitter.cli.far_end import FarEnd
-from splitter.cli.link_options import PER_LINK_HELP, link_options
-from splitter.cli.options import FILE
+from splitter.cli.options.links import PER_LINK_HELP, link_options
+from splitter.cli.options.shared import FILE
+from splitter.cli.output.display import plural
 from splitter.cli.running import run
 from splitter.common.errors import SplitterError, UsageError
 from splitter.common.text import printable

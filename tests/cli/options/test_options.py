@@ -1,8 +1,8 @@
 import click
 import pytest
 
-from splitter.cli.link_options import link_options, wait_option
-from splitter.cli.options import policy_options
+from splitter.cli.options.links import link_options, wait_option
+from splitter.cli.options.shared import policy_options
 from splitter.common.errors import UsageError
 
 THREE = ["--to", "tcp://box", "--via", "127.0.0.1", "--via", "127.0.0.2", "--via", "127.0.0.3"]

@@ -7,13 +7,13 @@ from dataclasses import replace
 import anyio
 import click
 
-from splitter.cli import options
-from splitter.cli.display import engine_line, format_seconds, link_table
 from splitter.cli.far_end import FarEnd
-from splitter.cli.link_options import PER_LINK_HELP, link_options, wait_option
-from splitter.cli.progress import showing_progress
+from splitter.cli.options import shared
+from splitter.cli.options.links import PER_LINK_HELP, link_options, wait_option
+from splitter.cli.output.display import engine_line, format_seconds, link_table
+from splitter.cli.output.progress import showing_progress
+from splitter.cli.output.split import result
 from splitter.cli.running import run
-from splitter.cli.split import result
 from splitter.cli.verdict import Verdict
 from splitter.common.errors import DoesNotFit, SplitterError, UsageError
 from splitter.common.units import format_rate, parse_duration
@@ -35,18 +35,18 @@ def _parse_seconds(text: str) -> float:
 
 @click.command(epilog=PER_LINK_HELP)
 @link_options
-@options.policy_options
+@shared.policy_options
 @click.option(
     "--seconds",
-    type=options.Parsed("n", _parse_seconds),
+    type=shared.Parsed("n", _parse_seconds),
     default="30",
     show_default=True,
     help="Stop after this long at the latest.",
 )
 @wait_option
-@options.metrics_option
-@options.json_option
-@options.logging_options
+@shared.metrics_option
+@shared.json_option
+@shared.logging_options
 def command(
     far_end: FarEnd,
     policy: Policy,

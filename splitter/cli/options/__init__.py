@@ -1,0 +1,1 @@
+"""The options that commands share, and how their words become checked arguments."""
