@@ -25,7 +25,7 @@ from splitter.net.dial import Dialer
 from splitter.net.resolver import Resolver
 from splitter.net.tcp_info import billing_problem, read_tcp_info
 from splitter.net.tls import client_context, describe_tls
-from splitter.session.connection import Connection
+from splitter.session.sockets.connection import Connection
 
 PATIENCE_SECONDS = 5.0
 # Linux's, which Python's socket module lacks.

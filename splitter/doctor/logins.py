@@ -22,8 +22,8 @@ from splitter.send.http.requester import build_request, refusal
 from splitter.send.s3.carrier import bucket_class, trusted_file
 from splitter.send.s3.errors import error_code, failure
 from splitter.send.s3.object import S3Object
-from splitter.session.connection import Connection, Refused
-from splitter.session.handshake import introduce
+from splitter.session.sockets.connection import Connection, Refused
+from splitter.session.sockets.handshake import introduce
 from splitter.wire.frames import WireError
 
 PATIENCE_SECONDS = 15.0

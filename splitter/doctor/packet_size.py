@@ -14,7 +14,7 @@ from anyio.abc import TaskStatus
 
 from splitter.common.errors import describe
 from splitter.doctor.finding import Finding, Level
-from splitter.session.connection import Refused
+from splitter.session.sockets.connection import Refused
 from splitter.wire.frames import WireError
 
 LEAST_IPV4_MTU = 576

@@ -16,8 +16,8 @@ from splitter.links.spec import LinkSpec
 from splitter.net.dial import Dialer
 from splitter.net.tcp_info import TcpInfo, read_tcp_info
 from splitter.net.tls import client_context
-from splitter.session.connection import Connection
-from splitter.session.handshake import introduce
+from splitter.session.sockets.connection import Connection
+from splitter.session.sockets.handshake import introduce
 from splitter.wire.frames import FILLER_FLOW
 
 # Chance seldom loses all four, and they fit the 8 kB that web servers allow a header.

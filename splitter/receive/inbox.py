@@ -88,7 +88,7 @@ class Inbox:
             self._reject(message, request, Rejection(reason, Status.UNAVAILABLE))
         elif len(self._arrivals) >= MOST_REQUESTS_OF_ONE_SENDER:
             reason = f"the receiver is at its limit of {MOST_REQUESTS_OF_ONE_SENDER} files of one sender"
-            self._session.post(Result(message.flow, Status.TRY_LATER, reason.encode()))
+            self._session.send_message(Result(message.flow, Status.TRY_LATER, reason.encode()))
         else:
             self._arrivals[message.flow] = Arrival(request, self._disk.buffer)
             self._stats.open_files += 1
@@ -118,7 +118,7 @@ class Inbox:
         else:
             event = "file stored" if outcome.status is Status.STORED else "file already there"
             log.debug(event, name=_shown(request.name))
-            self._session.post(Result(message.flow, *outcome))
+            self._session.send_message(Result(message.flow, *outcome))
         finally:
             del self._arrivals[message.flow]
             self._stats.open_files -= 1
@@ -131,7 +131,7 @@ class Inbox:
             log.warning("file not stored", name=_shown(request.name), reason=str(rejection))
         if isinstance(message, frames.Open | frames.MakeFolder):
             status = _FIRST_RELEASE_STATUS.get(status, status)
-        self._session.post(Result(message.flow, status, str(rejection).encode(errors="replace")))
+        self._session.send_message(Result(message.flow, status, str(rejection).encode(errors="replace")))
 
     async def _receive_file(self, flow: int, arrival: Arrival, disk: Disk) -> Outcome:
         def sink(offset: int, payload: bytes | memoryview) -> None:
@@ -141,7 +141,7 @@ class Inbox:
 
         def ready() -> None:
             self._session.sinks[flow] = sink
-            self._session.post(frames.Ready(flow, frames.pack_ranges(store.held)))
+            self._session.send_message(frames.Ready(flow, frames.pack_ranges(store.held)))
 
         async with disk.writers.hold(arrival):
             store = await self._opening.run(lambda: disk.open(arrival.request))
@@ -173,7 +173,7 @@ class Inbox:
 
     def _post_hold(self) -> None:
         self._holds += 1
-        self._session.post(frames.Hold(self._holds))
+        self._session.send_message(frames.Hold(self._holds))
 
     def _on_listing(self, message: frames.Survey | frames.FinishFolders) -> None:
         if self._listings >= MOST_LISTINGS_OF_ONE_SENDER:
@@ -189,7 +189,7 @@ class Inbox:
             return b""
 
         async def answer() -> None:
-            self._session.post(Result(message.flow, Status.STORED, await self._listing.run(work)))
+            self._session.send_message(Result(message.flow, Status.STORED, await self._listing.run(work)))
             self._listings -= 1
 
         self._listings += 1

@@ -27,8 +27,8 @@ from splitter.receive.disk.room import Room
 from splitter.receive.inbox import Disk, Inbox
 from splitter.receive.sessions import ReceiverSession, Sessions
 from splitter.receive.stats import ReceiverStats
-from splitter.session.connection import Connection, Refused
-from splitter.session.handshake import HANDSHAKE_SECONDS, admit
+from splitter.session.sockets.connection import Connection, Refused
+from splitter.session.sockets.handshake import HANDSHAKE_SECONDS, admit
 from splitter.tunnel.forwarder import Forwarder
 from splitter.tunnel.stream import StreamStats
 from splitter.tunnel.targets import Target

@@ -9,8 +9,9 @@ import anyio
 from splitter.pacing.lane import Lane
 from splitter.receive.inbox import Inbox
 from splitter.receive.stats import ReceiverStats
-from splitter.session.connection import Connection, Refused
 from splitter.session.session import Session
+from splitter.session.sockets.connection import Connection, Refused
+from splitter.session.sockets.driver import SocketSession
 from splitter.session.subflow import Subflow
 from splitter.tunnel.forwarder import Forwarder
 from splitter.tunnel.way_back import WayBack
@@ -29,7 +30,7 @@ class ReceiverSession:
         self, make_inbox: Callable[[Session], Inbox], make_forwarder: Callable[[Session], Forwarder]
     ) -> None:
         self.incarnation = os.urandom(16)
-        self.session = Session()
+        self.session = SocketSession()
         self.inbox = make_inbox(self.session)
         self.forwarder = make_forwarder(self.session)
         self.alone_since: float | None = None
@@ -37,7 +38,7 @@ class ReceiverSession:
 
     @property
     def busy(self) -> bool:
-        return self.inbox.busy or bool(self.session.streams) or self.session.has_unposted
+        return self.inbox.busy or bool(self.session.streams) or self.session.backlog.has_messages
 
     async def carry(self, connection: Connection, hello: Hello) -> None:
         """Until the connection closes."""
@@ -57,7 +58,7 @@ class ReceiverSession:
                 link, hello, None if Extension.NO_DELAY_BUDGET in extensions else budget
             )
             self._links[link] = generation, subflow
-        subflow.add(connection)
+        self.session.attach(subflow, connection)
         self.forwarder.engine.wake()
         await self._until_closed(connection)
 
@@ -71,9 +72,9 @@ class ReceiverSession:
             engine.wake()
 
         subflow = Subflow(
-            self.session, Lane(delay_budget, on_payload=engine.rouse), hello.priority, on_change
+            self.session.backlog, Lane(delay_budget, on_payload=engine.rouse), hello.priority, on_change
         )
-        engine.add(way_back := WayBack(subflow, hello.limit or None))
+        engine.add(way_back := WayBack(self.session, subflow, hello.limit or None))
         return subflow
 
     async def _until_closed(self, connection: Connection) -> None:

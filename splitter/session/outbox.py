@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from splitter.net.dial import LARGE_FRAME
 from splitter.net.tcp_info import TcpInfo
-from splitter.session.connection import Connection
 from splitter.session.flow import Piece
-from splitter.wire.frames import Post, WireError
+from splitter.session.transport import FrameTransport
+from splitter.wire.frames import ReliableMessage, WireError
 
 # After a packet was lost on the way back, confirmations are expected to be late for this long.
 LOSSY_WAY_BACK_SECONDS = 5.0
@@ -18,14 +18,14 @@ LOSSY_WAY_BACK_SECONDS = 5.0
 class Sent:
     end: int
     at: float
-    cargo: Piece | Post | int
+    cargo: Piece | ReliableMessage | int
     """An int is a count of filler bytes."""
     copied: bool = False
     given_back: bool = False
 
 
 class Outbox:
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: FrameTransport) -> None:
         self.connection = connection
         self.frames: deque[Sent] = deque()
         self.progress_at = 0.0
@@ -45,7 +45,7 @@ class Outbox:
     def unconfirmed(self) -> int:
         return self._sent_bytes - self._confirmed_bytes
 
-    def add(self, cargo: Piece | Post | int, size: int, now: float) -> None:
+    def add(self, cargo: Piece | ReliableMessage | int, size: int, now: float) -> None:
         if not self.frames:
             self.progress_at = now
         self._sent_bytes += size
@@ -69,7 +69,7 @@ class Outbox:
         if (info := self.connection.tcp_info()) is None:
             self.room = 1 << 30
             return 0
-        self.connection.congestion.review(info, now)
+        self.connection.review_congestion(info, now)
         self.unsent = min(info.notsent + self.connection.buffered, unconfirmed)
         self.room = info.room - self.unsent
         self.unread = max(unconfirmed - self.unsent - info.bytes_unacked, 0)

@@ -1,12 +1,8 @@
 """What a subflow sends next: the session's own data, or a copy of a piece that another one is slow with."""
 
-from collections import deque
-from typing import TYPE_CHECKING
-
+from splitter.session.backlog import Backlog
 from splitter.session.flow import Piece, take_repeat
-
-if TYPE_CHECKING:
-    from splitter.session.subflow import Subflow
+from splitter.session.subflow import Subflow
 
 # A straggler is raced if the copy should arrive this much sooner.
 WORTH_RACING = 0.03
@@ -15,50 +11,49 @@ TRICKLE = 0.03
 
 
 class Picker:
-    def __init__(self, subflow: "Subflow") -> None:
-        self._subflow = subflow
-        self._session = subflow.session
-        self._lane = subflow.lane
-        self._copies: deque[Piece] = deque()
+    def __init__(self, backlog: Backlog, subflows: list[Subflow]) -> None:
+        self._backlog = backlog
+        self._subflows = subflows
 
-    def take(self, limit: int, now: float) -> Piece | None:
-        """The next piece for a trusted subflow."""
-        if not self._session.streams:
-            return self._session.take(limit)
-        latency, lag = self._lane.latency(now), 0.0
-        for other in self._session.subflows:
-            if other is not self._subflow and other.usable:
+    def pick(self, subflow: Subflow, limit: int, now: float, *, in_order: bool) -> Piece | None:
+        """Up to `limit` bytes. `in_order` says that the reader of some flow needs its bytes in order."""
+        piece = None
+        if subflow.trusted:
+            piece = self._take_in_order(subflow, limit, now) if in_order else self._backlog.take(limit)
+        return piece or self._take_copy(subflow, limit, now)
+
+    def _take_in_order(self, subflow: Subflow, limit: int, now: float) -> Piece | None:
+        latency, lag, copies = subflow.lane.latency(now), 0.0, subflow.copies
+        for other in self._subflows:
+            if other is not subflow and other.usable:
                 theirs = other.lane.latency(now)
                 if other.lane.quota:
                     lag = max(lag, (latency - theirs) / 2)
-                trickles = other.lane.in_flight < TRICKLE * self._lane.rate * theirs
-                if trickles and not self._copies and (piece := _borrow(other, latency + WORTH_RACING, now)):
-                    self._copies.append(piece)
+                trickles = other.lane.in_flight < TRICKLE * subflow.lane.rate * theirs
+                if trickles and not copies and (piece := _borrow(other, latency + WORTH_RACING, now)):
+                    copies.append(piece)
         # A backlog younger than our extra delay one way will probably arrive sooner on a quicker link.
-        piece = take_repeat(self._copies, limit) or self._session.take(limit, now - lag)
-        if piece is None and self._session.has_unsent:
-            self._subflow.pump_after(lag / 2)
+        piece = take_repeat(copies, limit) or self._backlog.take(limit, now - lag)
+        if piece is None and self._backlog.has_unsent:
+            subflow.next_send.bring_forward(lag / 2, now)
         return piece
 
-    def take_copy(self, limit: int, now: float) -> Piece | None:
+    def _take_copy(self, subflow: Subflow, limit: int, now: float) -> Piece | None:
         """For a subflow with nothing else to send: a straggler, or anything at all if it is not trusted."""
-        if piece := take_repeat(self._copies, limit):
+        if piece := take_repeat(subflow.copies, limit):
             return piece
-        soonest = self._lane.latency(now) + WORTH_RACING if self._subflow.trusted else None
-        for other in self._session.subflows:
-            if other is not self._subflow and other.usable and other.lane.in_flight:
+        soonest = subflow.lane.latency(now) + WORTH_RACING if subflow.trusted else None
+        for other in self._subflows:
+            if other is not subflow and other.usable and other.lane.in_flight:
                 if piece := _borrow(other, soonest, now):
-                    self._copies.append(piece)
-                    return take_repeat(self._copies, limit)
+                    subflow.copies.append(piece)
+                    return take_repeat(subflow.copies, limit)
                 # What is on time now may yet turn into a straggler.
-                self._subflow.pump_after(WORTH_RACING)
+                subflow.next_send.bring_forward(WORTH_RACING, now)
         return None
 
-    def drop_copies(self) -> None:
-        self._copies.clear()
 
-
-def _borrow(lender: "Subflow", within: float | None, now: float) -> Piece | None:
+def _borrow(lender: Subflow, within: float | None, now: float) -> Piece | None:
     """A piece that `lender` has in flight: one that would take longer than `within`, or any."""
     latency = lender.lane.latency(now)
     if within is not None and latency < within:

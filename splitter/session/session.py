@@ -1,23 +1,31 @@
 """One session between a sender and a receiver, over however many connections are up. Both ends have one.
 
-The session holds what is to be sent and decides nothing about rates: each subflow pulls from it as its own
-quota and window allow. Whatever a subflow fails to get confirmed comes back here and goes out first.
+The session holds what is to be sent and decides nothing about rates: each subflow pulls from the backlog as
+its own quota and window allow. Whatever a subflow fails to get confirmed goes back there, and out first.
+
+There is no I/O and no clock here. The owner of the connections reports what happens, and then sends with
+`while session.send_next(subflow, now)`:
+
+    a connection opens or closes     session.add(), session.remove()
+    an Ack arrives                   subflow.confirm(), and send on that subflow
+    another frame arrives            session.receive()
+    `on_work` is called              send on each of session.due()
+    subflow.next_send passes         subflow.wake(), and send on that subflow
+    subflow.next_check passes        subflow.check_silence()
 """
 
 import itertools
-import math
-import time
-from collections import deque
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from splitter.common.ranges import Ranges
-from splitter.session.flow import Flow, Piece, take_repeat
+from splitter.session.backlog import Backlog
+from splitter.session.flow import Flow, Piece
+from splitter.session.outbox import Outbox
+from splitter.session.picker import Picker
+from splitter.session.subflow import Subflow
 from splitter.wire.codec import decode, encode
-from splitter.wire.frames import FILLER_FLOW, Data, Frame, Post, WireError
-
-if TYPE_CHECKING:
-    from splitter.session.subflow import Subflow
+from splitter.wire.frames import FILLER_FLOW, Data, Frame, Ping, ReliableMessage, WireError
 
 MOST_SEQUENCE_GAPS = 10_000
 
@@ -25,18 +33,17 @@ Message = TypeVar("Message", bound=Frame)
 
 
 class Session:
-    def __init__(self) -> None:
+    def __init__(self, on_work: Callable[[], None]) -> None:
+        self.backlog = Backlog(on_work)
         self.subflows: list[Subflow] = []
         self.sinks: dict[int, Callable[[int, bytes | memoryview], None]] = {}
         """By flow number: where incoming data goes. It is confirmed once the sink returns."""
         self.on_reset: list[Callable[[], None]] = []
         self.streams = 0
         """How many flows are `in_order`. Without any, the subflows need not weigh their delays."""
+        self._picker = Picker(self.backlog, self.subflows)
         self._handlers: dict[type[Frame], Callable[[Any], None]] = {}
         self._flow_numbers = itertools.count()
-        self._ready: dict[Flow, None] = {}
-        self._lost: deque[Piece] = deque()
-        self._unposted: list[Post] = []
         self._sequence = itertools.count()
         self._seen = Ranges()
 
@@ -46,38 +53,30 @@ class Session:
     def open_flow(self, number: int | None = None) -> Flow:
         if number is None:
             number = next(self._flow_numbers) % (2**32 - 1) + FILLER_FLOW + 1
-        return Flow(number, self._written)
+        return Flow(number, self.backlog.add_flow)
 
-    def post(self, message: Frame) -> None:
+    def send_message(self, message: Frame) -> None:
         """Deliver exactly once, in no set order, on the quickest link and outside every quota."""
-        self._unposted.append(Post(next(self._sequence), encode(message)))
-        self._flush_posts()
+        self.backlog.add_message(ReliableMessage(next(self._sequence), encode(message)))
 
-    @property
-    def has_unposted(self) -> bool:
-        return bool(self._unposted)
+    def hurry(self, flow: Flow, offset: int, data: bytes, now: float) -> None:
+        """Write a few bytes past all that wait, on the quickest link, if it has room for such."""
+        subflow = next((each for each in self.quickest_first(now) if each.lane.quota), None)
+        if subflow is not None and subflow.may_hurry(now):
+            subflow.hurry(flow.skip_queue(offset, data), now)
+            self.backlog.announce()
+        else:
+            flow.write(offset, data)
 
-    def reset(self) -> None:
-        """The far end has forgotten this session. No subflow may be attached."""
-        self._lost.clear()
-        self._unposted.clear()
-        self._sequence, self._seen = itertools.count(), Ranges()
-        for flow in self._ready:
-            flow.close()
-        for callback in self.on_reset:
-            callback()
-
-    def receive(self, frame: Frame) -> None:
-        if type(frame) is Data:
-            if sink := self.sinks.get(frame.flow):
-                sink(frame.offset, frame.payload)
-        elif not isinstance(frame, Post):
-            raise WireError(f"a {type(frame).__name__} frame is out of place")
-        elif self._seen.add(frame.sequence, frame.sequence + 1):
-            message = decode(frame.message)
-            if type(message) not in self._handlers or len(self._seen) > MOST_SEQUENCE_GAPS:
-                raise WireError(f"a {type(message).__name__} message is out of place")
-            self._handlers[type(message)](message)
+    def settle(self, flow: Flow, now: float) -> None:
+        """The far end has all of this flow, although some confirmations are still on their way."""
+        if not flow.unconfirmed_bytes:
+            return
+        # A piece that several subflows carry is credited to the quickest.
+        for subflow in dict.fromkeys(self.quickest_first(now) + self.subflows):
+            for sent in subflow.newest_unconfirmed():
+                if isinstance(sent.cargo, Piece) and sent.cargo.flow is flow:
+                    subflow.delivered_bytes += flow.confirm(sent.cargo)
 
     def set_reading(self, reading: bool) -> None:
         """While it is off, the far end hears nothing from us, not even confirmations."""
@@ -85,75 +84,67 @@ class Session:
             for outbox in subflow.outboxes:
                 outbox.connection.set_reading(reading)
 
-    def hurry(self, flow: Flow, offset: int, data: bytes) -> None:
-        """Write a few bytes past all that wait, on the quickest link, if it has room for such."""
-        subflow = next((each for each in self.quickest_first() if each.lane.quota), None)
-        if subflow is not None and subflow.may_hurry():
-            subflow.hurry(flow.skip_queue(offset, data))
-            self.kick()
-        else:
-            flow.write(offset, data)
+    def reset(self) -> None:
+        """The far end has forgotten this session. No subflow may be attached."""
+        self.backlog.clear()
+        self._sequence, self._seen = itertools.count(), Ranges()
+        for callback in self.on_reset:
+            callback()
 
     @property
-    def has_unsent(self) -> bool:
-        return bool(self._ready)
+    def connected(self) -> bool:
+        return any(subflow.usable for subflow in self.subflows)
 
-    def take(self, limit: int, waiting_since: float = math.inf) -> Piece | None:
-        """Lost bytes first, then in turn the flows that have waited since that time."""
-        if self._lost and (piece := take_repeat(self._lost, limit)):
-            return piece
-        while flow := next((each for each in self._ready if each.waiting_since <= waiting_since), None):
-            # The flow stays listed meanwhile, so that topping it up starts no pump within this one.
-            piece = flow.take(limit) if flow.unsent_bytes else None
-            del self._ready[flow]
-            if flow.unsent_bytes:
-                self._ready[flow] = None
-            if piece:
-                return piece
-        return None
-
-    def give_back(self, pieces: list[Piece], posts: list[Post]) -> None:
-        self._lost.extend(pieces)
-        self._unposted.extend(posts)
-        self.kick()
-
-    def settle(self, flow: Flow) -> None:
-        """The far end has all of this flow, although some confirmations are still on their way."""
-        if not flow.unconfirmed_bytes:
-            return
-        # A piece that several subflows carry is credited to the quickest.
-        for subflow in dict.fromkeys(self.quickest_first() + self.subflows):
-            for sent in subflow.newest_unconfirmed():
-                if isinstance(sent.cargo, Piece) and sent.cargo.flow is flow:
-                    subflow.delivered_bytes += flow.confirm(sent.cargo)
-
-    def take_back(self, cargo: Iterable[object]) -> set[int]:
-        """Forget those of these pieces that still wait to be sent again, and return their `id`s."""
-        untaken = set(map(id, cargo)) & set(map(id, self._lost))
-        self._lost = deque(piece for piece in self._lost if id(piece) not in untaken)
-        return untaken
-
-    def kick(self) -> None:
-        """Let every subflow look for work, the quickest first."""
-        self._flush_posts()
-        for subflow in self.quickest_first() + [subflow for subflow in self.subflows if not subflow.trusted]:
-            subflow.pump()
-
-    def quickest_first(self) -> list["Subflow"]:
+    def quickest_first(self, now: float) -> list[Subflow]:
         """The subflows that can be relied on, by priority and then by how soon a frame would arrive."""
-        now = time.monotonic()
         usable = [subflow for subflow in self.subflows if subflow.usable]
         return sorted(usable, key=lambda subflow: (subflow.priority, subflow.lane.latency(now)))
 
-    def _written(self, flow: Flow) -> None:
-        # While other data waits, every subflow is already waiting for its own timer or confirmation.
-        was_idle = not self._ready
-        self._ready[flow] = None
-        if was_idle:
-            self.kick()
+    def add(self, subflow: Subflow, outbox: Outbox, now: float) -> None:
+        if not subflow.outboxes:
+            self.subflows.append(subflow)
+        subflow.add(outbox, now)
 
-    def _flush_posts(self) -> None:
-        while self._unposted and (subflows := self.quickest_first()):
-            posts, self._unposted = self._unposted, []
-            for post in posts:
-                subflows[0].send_post(post)
+    def remove(self, subflow: Subflow, outbox: Outbox, now: float) -> None:
+        if subflow.outboxes == [outbox]:
+            self.subflows.remove(subflow)
+        subflow.remove(outbox, now)
+
+    def receive(self, frame: Frame) -> None:
+        if type(frame) is Data:
+            if sink := self.sinks.get(frame.flow):
+                sink(frame.offset, frame.payload)
+        elif type(frame) is ReliableMessage:
+            if self._seen.add(frame.sequence, frame.sequence + 1):
+                self._act_on(decode(frame.message))
+        elif type(frame) is not Ping:
+            raise WireError(f"a {type(frame).__name__} frame is out of place")
+
+    def _act_on(self, message: Frame) -> None:
+        if type(message) not in self._handlers or len(self._seen) > MOST_SEQUENCE_GAPS:
+            raise WireError(f"a {type(message).__name__} message is out of place")
+        self._handlers[type(message)](message)
+
+    def due(self, now: float) -> list[Subflow]:
+        """Send the messages that wait, and return the subflows that should look for data, quickest first."""
+        backlog, quickest = self.backlog, self.quickest_first(now)
+        for message in backlog.take_messages() if quickest else ():
+            quickest[0].send_message(message, now)
+        if not backlog.has_news:
+            return []
+        backlog.has_news = False
+        return quickest + [subflow for subflow in self.subflows if not subflow.trusted]
+
+    def send_next(self, subflow: Subflow, now: float) -> bool:
+        """Send one frame if one may go now, and return whether one did."""
+        if (opening := subflow.opening(now)) is None:
+            return False
+        outbox, size = opening
+        if subflow.filling:
+            subflow.send_filler(outbox, size, now)
+        elif piece := self._picker.pick(subflow, size, now, in_order=self.streams > 0):
+            subflow.send_piece(outbox, piece, now)
+        else:
+            subflow.lane.starve(now)
+            return False
+        return True

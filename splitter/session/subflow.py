@@ -1,32 +1,24 @@
 """One link's part in a session: it pulls data as its lane allows, and remembers it until it is confirmed.
 
 It usually has one connection. Where one TCP connection cannot fill the link, several share the lane.
-It runs on the event loop's callbacks, not in a task, because it acts on every frame and confirmation.
 """
 
-import asyncio
-import time
+from collections import deque
 from collections.abc import Callable, Iterator
-from functools import partial
 
 from splitter.pacing.lane import LARGEST_FRAME, Lane
 from splitter.pacing.pacer import Pacer
 from splitter.pacing.target import SMOOTH_LOSS
-from splitter.session.connection import Connection
+from splitter.session.backlog import Backlog
+from splitter.session.deadline import Deadline
 from splitter.session.flow import Piece
 from splitter.session.outbox import Outbox, Sent
-from splitter.session.picker import Picker
-from splitter.session.session import Session
 from splitter.wire.codec import DATA_OVERHEAD
-from splitter.wire.frames import FILLER_FLOW, Ack, Frame, Ping, Post
+from splitter.wire.frames import FILLER_FLOW, Ping, ReliableMessage
 
 # Hurried pieces pass the window, so they are held to this part of the link's rate.
 HURRIED_PART = 0.25
 HURRIED_BURST_SECONDS = 0.2
-# On a busy CPU, a longer turn would leave the other links idle and their confirmations unread.
-LONGEST_TURN = 0.001
-# The event loop's timers are no finer than this.
-TIMER_STEP = 0.001
 # A second look, so that our own late loop is not taken for the link's silence.
 SECOND_LOOK = 0.02
 # A connection that is silent for this many stall times, while another on the same link is not, is closed.
@@ -42,9 +34,8 @@ _FILLER = memoryview(bytes(2 * LARGEST_FRAME))
 
 
 class Subflow:
-    def __init__(self, session: Session, lane: Lane, priority: int, on_change: Callable[[], None]) -> None:
+    def __init__(self, backlog: Backlog, lane: Lane, priority: int, on_change: Callable[[], None]) -> None:
         """`on_change` is called when it stalls, when confirmations come again, and when it closes."""
-        self.session = session
         self.lane = lane
         self.priority = priority
         self.outboxes: list[Outbox] = []
@@ -58,26 +49,34 @@ class Subflow:
         """For how long nothing had been heard before the frames that are now unanswered were sent."""
         self.delivered_bytes = 0
         self.resent_bytes = 0
+        self.copies: deque[Piece] = deque()
+        """Pieces of other subflows that this one is to race."""
+        self.next_send, self.next_check = Deadline(), Deadline()
+        self._backlog = backlog
         self._on_change = on_change
+        self._second_look = False
         self._surveyed_at = 0.0
         self._frames = self._cramped_frames = 0
-        self._loop = asyncio.get_running_loop()
-        self._picker = Picker(self)
         self._hurried = Pacer(HURRIED_BURST_SECONDS)
-        self._pump_timer: asyncio.TimerHandle | None = None
-        self._silence_timer: asyncio.TimerHandle | None = None
 
-    def add(self, connection: Connection) -> None:
-        now = time.monotonic()
-        if info := connection.tcp_info():
+    def add(self, outbox: Outbox, now: float) -> None:
+        if info := outbox.connection.tcp_info():
             self.lane.expect(info.min_rtt, len(self.outboxes) + 1, now)
-        if first := not self.outboxes:
-            self.session.subflows.append(self)
-        self.outboxes.append(outbox := Outbox(connection))
-        connection.deliver_to(partial(self._receive, outbox), partial(self._closed, outbox))
-        if first:
-            self.ping()
-        self.session.kick()
+        self.outboxes.append(outbox)
+        if len(self.outboxes) == 1:
+            self.ping(now)
+
+    def remove(self, outbox: Outbox, now: float) -> None:
+        self.outboxes.remove(outbox)
+        if not self.outboxes:
+            self.next_send.clear()
+            self.next_check.clear()
+            self.close_reason = outbox.connection.close_reason
+            self._on_change()
+        elif outbox.frames:
+            self.lane.skip_flight(now)
+            self._survey(now)
+        self._give_back([outbox])
 
     def close(self, reason: str) -> None:
         for outbox in list(self.outboxes):
@@ -102,25 +101,23 @@ class Subflow:
         window = self.lane.window
         return cramped > MOST_CRAMPED and window.loss.share > SMOOTH_LOSS and not window.growth.wary
 
-    def ping(self) -> None:
+    def ping(self, now: float) -> None:
         if self.outboxes:
             outbox = self.outboxes[0]
-            self._track(outbox, 0, 0, outbox.connection.send(Ping()), time.monotonic())
+            self._track(outbox, 0, 0, outbox.connection.send(Ping()), now)
 
-    def send_post(self, post: Post) -> None:
+    def send_message(self, message: ReliableMessage, now: float) -> None:
         outbox = self._outbox_for(0)
-        self._track(outbox, post, 0, outbox.connection.send(post), time.monotonic())
+        self._track(outbox, message, 0, outbox.connection.send(message), now)
 
-    def may_hurry(self) -> bool:
-        now = time.monotonic()
+    def may_hurry(self, now: float) -> bool:
         self._hurried.set_rate(HURRIED_PART * self.lane.rate, now)
         return not self._hurried.wait(now)
 
-    def hurry(self, piece: Piece) -> None:
+    def hurry(self, piece: Piece, now: float) -> None:
         """Send it now. The quota and the window pay for it afterwards."""
-        now = time.monotonic()
         self._hurried.spend(len(piece.payload), now)
-        self._send_piece(self._outbox_for(len(piece.payload)), piece, now)
+        self.send_piece(self._outbox_for(len(piece.payload)), piece, now)
 
     def _outbox_for(self, size: int) -> Outbox:
         """The first with room, so that each connection's window is used, and a spare one falls idle."""
@@ -131,54 +128,37 @@ class Subflow:
                 return outbox
         return max(self.outboxes, key=lambda outbox: (outbox.connection.writable, outbox.room))
 
-    def _send_piece(self, outbox: Outbox, piece: Piece, now: float) -> None:
+    def opening(self, now: float) -> tuple[Outbox, int] | None:
+        """Where a frame may be sent now, and with how much payload."""
+        lane = self.lane
+        if not self.outboxes or self.stalled:
+            return None
+        if not (size := lane.allowance(now)):
+            if lane.wait is not None:
+                self.next_send.bring_forward(lane.wait, now)
+            return None
+        outbox = self._outbox_for(size)
+        connection = outbox.connection
+        if not connection.writable:
+            return None
+        size = connection.payload_for(size)
+        self._frames += 1
+        self._cramped_frames += outbox.room < size // 2
+        connection.pace(lane.pacing_rate)
+        return outbox, size
+
+    def send_piece(self, outbox: Outbox, piece: Piece, now: float) -> None:
         self.resent_bytes += piece.repeat and len(piece.payload)
         self._track(outbox, piece, len(piece.payload), DATA_OVERHEAD, now)
         outbox.connection.send_data(piece.flow.number, piece.offset, piece.payload)
 
-    def pump(self) -> None:
-        """Send all that may be sent now, and set a timer for the rest."""
-        lane, picker, began = self.lane, self._picker, time.monotonic()
-        while self.outboxes and not self.stalled:
-            if (now := time.monotonic()) - began > LONGEST_TURN:
-                self._loop.call_soon(self._survey_and_pump)
-                return
-            if not (size := lane.allowance(now)):
-                if lane.wait is not None:
-                    self.pump_after(lane.wait)
-                return
-            outbox = self._outbox_for(size)
-            connection = outbox.connection
-            if not connection.writable:
-                return
-            size = connection.payload_for(size)
-            self._frames += 1
-            self._cramped_frames += outbox.room < size // 2
-            connection.congestion.pace(lane.pacing_rate)
-            if self.filling:
-                self._track(outbox, size, size, DATA_OVERHEAD, now)
-                connection.send_data(FILLER_FLOW, 0, _FILLER[:size])
-            elif piece := (self.trusted and picker.take(size, now)) or picker.take_copy(size, now):
-                self._send_piece(outbox, piece, now)
-            else:
-                lane.starve(now)
-                return
+    def send_filler(self, outbox: Outbox, size: int, now: float) -> None:
+        self._track(outbox, size, size, DATA_OVERHEAD, now)
+        outbox.connection.send_data(FILLER_FLOW, 0, _FILLER[:size])
 
-    def pump_after(self, delay: float) -> None:
-        delay = max(delay, TIMER_STEP)
-        if self._pump_timer is not None:
-            if self._pump_timer.when() <= self._loop.time() + delay + TIMER_STEP:
-                return
-            self._pump_timer.cancel()
-        self._pump_timer = self._loop.call_later(delay, self._pump_on_time)
-
-    def _pump_on_time(self) -> None:
-        self._pump_timer = None
-        self._survey_and_pump()
-
-    def _survey_and_pump(self) -> None:
-        self._survey(time.monotonic())
-        self.pump()
+    def wake(self, now: float) -> None:
+        self.next_send.clear()
+        self._survey(now)
 
     def _survey(self, now: float) -> None:
         self._surveyed_at = now
@@ -193,22 +173,17 @@ class Subflow:
         self.lane.update(now, in_flight, lost, unsent, backlog)
         self.lane.receiver_lags = unread > MOSTLY_UNREAD * in_flight
 
-    def _track(self, outbox: Outbox, cargo: Piece | Post | int, size: int, overhead: int, now: float) -> None:
+    def _track(
+        self, outbox: Outbox, cargo: Piece | ReliableMessage | int, size: int, overhead: int, now: float
+    ) -> None:
         if not self.lane.in_flight:
             self.rested_seconds = now - self.heard_at
         outbox.add(cargo, size + overhead, now)
         self.lane.sent(size, now, overhead)
-        if self._silence_timer is None:
-            self._watch_silence(self.lane.stall_seconds)
+        if not self.next_check.is_set:
+            self._watch_silence(self.lane.stall_seconds, now)
 
-    def _receive(self, outbox: Outbox, frame: Frame) -> None:
-        if type(frame) is Ack:
-            self._confirm(outbox, frame.received)
-        elif type(frame) is not Ping:
-            self.session.receive(frame)
-
-    def _confirm(self, outbox: Outbox, received: int) -> None:
-        now = time.monotonic()
+    def confirm(self, outbox: Outbox, received: int, now: float) -> None:
         for sent in outbox.confirm(received, now):
             if isinstance(cargo := sent.cargo, Piece):
                 self.delivered_bytes += cargo.flow.confirm(cargo)
@@ -227,41 +202,38 @@ class Subflow:
         else:
             self._survey(now)
         # The confirmation has come first, so the timer that stood in for it would be a wake-up for nothing.
-        if self._pump_timer is not None:
-            self._pump_timer.cancel()
-            self._pump_timer = None
-        self.pump()
+        self.next_send.clear()
 
     def _resume(self, now: float) -> None:
         self.stalled = False
         self.lane.skip_flight(now)
         self._survey(now)
         # What no other link has taken over is under way again, and need not be sent twice.
-        untaken = self.session.take_back(sent.cargo for sent in self.newest_unconfirmed())
+        untaken = self._backlog.take_back(sent.cargo for sent in self.newest_unconfirmed())
         for sent in self.newest_unconfirmed():
             sent.given_back &= id(sent.cargo) not in untaken
         for outbox in self.outboxes:
             outbox.progress_at = now
-        self._watch_silence(self.lane.stall_seconds)
+        self._watch_silence(self.lane.stall_seconds, now)
         self._on_change()
-        self.session.kick()
+        self._backlog.announce()
 
-    def _watch_silence(self, delay: float, second_look: bool = False) -> None:
-        if self._silence_timer is not None:
-            self._silence_timer.cancel()
-        self._silence_timer = self._loop.call_later(max(delay, TIMER_STEP), self._check_silence, second_look)
+    def _watch_silence(self, delay: float, now: float, *, second_look: bool = False) -> None:
+        self._second_look = second_look
+        self.next_check.set(delay, now)
 
-    def _check_silence(self, second_look: bool) -> None:
-        self._silence_timer = None
+    def check_silence(self, now: float) -> None:
+        """A subflow that has been silent for too long stalls, and gives back what it has in flight."""
+        self.next_check.clear()
         if self.stalled or not any(outbox.frames for outbox in self.outboxes):
             return
-        self._survey(now := time.monotonic())
+        self._survey(now)
         silence, patience = self.lane.silence(now), self.lane.stall_seconds
         if silence < patience:
-            self._watch_silence(patience - silence)
+            self._watch_silence(patience - silence, now)
             self._close_stuck(now - STUCK_STALLS * patience)
-        elif not second_look:
-            self._watch_silence(SECOND_LOOK, second_look=True)
+        elif not self._second_look:
+            self._watch_silence(SECOND_LOOK, now, second_look=True)
         else:
             self.stalled = True
             self._on_change()
@@ -277,22 +249,5 @@ class Subflow:
         for sent in (sent for outbox in outboxes for sent in outbox.frames if not sent.given_back):
             sent.given_back = True
             cargo.append(sent.cargo)
-        self._picker.drop_copies()
-        self.session.give_back(
-            [each for each in cargo if isinstance(each, Piece)],
-            [each for each in cargo if isinstance(each, Post)],
-        )
-
-    def _closed(self, outbox: Outbox) -> None:
-        self.outboxes.remove(outbox)
-        if not self.outboxes:
-            for timer in (self._pump_timer, self._silence_timer):
-                if timer is not None:
-                    timer.cancel()
-            self.session.subflows.remove(self)
-            self.close_reason = outbox.connection.close_reason
-            self._on_change()
-        elif outbox.frames:
-            self.lane.skip_flight(now := time.monotonic())
-            self._survey(now)
-        self._give_back([outbox])
+        self.copies.clear()
+        self._backlog.give_back(cargo)

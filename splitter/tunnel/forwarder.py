@@ -76,5 +76,5 @@ class Forwarder:
         if local is not None:
             with local:
                 prepare(local)
-                self._session.post(Accept(stream.number))
+                self._session.send_message(Accept(stream.number))
                 await stream.carry(local)

@@ -113,7 +113,7 @@ class Stream:
                 self._send(data)
                 await self._flow.wait_sent()
         if self.failure is None:
-            self._session.post(Finish(self.number, self._window.sent))
+            self._session.send_message(Finish(self.number, self._window.sent))
         while self.failure is None and self._window.outstanding:
             await self._next_credit()
         if self.failure is not None:
@@ -143,7 +143,7 @@ class Stream:
         flow.waiting_since = now
         if len(data) <= SMALL_WRITE and not self._interactive.wait(now):
             self._interactive.spend(len(data), now)
-            self._session.hurry(flow, offset, data)
+            self._session.hurry(flow, offset, data, now)
         else:
             flow.write(offset, data)
 
@@ -189,7 +189,7 @@ class Stream:
             self._report_timer = None
         if self.far_end_holds_it and self._reported < self.incoming.taken:
             self._reported = self.incoming.taken
-            self._session.post(Credit(self.number, self._reported))
+            self._session.send_message(Credit(self.number, self._reported))
 
     def on_data(self, offset: int, payload: bytes | memoryview) -> None:
         self.incoming.add(offset, payload)

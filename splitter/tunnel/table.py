@@ -81,7 +81,7 @@ class StreamTable:
             self._stats.reset_connections += 1
             log.debug("tunnel connection reset", stream=stream.number, reason=stream.failure)
             if stream.far_end_holds_it:
-                self._session.post(Reset(stream.number, False, _encode(stream.failure)))
+                self._session.send_message(Reset(stream.number, False, _encode(stream.failure)))
 
     def refuse(self, number: int | None, reason: str) -> None:
         """`number` is given if the far end must be told."""
@@ -90,7 +90,7 @@ class StreamTable:
             self._warned_at = time.monotonic()
             log.warning("tunnel connection refused", reason=reason, so_far=self._stats.refused_connections)
         if number is not None:
-            self._session.post(Reset(number, True, _encode(reason)))
+            self._session.send_message(Reset(number, True, _encode(reason)))
 
     def abort_all(self, reason: str) -> None:
         for stream in self._streams.values():
@@ -101,7 +101,7 @@ class StreamTable:
         while True:
             await anyio.sleep(WATCH_SECONDS)
             now = time.monotonic()
-            if self._session.quickest_first():
+            if self._session.connected:
                 last_usable = now
             stranded = [
                 stream
@@ -114,16 +114,16 @@ class StreamTable:
             for stream in self._streams.values():
                 stream.check_socket()
                 self._hold(stream, stream.incoming.memory)
-            self._time_idle_links()
+            self._time_idle_links(now)
 
-    def _time_idle_links(self) -> None:
+    def _time_idle_links(self, now: float) -> None:
         """A light load keeps to the quickest link, so a link that once seemed slow would seem so for ever."""
         sent = sum(stream.sent_bytes for stream in self._streams.values())
         if sent != self._sent_before:
             self._sent_before = sent
-            for subflow in self._session.quickest_first():
+            for subflow in self._session.quickest_first(now):
                 if subflow.lane.quota and not subflow.lane.in_flight:
-                    subflow.ping()
+                    subflow.ping(now)
 
     def _hold(self, stream: Stream, size: int) -> None:
         change = size - self._buffered.get(stream.number, 0)

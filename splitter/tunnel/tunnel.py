@@ -77,13 +77,13 @@ class Tunnel:
 
     async def _connect(self, stream: Stream) -> None:
         # Asked without a link, the request would be lost if the receiver turns out to have restarted.
-        while not self._session.quickest_first():
+        while not self._session.connected:
             await anyio.sleep(LINK_POLL_SECONDS)
         host, port = self.settings.target or ("", 0)
         accepted = self._unanswered[stream.number] = anyio.Event()
         stream.far_end_holds_it = True
         try:
-            self._session.post(Connect(stream.number, port, host.encode()))
+            self._session.send_message(Connect(stream.number, port, host.encode()))
             await accepted.wait()
         finally:
             del self._unanswered[stream.number]
@@ -93,7 +93,7 @@ class Tunnel:
             accepted.set()
         else:
             # Our Reset may have overtaken our Connect.
-            self._session.post(Reset(message.flow, False, b"the connection was given up"))
+            self._session.send_message(Reset(message.flow, False, b"the connection was given up"))
 
 
 @asynccontextmanager

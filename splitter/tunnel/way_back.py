@@ -1,18 +1,20 @@
 """A connection from a sender, as the receiver's engine sees it when it sends the other way."""
 
 from splitter.engine.channel import Report, State, Terms
+from splitter.session.sockets.driver import SocketSession
 from splitter.session.subflow import Subflow
 
 
 class WayBack:
-    def __init__(self, subflow: Subflow, limit: float | None) -> None:
+    def __init__(self, session: SocketSession, subflow: Subflow, limit: float | None) -> None:
         self.name = f"connection {id(subflow):x}"
         self.terms = Terms(subflow.priority, limit)
+        self._session = session
         self._subflow = subflow
 
     def offer(self, rate: float, now: float) -> None:
         self._subflow.lane.offer(rate, now)
-        self._subflow.pump()
+        self._session.pump(self._subflow)
 
     def report(self, now: float) -> Report:
         subflow = self._subflow

@@ -27,7 +27,7 @@ def data_header(flow: int, offset: int, length: int) -> bytes:
 
 
 def decode(encoded: bytes) -> Frame:
-    """One whole frame, as a Post carries it."""
+    """One whole frame, as a ReliableMessage carries it."""
     if (
         len(encoded) < _HEADER.size
         or _HEADER.unpack_from(encoded)[0] & 0xFFFFFF != len(encoded) - _HEADER.size

@@ -97,14 +97,14 @@ class Data(Frame, kind=16, layout="IQ"):
 
 class Ack(Frame, kind=17, layout="Q"):
     received: int
-    """Bytes of Data, Post and Ping frames taken from this connection so far, headers included."""
+    """Bytes of Data, ReliableMessage and Ping frames taken from this connection so far, headers included."""
 
 
 class Ping(Frame, kind=18, layout=""):
     pass
 
 
-class Post(Frame, kind=19, layout="Q"):
+class ReliableMessage(Frame, kind=19, layout="Q"):
     """Carries one of the messages below. It may arrive twice and out of order; it is acted on once."""
 
     sequence: int

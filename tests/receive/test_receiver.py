@@ -11,8 +11,8 @@ from splitter.links.spec import LinkSpec
 from splitter.receive import receiver as receiver_module
 from splitter.receive import sessions
 from splitter.send.socket.route import Route
-from splitter.session.connection import Refused
-from splitter.session.handshake import introduce
+from splitter.session.sockets.connection import Refused
+from splitter.session.sockets.handshake import introduce
 from splitter.wire import frames
 from splitter.wire.auth import sender_signature
 from splitter.wire.codec import decode, encode
@@ -148,7 +148,9 @@ def nonsense(pick, sequence):
         ]
     )
     return (
-        frames.Data(flow, number(), name) if pick.random() < 0.4 else frames.Post(sequence, encode(message))
+        frames.Data(flow, number(), name)
+        if pick.random() < 0.4
+        else frames.ReliableMessage(sequence, encode(message))
     )
 
 

@@ -138,15 +138,15 @@ async def test_credit_for_bytes_never_sent_costs_the_connection_not_the_receiver
     async with tunnel_to(echo) as rig, await rig.connect() as client:
         await ping(client)
         before = set(rig.sender.session.subflows)
-        rig.sender.session.post(Credit(1, 99))
+        rig.sender.session.send_message(Credit(1, 99))
         await until(lambda: set(rig.sender.session.subflows) != before)
         await ping(client)
 
 
 async def test_a_reset_that_overtakes_its_connect_leaves_nothing_open():
     async with tunnel_to(echo, links=[{}]) as rig:
-        rig.sender.session.post(Reset(7, False, b""))
-        rig.sender.session.post(Connect(7, 0, b""))
+        rig.sender.session.send_message(Reset(7, False, b""))
+        rig.sender.session.send_message(Connect(7, 0, b""))
         await until(lambda: rig.far.reset_connections == 1)
         assert rig.far.connections == 0
 

@@ -5,6 +5,7 @@ kept in memory only until confirmed. Many files are under way at once, so that t
 """
 
 import os
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from urllib.parse import unquote_to_bytes
@@ -116,15 +117,15 @@ class SocketCarrier(Carrier):
                 flow = attempt.flow
                 reader = Reader(source, flow, self._turns, self.session.disk_keeps_up)
                 if Extension.FILE_OPTIONS in extensions:
-                    self.session.post(_offer(flow.number, item, name, source, when_taken))
+                    self.session.send_message(_offer(flow.number, item, name, source, when_taken))
                 else:
-                    self.session.post(_open(flow.number, item, name, source))
+                    self.session.send_message(_open(flow.number, item, name, source))
                 await attempt.ready.wait()
                 await reader.send(attempt.held)
                 if not (early := Extension.EARLY_COMMIT in extensions):
                     await flow.wait_confirmed()
                 commit = frames.EarlyCommit if early else frames.Commit
-                self.session.post(commit(flow.number, reader.size, reader.digest.digest()))
+                self.session.send_message(commit(flow.number, reader.size, reader.digest.digest()))
                 await anyio.sleep_forever()
             result, repeatable = attempt.result, source.size is not None or not attempt.ready.is_set()
             if result is None:
@@ -143,9 +144,9 @@ class SocketCarrier(Carrier):
             await self.session.extensions()
             with self._attempt() as attempt:
                 number, place = attempt.flow.number, self._folder + os.fsencode(name)
-                self.session.post(frames.Open(number, 1, 0, 0o600, bytes(16), place))
+                self.session.send_message(frames.Open(number, 1, 0, 0o600, bytes(16), place))
                 await attempt.ready.wait()
-                self.session.post(Abandon(number, keep_partial=False))
+                self.session.send_message(Abandon(number, keep_partial=False))
                 return bool(attempt.held)
             if attempt.result:
                 return attempt.result.reason == frames.DIFFERENT_FILE.encode()
@@ -197,7 +198,7 @@ class SocketCarrier(Carrier):
             with self._attempt() as attempt:
                 if (message := request(attempt.flow.number, current)) is None:
                     return Result(attempt.flow.number, Status.STORED, b"")
-                self.session.post(message)
+                self.session.send_message(message)
                 await anyio.sleep_forever()
             if attempt.result:
                 return attempt.result
@@ -212,7 +213,7 @@ class SocketCarrier(Carrier):
                 yield attempt
         except BaseException as error:
             if number in self._attempts:
-                self.session.post(Abandon(number, keep_partial=not isinstance(error, DeliveryError)))
+                self.session.send_message(Abandon(number, keep_partial=not isinstance(error, DeliveryError)))
             raise
         finally:
             attempt.flow.close()
@@ -224,13 +225,13 @@ class SocketCarrier(Carrier):
             attempt.ready.set()
         else:
             # Our Abandon may have overtaken our request.
-            self.session.post(Abandon(message.flow, keep_partial=True))
+            self.session.send_message(Abandon(message.flow, keep_partial=True))
 
     def _on_result(self, message: Result) -> None:
         if attempt := self._attempts.pop(message.flow, None):
             attempt.result = message
             if message.status in _DONE:
-                self.session.settle(attempt.flow)
+                self.session.settle(attempt.flow, time.monotonic())
             attempt.scope.cancel()
 
     def _on_reset(self) -> None:

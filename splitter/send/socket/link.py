@@ -23,8 +23,8 @@ from splitter.links.spec import LinkSpec
 from splitter.net.dial import LARGE_FRAME
 from splitter.send.socket.route import Route
 from splitter.send.socket.session import SenderSession
-from splitter.session.connection import Connection, Refused
-from splitter.session.handshake import HANDSHAKE_SECONDS, Admission, introduce
+from splitter.session.sockets.connection import Connection, Refused
+from splitter.session.sockets.handshake import HANDSHAKE_SECONDS, Admission, introduce
 from splitter.session.subflow import Subflow
 from splitter.wire.extensions import SUBFLOW_ID, Extension
 from splitter.wire.frames import WireError
@@ -117,7 +117,7 @@ class SocketLink(Link):
                     outbox.connection.close("it is no longer needed")
             interval = self._keepalive.interval(now)
             if (due := subflow.outboxes[0].connection.heard_at + interval - now) <= 0:
-                subflow.ping()
+                subflow.ping(now)
             wait = due if due > 0 else interval
             await anyio.sleep(min(wait, SPARE_IDLE_SECONDS / 2))
 
@@ -172,11 +172,13 @@ class SocketLink(Link):
         self._drop_subflow("it was replaced")
         self.lane, self._silence = self.fresh_lane(), None
         self._address, self._began, self._subflow_generation = connection.local_address, now, self._generation
-        subflow = Subflow(self._session, self.lane, self.spec.priority, lambda: self._changed(subflow))
+        subflow = Subflow(
+            self._session.backlog, self.lane, self.spec.priority, lambda: self._changed(subflow)
+        )
         self._subflow = subflow
         self.health.connected(now)
         subflow.trusted, subflow.filling = self.health.state is State.UP, self._filling
-        subflow.add(connection)
+        self._session.attach(subflow, connection)
         if self._route.encrypted:
             self.announce_packet_limit(self._route.dialer.packet_limit)
 
@@ -234,7 +236,7 @@ class SocketLink(Link):
             subflow = self._subflow
             current = generation == self._subflow_generation
             if subflow and subflow.close_reason is None and current and self._may_add_connections:
-                subflow.add(connection)
+                self._session.attach(subflow, connection)
                 await connection.closed.wait()
         finally:
             connection.close("it is no longer needed")
@@ -264,8 +266,8 @@ class SocketLink(Link):
         subflow.filling = self._filling
         if not subflow.trusted and self.state is State.UP:
             subflow.trusted = True
-            self._session.kick()
-        subflow.pump()
+            self._session.backlog.announce()
+        self._session.pump(subflow)
 
     def bill(self) -> None:
         for connection, before in list(self._billed.items()):

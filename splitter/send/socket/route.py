@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from splitter.links.spec import LinkSpec
 from splitter.net.dial import Dialer
 from splitter.net.tls import client_context, describe_tls
-from splitter.session.connection import Connection, Refused
+from splitter.session.sockets.connection import Connection, Refused
 from splitter.wire.frames import DEFAULT_PORT
 
 

@@ -2,19 +2,20 @@
 
 import asyncio
 import os
+import time
 from collections import deque
 from collections.abc import Container
 
-from splitter.session.connection import Refused
-from splitter.session.handshake import Admission
-from splitter.session.session import Session
+from splitter.session.sockets.connection import Refused
+from splitter.session.sockets.driver import SocketSession
+from splitter.session.sockets.handshake import Admission
 from splitter.wire.frames import Hold
 
 # More than can be met in the time for which a receiver keeps a session.
 FORMER_INCARNATIONS = 1024
 
 
-class SenderSession(Session):
+class SenderSession(SocketSession):
     def __init__(self) -> None:
         super().__init__()
         self.session_id = os.urandom(16)
@@ -34,7 +35,7 @@ class SenderSession(Session):
         if session_id == self.session_id and self._incarnation and self._incarnation != incarnation:
             if alive := [subflow for subflow in self.subflows if not subflow.stalled]:
                 for subflow in alive:
-                    subflow.ping()
+                    subflow.ping(time.monotonic())
                 raise Refused("it reaches a different receiver than the other links", lasting=False)
             for subflow in list(self.subflows):
                 subflow.close("the receiver restarted")

@@ -7,7 +7,7 @@ from collections.abc import Callable, Container
 from typing import NamedTuple
 
 from splitter.links.spec import LinkSpec
-from splitter.session.connection import Connection, Refused
+from splitter.session.sockets.connection import Connection, Refused
 from splitter.wire.auth import receiver_signature, sender_signature
 from splitter.wire.extensions import Extension, pack_extensions, unpack_extensions
 from splitter.wire.frames import MAGIC, VERSION, Challenge, Hello, Proof, Refusal, Welcome, WireError

@@ -45,7 +45,7 @@ class Connection(asyncio.BufferedProtocol):
         self._connected = False
         self._reading = True
         self._socket: socket.socket
-        self.congestion: Congestion
+        self._congestion: Congestion
         self._tls = False
         self._on_frame: Callable[[Frame], None] | None = None
         self._on_close: Callable[[], None] = lambda: None
@@ -64,7 +64,7 @@ class Connection(asyncio.BufferedProtocol):
         self._transport = cast(asyncio.Transport, transport)
         self._connected = True
         self._socket = transport.get_extra_info("socket")
-        self.congestion = Congestion(self._socket)
+        self._congestion = Congestion(self._socket)
         self._tls = transport.get_extra_info("ssl_object") is not None
         self._bill = Bill(self._socket.family == socket.AF_INET6)
 
@@ -146,7 +146,6 @@ class Connection(asyncio.BufferedProtocol):
 
     @property
     def buffered(self) -> int:
-        """Bytes that the kernel has had no room for."""
         return self._transport.get_write_buffer_size()
 
     @property
@@ -158,7 +157,7 @@ class Connection(asyncio.BufferedProtocol):
         return str(self._transport.get_extra_info("sockname")[0])
 
     def send(self, frame: Frame) -> int:
-        """Return the frame's encoded size. It leaves with whatever else this turn of the loop sends."""
+        """The frame leaves with whatever else this turn of the loop sends."""
         encoded = encode(frame)
         if not self._unwritten:
             asyncio.get_running_loop().call_soon(self._write)
@@ -193,6 +192,12 @@ class Connection(asyncio.BufferedProtocol):
 
     def tcp_info(self) -> TcpInfo | None:
         return read_tcp_info(self._socket) if self.writable else None
+
+    def pace(self, rate: float) -> None:
+        self._congestion.pace(rate)
+
+    def review_congestion(self, info: TcpInfo, now: float) -> None:
+        self._congestion.review(info, now)
 
     def billed_bytes(self) -> int:
         """Both directions so far, with packet headers and retransmissions."""
