@@ -8,6 +8,7 @@ import time
 import pytest
 from _pytest.runner import runtestprotocol
 
+from tests.bench.awake import awake_cores
 from tests.bench.steal import Steal
 
 MOST_STEAL = 0.05
@@ -24,7 +25,8 @@ def pytest_runtest_protocol(item, nextitem):
     item.ihook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
     while True:
         steal = Steal()
-        reports = runtestprotocol(item, nextitem=nextitem, log=False)
+        with awake_cores():
+            reports = runtestprotocol(item, nextitem=nextitem, log=False)
         disturbed = any(each.failed for each in reports) and steal.share > MOST_STEAL
         if not disturbed or time.monotonic() - _BEGAN > PATIENCE_SECONDS:
             break

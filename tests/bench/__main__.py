@@ -7,6 +7,7 @@ import signal
 import sys
 import tempfile
 
+from tests.bench.awake import awake_cores
 from tests.bench.links import report, traces
 from tests.bench.links.results import Results
 from tests.bench.links.scenarios import CONGESTIONS, GROUPS, SCENARIOS
@@ -119,6 +120,7 @@ def run_scenario(options, name, results):
                 results.record(name, congestion, contender, runs[contender])
 
 
+@awake_cores()
 def main():
     options = parse_options()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # scratch files hold gigabytes of memory

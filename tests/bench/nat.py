@@ -5,6 +5,7 @@ import pathlib
 import tempfile
 import time
 
+from tests.bench.awake import awake_cores
 from tests.daemon.site import Site
 from tests.lab import Lab, Nat, Path, wait_until
 from tests.lab.tunnel import ENTRANCE, LOOPBACK, listener, tunnelling
@@ -46,6 +47,7 @@ def daemon(scratch, congestion):
         return site.log().count("down")
 
 
+@awake_cores()
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cc", choices=["bbr", "cubic"], default="bbr")

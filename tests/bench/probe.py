@@ -13,6 +13,7 @@ import time
 from splitter.common.errors import UsageError
 from splitter.protocols.base import Feedback, Problem
 from splitter.protocols.registry import PROTOCOL_NAMES, find_protocol
+from tests.bench.awake import awake_cores
 from tests.bench.options import some_of
 from tests.lab import TOKEN_ENV, Lab, LabUnavailable, receiving
 from tests.lab.field import FIELD
@@ -121,6 +122,7 @@ def parse_options():
     return parser.parse_args()
 
 
+@awake_cores()
 def main():
     options = parse_options()
     header = ["Links", "Protocol", "Feedback", "Question", "Right", "Capacity found", "Median time"]

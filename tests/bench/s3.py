@@ -9,6 +9,7 @@ import statistics
 import tempfile
 import time
 
+from tests.bench.awake import awake_cores
 from tests.lab import Lab, Path, pinging
 from tests.lab.field import FIELD
 from tests.programs import SPLITTER
@@ -109,6 +110,7 @@ def lte(lab, home, env, options):
 CASES = {"large": large, "small": small, "nginx": folder, "lte": lte}
 
 
+@awake_cores()
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="|".join(CASES), default=list(CASES))

@@ -7,6 +7,7 @@ import re
 import tempfile
 import time
 
+from tests.bench.awake import awake_cores
 from tests.lab import Lab, Path
 from tests.programs import SPLITTER
 from tests.seeding.clients import CLIENTS, PASSWORD_ENV
@@ -123,6 +124,7 @@ SCENARIOS = {each.__name__: each for each in (shaped, delayed, readers, crowd)} 
 }
 
 
+@awake_cores()
 def main():
     parser = argparse.ArgumentParser(prog="python -m tests.bench.seeding", description=__doc__)
     parser.add_argument("scenarios", nargs="*", metavar="SCENARIO", help=", ".join(SCENARIOS))

@@ -15,6 +15,7 @@ from splitter.daemon.spool.spool import Spool, SpoolSettings
 from splitter.send.carrier import Receipt
 from splitter.send.source import Source
 from splitter.telemetry.logs import configure_logging
+from tests.bench.awake import awake_cores
 from tests.lab import wait_until
 from tests.programs import SPLITTER, free_port
 
@@ -95,6 +96,7 @@ def has_files(folder):
         return any(not entry.name.startswith(".") for entry in entries)
 
 
+@awake_cores()
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--daemon", action="store_true", help="send to a real receiver on loopback")

@@ -7,6 +7,7 @@ import subprocess
 import tempfile
 import time
 
+from tests.bench.awake import awake_cores
 from tests.lab import FAR, TOKEN_ENV, Lab, receiving
 from tests.lab.sshd import start_sshd
 from tests.lab.tunnel import THREE_DELAYED
@@ -17,6 +18,7 @@ RUNS = 3
 SSH_PORT = 2200
 
 
+@awake_cores()
 def main():
     with (
         tempfile.TemporaryDirectory(dir="/dev/shm") as name,

@@ -17,6 +17,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+from tests.bench.awake import awake_cores
 from tests.bench.links.baselines import IPPROTO_MPTCP
 from tests.bench.links.transfer import cpu_seconds, peak_megabytes
 from tests.lab import FAR, Lab, Path, Way
@@ -245,6 +246,7 @@ def lte_both(options):
     return flows(options, [replace(path, down=path.up) for path in FIELD["lte"]], ("out", "back"))
 
 
+@awake_cores()
 def main():
     functions = (bulk, live, many, trickle, fast, back, both, lte, lte_back, lte_both)
     measures = {each.__name__.replace("_", "-"): each for each in functions}

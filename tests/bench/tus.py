@@ -4,6 +4,7 @@ import argparse
 import pathlib
 import tempfile
 
+from tests.bench.awake import awake_cores
 from tests.bench.s3 import DELAYS, RATES, describe, random_file, send
 from tests.lab import Lab, Path, pinging
 from tests.send.uploading import MIB
@@ -19,6 +20,7 @@ def measure(kind, lab, home, size):
     describe(lab, seconds, result, pings)
 
 
+@awake_cores()
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("servers", nargs="*", metavar="|".join(TUS_SERVERS), default=list(TUS_SERVERS))

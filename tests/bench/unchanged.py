@@ -9,6 +9,7 @@ import subprocess
 import tempfile
 import time
 
+from tests.bench.awake import awake_cores
 from tests.lab import FAR, TOKEN_ENV, Lab, Path, receiving
 from tests.programs import SPLITTER, need
 
@@ -48,6 +49,7 @@ def measure(lab, command):
     return output, time.monotonic() - began, on_the_link() - before
 
 
+@awake_cores()
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--files", type=int, default=100_000)
