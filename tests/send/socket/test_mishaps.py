@@ -57,17 +57,17 @@ async def test_a_sender_can_return_to_a_receiver_that_still_remembers_it(tmp_pat
 async def test_a_file_given_up_before_its_opening_arrives_is_not_held_open(tmp_path, inbox, monkeypatch):
     late = []
     async with both_ends(inbox) as (sender, receiver):
-        post = sender.session.post
+        send_message = sender.session.send_message
 
         def overtake(message):
             if isinstance(message, Offer):
                 late.append(message)
                 return
-            post(message)
+            send_message(message)
             if isinstance(message, Abandon) and late:
-                post(late.pop())
+                send_message(late.pop())
 
-        monkeypatch.setattr(sender.session, "post", overtake)
+        monkeypatch.setattr(sender.session, "send_message", overtake)
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(sender.deliver, item(tmp_path, MIB))
             await until(lambda: late)
