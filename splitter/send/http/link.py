@@ -22,7 +22,7 @@ from splitter.pacing.lane import STALL_TRIPS, UNMEASURED_STALL
 from splitter.send.http.client import HttpClient
 from splitter.send.http.connector import LinkConnector, Unreachable
 from splitter.send.http.message import LinkLost, Reply, Request, Transfer, TryAgain
-from splitter.send.http.scheduling.speed import Speedometer
+from splitter.send.http.speed import Speedometer
 from splitter.send.http.throttle import Throttle
 
 WATCH_SECONDS = 0.04
