@@ -1,1 +1,1 @@
-"""What every layer needs: errors, units, text files, the state folder."""
+"""What every layer needs: errors, units, text, safe file operations and the state folder."""

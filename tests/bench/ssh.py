@@ -9,9 +9,9 @@ import time
 
 from tests.bench.awake import awake_cores
 from tests.lab import FAR, TOKEN_ENV, Lab, receiving
-from tests.lab.sshd import start_sshd
 from tests.lab.tunnel import THREE_DELAYED
 from tests.programs import SPLITTER
+from tests.ssh.sshd import start_sshd
 
 SIZE = 60_000_000
 RUNS = 3

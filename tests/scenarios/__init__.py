@@ -1,0 +1,1 @@
+"""End-to-end tests of transfers over links that are shaped, rough or failing."""

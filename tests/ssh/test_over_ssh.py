@@ -11,9 +11,9 @@ import pytest
 from tests.command import only_line
 from tests.files.trees import MIB, contents, partial_bytes, plant
 from tests.lab import FAR, Path, wait_until
-from tests.lab.sshd import start_sshd
 from tests.lab.tunnel import listener
 from tests.programs import SPLITTER, need
+from tests.ssh.sshd import start_sshd
 
 pytestmark = pytest.mark.lab
 INSTALLED = os.environ.get("INSTALLED_SPLITTER", SPLITTER)

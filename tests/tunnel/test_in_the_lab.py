@@ -13,7 +13,6 @@ import pytest
 from tests.bench.links.transfer import peak_megabytes
 from tests.daemon.site import Site
 from tests.lab import FAR, TOKEN_ENV, Path, metric, receiving, scrape, wait_until
-from tests.lab.sshd import start_sshd
 from tests.lab.tunnel import (
     ENTRANCE,
     LOOPBACK,
@@ -25,6 +24,7 @@ from tests.lab.tunnel import (
     tunnelling,
 )
 from tests.programs import SCRIPTS, need
+from tests.ssh.sshd import start_sshd
 
 pytestmark = pytest.mark.lab
 EXAMPLES = pathlib.Path(__file__).parents[2] / "examples"

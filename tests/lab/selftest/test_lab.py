@@ -91,7 +91,7 @@ with Lab([Path(10, rtt_ms=10)]) as lab:
     print(sleeper, lab.sender.pid, lab.middle.pid, lab.far.pid, flush=True)
     input()
 """
-    root = os.path.join(os.path.dirname(__file__), "..", "..")
+    root = os.path.join(os.path.dirname(__file__), "..", "..", "..")
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", owner], cwd=root, text=True, **pipes) as process:
         pids = process.stdout.readline().split()

@@ -1,0 +1,1 @@
+"""Tests that the lab does what other tests take for granted."""
