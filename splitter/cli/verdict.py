@@ -18,7 +18,7 @@ CONNECT_SECONDS = 5.0
 REMEMBERED_ROUNDS = 600
 
 
-class Verdict:
+class ProbeVerdict:
     def __init__(self) -> None:
         self.settled = False
         self._started: float | None = None

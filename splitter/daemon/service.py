@@ -10,8 +10,8 @@ from anyio.abc import TaskGroup
 from splitter.common.errors import SplitterError, UsageError, describe
 from splitter.common.log import log
 from splitter.common.state import state_directory
-from splitter.daemon.claims import SpoolLock, lock_state, prepare_folders
 from splitter.daemon.config import Config, load_config
+from splitter.daemon.folders import SpoolLock, lock_state, prepare_folders
 from splitter.daemon.notify import Notifier
 from splitter.daemon.spool.report import spool_problem, spool_series, spool_status
 from splitter.daemon.spool.spool import Spool

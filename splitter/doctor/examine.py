@@ -10,7 +10,7 @@ from yarl import URL
 
 from splitter.common.address import format_host_port, is_address
 from splitter.common.errors import SplitterError, describe
-from splitter.daemon.claims import folder_problem
+from splitter.daemon.folders import folder_problem
 from splitter.doctor.bbr import check_bbr
 from splitter.doctor.finding import Finding, Level
 from splitter.doctor.logins import Login

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from splitter.common.errors import UsageError
 from splitter.common.text import read_text
-from splitter.daemon.claims import configured_folders
 from splitter.daemon.config import MAX_CONFIG_BYTES, load_config, parse_document, read_links
+from splitter.daemon.folders import configured_folders
 from splitter.links.spec import LinkSpec
 
 

@@ -17,7 +17,7 @@ TOLERANCE = 0.025
 
 
 @dataclass
-class _Tally:
+class _Evidence:
     seconds: float = 0.0
     delivered_bytes: float = 0.0
     was_full: bool = False
@@ -32,7 +32,7 @@ class Trial:
         self._round_seconds = round_seconds
         self._measure_from = now + WARM_UP * round_seconds
         self._deadline = now + TIMEOUT * round_seconds
-        self._tallies = [_Tally() for _ in rates]
+        self._evidence = [_Evidence() for _ in rates]
         self.quotas = [
             min(rate * (1 + MARGIN), float("inf") if limit is None else limit)
             for rate, limit in zip(rates, limits, strict=True)
@@ -40,32 +40,33 @@ class Trial:
 
     def add(self, reports: Sequence[Report], now: float) -> list[float | None] | None:
         """Once all have answered: for each, None if it carried its rate, else the lower rate that it did."""
-        for tally, report in zip(self._tallies, reports, strict=True):
+        for evidence, report in zip(self._evidence, reports, strict=True):
             measurement = report.measurement
             if report.starved:
                 self._deadline = now + TIMEOUT * self._round_seconds
             elif measurement and measurement.started >= self._measure_from:
                 if measurement.outcome is Outcome.UNTESTED:
-                    tally.untested_rate = measurement.delivered
+                    evidence.untested_rate = measurement.delivered
                 else:
-                    tally.seconds += measurement.seconds
-                    tally.delivered_bytes += measurement.delivered * measurement.seconds
-                    tally.was_full |= measurement.outcome is Outcome.FULL
+                    evidence.seconds += measurement.seconds
+                    evidence.delivered_bytes += measurement.delivered * measurement.seconds
+                    evidence.was_full |= measurement.outcome is Outcome.FULL
         enough = MEASURED * self._round_seconds
         waiting = any(
-            quota and tally.seconds < enough for quota, tally in zip(self.quotas, self._tallies, strict=True)
+            quota and evidence.seconds < enough
+            for quota, evidence in zip(self.quotas, self._evidence, strict=True)
         )
         if waiting and now < self._deadline:
             return None
-        return [_answer(*each) for each in zip(self._rates, self.quotas, self._tallies, strict=True)]
+        return [_answer(*each) for each in zip(self._rates, self.quotas, self._evidence, strict=True)]
 
 
-def _answer(rate: float, quota: float, tally: _Tally) -> float | None:
-    delivered = tally.delivered_bytes / tally.seconds if tally.seconds else tally.untested_rate
+def _answer(rate: float, quota: float, evidence: _Evidence) -> float | None:
+    delivered = evidence.delivered_bytes / evidence.seconds if evidence.seconds else evidence.untested_rate
     if (
         delivered is not None
         and delivered < quota * (1 - TOLERANCE)
-        and (tally.was_full or not tally.seconds)
+        and (evidence.was_full or not evidence.seconds)
     ):
         return min(delivered * (1 - TOLERANCE), rate)
     return quota if quota < rate else None

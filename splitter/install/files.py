@@ -12,7 +12,7 @@ PUBLIC, SECRET, FOLDER = 0o644, 0o600, 0o755
 
 
 @dataclass(frozen=True)
-class Entry:
+class PlannedPath:
     path: Path
     content: bytes | None = field(default=None, repr=False)
     """None for a folder."""
@@ -21,14 +21,14 @@ class Entry:
     """The services' user must own it."""
 
 
-def missing(entries: Iterable[Entry]) -> list[Entry]:
+def missing(paths: Iterable[PlannedPath]) -> list[PlannedPath]:
     """Those that are not there yet. Raises UsageError if something else is in the place of any."""
     absent, taken = [], []
-    for entry in entries:
-        if not os.path.lexists(entry.path):
-            absent.append(entry)
-        elif not _matches(entry):
-            taken.append(str(entry.path))
+    for planned in paths:
+        if not os.path.lexists(planned.path):
+            absent.append(planned)
+        elif not _matches(planned):
+            taken.append(str(planned.path))
     if taken:
         raise UsageError(
             f"nothing was written, because other content is in the way: {', '.join(taken)}; "
@@ -37,49 +37,49 @@ def missing(entries: Iterable[Entry]) -> list[Entry]:
     return absent
 
 
-def describe_plan(entries: Iterable[Entry], absent: list[Entry]) -> Iterator[str]:
-    for entry in entries:
-        verb = "keep" if entry not in absent else "make" if entry.content is None else "write"
-        yield f"{verb:<5} {entry.path}{'/' * (entry.content is None)}"
+def describe_plan(paths: Iterable[PlannedPath], absent: list[PlannedPath]) -> Iterator[str]:
+    for planned in paths:
+        verb = "keep" if planned not in absent else "make" if planned.content is None else "write"
+        yield f"{verb:<5} {planned.path}{'/' * (planned.content is None)}"
 
 
-def create(entries: Iterable[Entry]) -> None:
+def create(paths: Iterable[PlannedPath]) -> None:
     with ExitStack() as undo:
-        for entry in entries:
+        for planned in paths:
             try:
-                for folder in reversed([each for each in entry.path.parents if not os.path.lexists(each)]):
-                    _create(Entry(folder, mode=FOLDER), undo)
-                _create(entry, undo)
+                for folder in reversed([each for each in planned.path.parents if not os.path.lexists(each)]):
+                    _create(PlannedPath(folder, mode=FOLDER), undo)
+                _create(planned, undo)
             except OSError as error:
                 raise SplitterError(
-                    f"cannot make {entry.path}: {describe(error)}; nothing was written"
+                    f"cannot make {planned.path}: {describe(error)}; nothing was written"
                 ) from None
         undo.pop_all()
 
 
-def _create(entry: Entry, undo: ExitStack) -> None:
-    if entry.content is None:
-        entry.path.mkdir(entry.mode, exist_ok=True)
-        undo.callback(_remove, entry)
+def _create(planned: PlannedPath, undo: ExitStack) -> None:
+    if planned.content is None:
+        planned.path.mkdir(planned.mode, exist_ok=True)
+        undo.callback(_remove, planned)
     else:
-        with open(os.open(entry.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, entry.mode), "wb") as file:
-            undo.callback(_remove, entry)
-            file.write(entry.content)
+        with open(os.open(planned.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, planned.mode), "wb") as file:
+            undo.callback(_remove, planned)
+            file.write(planned.content)
             file.flush()
             os.fsync(file.fileno())
     # Root's umask may be one that would shut the services out.
-    entry.path.chmod(entry.mode)
+    planned.path.chmod(planned.mode)
 
 
-def _remove(entry: Entry) -> None:
+def _remove(planned: PlannedPath) -> None:
     with suppress(OSError):
-        (os.rmdir if entry.content is None else os.unlink)(entry.path)
+        (os.rmdir if planned.content is None else os.unlink)(planned.path)
 
 
-def _matches(entry: Entry) -> bool:
-    if entry.content is None:
-        return entry.path.is_dir()
+def _matches(planned: PlannedPath) -> bool:
+    if planned.content is None:
+        return planned.path.is_dir()
     try:
-        return entry.path.is_file() and entry.path.read_bytes() == entry.content
+        return planned.path.is_file() and planned.path.read_bytes() == planned.content
     except OSError as error:
-        raise UsageError(f"cannot read {entry.path}: {describe(error)}") from None
+        raise UsageError(f"cannot read {planned.path}: {describe(error)}") from None

@@ -10,7 +10,7 @@ from yarl import URL
 from splitter.common.address import format_host_port, is_address, is_host
 from splitter.common.errors import UsageError
 from splitter.common.secrets import load_token
-from splitter.install.files import PUBLIC, SECRET, Entry
+from splitter.install.files import PUBLIC, SECRET, PlannedPath
 from splitter.install.pairing import Pairing
 from splitter.net.certificate import certified_hosts, make_certificate, to_der
 from splitter.net.listeners import address_to_listen_on
@@ -40,7 +40,7 @@ def listen_url(pairing: Pairing) -> str:
     return f"tls://{format_host_port(address_to_listen_on(pairing.host), pairing.port)}"
 
 
-def receiver_identity(folder: Path, host: str, port: int) -> tuple[Pairing, list[Entry]]:
+def receiver_identity(folder: Path, host: str, port: int) -> tuple[Pairing, list[PlannedPath]]:
     """What exists is kept, so that senders that are paired already stay so."""
     token_file, cert_file, key_file = folder / TOKEN, folder / CERTIFICATE, folder / KEY
     kept = load_token(token_file) if os.path.lexists(token_file) else None
@@ -57,7 +57,7 @@ def receiver_identity(folder: Path, host: str, port: int) -> tuple[Pairing, list
             f"or move it and {KEY} away and pair every sender again"
         )
     return pairing, [
-        Entry(token_file, token_file.read_bytes() if kept else f"{token}\n".encode(), SECRET),
-        Entry(cert_file, certificate, PUBLIC),
-        Entry(key_file, key, SECRET),
+        PlannedPath(token_file, token_file.read_bytes() if kept else f"{token}\n".encode(), SECRET),
+        PlannedPath(cert_file, certificate, PUBLIC),
+        PlannedPath(key_file, key, SECRET),
     ]

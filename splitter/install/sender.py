@@ -5,7 +5,7 @@ import ssl
 from collections.abc import Sequence
 from pathlib import Path
 
-from splitter.install.files import SECRET, Entry
+from splitter.install.files import SECRET, PlannedPath
 from splitter.install.pairing import Pairing
 
 CONFIG, TOKEN, CERTIFICATE = "splitter.toml", "token", "receiver.pem"
@@ -37,15 +37,15 @@ token_file = "{token}"
 """
 
 
-def sender_files(folder: Path, pairing: Pairing, vias: Sequence[str], spool: Path) -> list[Entry]:
+def sender_files(folder: Path, pairing: Pairing, vias: Sequence[str], spool: Path) -> list[PlannedPath]:
     config = _HEAD.format(spool=_string(spool), archive=_string(spool / ".sent")) + "".join(
         _LINK.format(via=_string(via), to=_string(pairing.url), certificate=CERTIFICATE, token=TOKEN)
         for via in vias
     )
     return [
-        Entry(folder / TOKEN, f"{pairing.token}\n".encode(), SECRET, for_service=True),
-        Entry(folder / CERTIFICATE, ssl.DER_cert_to_PEM_cert(pairing.certificate).encode()),
-        Entry(folder / CONFIG, config.encode()),
+        PlannedPath(folder / TOKEN, f"{pairing.token}\n".encode(), SECRET, for_service=True),
+        PlannedPath(folder / CERTIFICATE, ssl.DER_cert_to_PEM_cert(pairing.certificate).encode()),
+        PlannedPath(folder / CONFIG, config.encode()),
     ]
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from splitter.common.errors import SplitterError, UsageError
-from splitter.install.files import Entry
+from splitter.install.files import PlannedPath
 from splitter.install.shipped import hidden_by, installation_problem, shipped, unit_word
 
 USER = "splitter"
@@ -45,7 +45,7 @@ class Service:
         if self.root is None and (problem := installation_problem()):
             raise UsageError(problem)
 
-    def entries(self, **environment: str) -> list[Entry]:
+    def files(self, **environment: str) -> list[PlannedPath]:
         """The unit stays as it is shipped, and this host's settings go in a drop-in."""
         settings = [
             "# Written by `splitter init`.",
@@ -59,14 +59,14 @@ class Service:
             UNITS / self.unit: shipped(f"systemd/{self.unit}"),
             UNITS / f"{self.unit}.d/init.conf": "".join(f"{line}\n" for line in settings).encode(),
         }
-        return [Entry(self.place(path), content) for path, content in contents.items()]
+        return [PlannedPath(self.place(path), content) for path, content in contents.items()]
 
     @property
     def plan(self) -> str:
         return f"add the user {USER}, and enable {'' if self.root else 'and start '}{self.unit}"
 
     def enable(self, owned: Iterable[Path]) -> None:
-        """Its entries exist by now. `owned` go to its user."""
+        """Its files exist by now. `owned` go to its user."""
         in_image = [f"--root={self.root}"] if self.root else []
         _run("systemd-sysusers", *in_image, SYSUSERS.name)
         for path in owned:

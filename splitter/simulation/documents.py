@@ -40,8 +40,8 @@ def bounds_document(cases: Sequence[WorstCase]) -> dict[str, Any]:
     return {
         "cases": [
             {
-                "function": case.claim.function,
-                "protocol": case.claim.protocol,
+                "function": case.theorem.function,
+                "protocol": case.theorem.protocol,
                 **dict(zip(("channels", "demand", "total"), case.size, strict=True)),
                 "lower": _number(case.lower),
                 "measured": _number(case.measured),

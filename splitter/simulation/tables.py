@@ -6,7 +6,7 @@ from splitter.common.text import printable
 from splitter.protocols.base import Amount
 from splitter.simulation.comparison import Comparison
 from splitter.simulation.run import Run, Step
-from splitter.simulation.worst_cases import CLAIMS, RANDOM_VECTORS, WorstCase
+from splitter.simulation.worst_cases import RANDOM_VECTORS, THEOREMS, WorstCase
 
 SHOWN_CHANNELS = 8
 
@@ -53,16 +53,16 @@ def comparison_table(comparison: Comparison) -> str:
 
 def bounds_table(cases: Sequence[WorstCase]) -> str:
     printed = [["function", "the paper's lower bound", "the paper's upper bound"]]
-    printed += [[claim.function, claim.printed_lower, claim.printed_upper] for claim in CLAIMS]
+    printed += [[theorem.function, theorem.printed_lower, theorem.printed_upper] for theorem in THEOREMS]
     rows = [["function", "protocol", "n", "D", "C", "lower", "our worst", "upper", "over"]]
     for case in cases:
         figures = [case.lower, case.measured, case.upper]
-        if case.claim.measure == "waste":
+        if case.theorem.measure == "waste":
             shown = [f"{float(figure / case.size[1]):.2f} D" for figure in figures]
         else:
             shown = [str(figure) for figure in figures]
         over = "every vector" if case.exhaustive else f"adversaries, {RANDOM_VECTORS} random vectors"
-        rows.append([case.claim.function, case.claim.protocol, *map(str, case.size), *shown, over])
+        rows.append([case.theorem.function, case.theorem.protocol, *map(str, case.size), *shown, over])
     return f"{_columns(printed)}\n\n{_columns(rows)}"
 
 

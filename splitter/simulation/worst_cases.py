@@ -23,7 +23,7 @@ Bound = Callable[[int, int, int], Amount]
 
 
 @dataclass(frozen=True)
-class Claim:
+class Theorem:
     """A line of the paper's table. `lower` and `upper` are its finite forms."""
 
     function: str
@@ -38,7 +38,7 @@ class Claim:
 
 @dataclass(frozen=True)
 class WorstCase:
-    claim: Claim
+    theorem: Theorem
     size: Size
     lower: Amount
     measured: Amount
@@ -47,8 +47,8 @@ class WorstCase:
 
 
 _SMALL, _LARGE = (4, 16, 16), (1000, 10**9, 10**9)
-CLAIMS = (
-    Claim(
+THEOREMS = (
+    Theorem(
         "ROUNDS-TF(n, D)",
         "(1 − o(1)) ln n / ln ln n",
         "(1 + o(1)) ln n / ln ln n",
@@ -58,7 +58,7 @@ CLAIMS = (
         lambda n, *_: bounds.equal_split_rounds(n),
         (_SMALL, _LARGE),
     ),
-    Claim(
+    Theorem(
         "WASTE-TF(n, D)",
         "(1 − o(1)) D ln n / ln ln n",
         "(1 + o(1)) D ln n / ln ln n",
@@ -68,7 +68,7 @@ CLAIMS = (
         lambda n, demand, _: bounds.equal_split_waste(n, demand),
         (_SMALL, _LARGE),
     ),
-    Claim(
+    Theorem(
         "WASTE-BF(n, D, C)",
         "(1 − o(1)) D ln n / ln ln n",
         "(2 + o(1)) D ln n / ln ln n",
@@ -78,7 +78,7 @@ CLAIMS = (
         lambda n, demand, _: bounds.min_waste_waste(n, demand),
         (_SMALL, _LARGE),
     ),
-    Claim(
+    Theorem(
         "ROUNDS-BF(n, D, C)",
         "(1 − o(1)) (log₂(C / (C − D + 1)) − log₂ n)",
         "log₂(C / (C − D + 1)) + 1.5 log₂ n",
@@ -88,7 +88,7 @@ CLAIMS = (
         bounds.scaled_rounds,
         ((3, 40, 44), (8, 10**9, 10**9 + 10**6)),
     ),
-    Claim(
+    Theorem(
         "ROUNDS-BF(n, D, D)",
         "(1 − o(1)) (log₂ D − log₂ n)",
         "log₂ D + ½ log₂ n",
@@ -98,7 +98,7 @@ CLAIMS = (
         lambda n, demand, _: bounds.proportional_rounds(n, demand),
         ((3, 40, 40), (8, 10**9, 10**9)),
     ),
-    Claim(
+    Theorem(
         "ROUNDS-BF(2, D, D)",
         "⌈log₃ D⌉",
         "⌈log₃ D⌉",
@@ -123,11 +123,13 @@ def random_vector(generator: random.Random, channels: int, total: int) -> list[i
 
 def measure_worst_cases() -> list[WorstCase]:
     cases = []
-    for claim in CLAIMS:
-        for size in claim.sizes:
+    for theorem in THEOREMS:
+        for size in theorem.sizes:
             exhaustive = size[0] * size[2] <= EXHAUSTIVE_UP_TO
-            worst = max(getattr(run, claim.measure) for run in _runs(claim.protocol, size, exhaustive))
-            cases.append(WorstCase(claim, size, claim.lower(*size), worst, claim.upper(*size), exhaustive))
+            worst = max(getattr(run, theorem.measure) for run in _runs(theorem.protocol, size, exhaustive))
+            cases.append(
+                WorstCase(theorem, size, theorem.lower(*size), worst, theorem.upper(*size), exhaustive)
+            )
     return cases
 
 

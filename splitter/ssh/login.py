@@ -40,10 +40,10 @@ class RemoteReceiver:
     url: URL
     token: str = field(repr=False)
     ca_file: Path
-    login: "Login"
+    login: "SshLogin"
 
 
-class Login:
+class SshLogin:
     """The ssh process. It blocks, since it runs before there is anything else to do."""
 
     def __init__(self, target: SshTarget) -> None:
@@ -125,7 +125,7 @@ class Login:
 @contextmanager
 def start_receiver(target: SshTarget, purpose: Purpose) -> Iterator[RemoteReceiver]:
     with ExitStack() as stack:
-        stack.callback((login := Login(target)).close)
+        stack.callback((login := SshLogin(target)).close)
         host = URL.build(scheme="tls", host=_real_host(target)).raw_host or target.host
         answer = login.ask(
             host=host,

@@ -13,7 +13,7 @@ from aiohttp.test_utils import RawTestServer
 from anyio.from_thread import start_blocking_portal
 from yarl import URL
 
-from splitter.cli.throttle import Throttle
+from splitter.cli.slow_relay import SlowRelay
 from tests.command import fetch, logged, started, until
 from tests.deploy.test_dashboard import GRAFANA, QUERIES
 from tests.programs import free_port, need
@@ -58,7 +58,7 @@ def start_fleet(stack, folder, ports):
     receiver = start("receive", "receive", "--listen=tcp://127.0.0.1:0", "--dir", folder / "inbox", forward)
     url = logged(receiver, "listening")["url"]
     # Only a link that has been filled has an upper bound to show.
-    _, relay = portal.start_task(Throttle(250_000, URL(url).port).serve)
+    _, relay = portal.start_task(SlowRelay(250_000, URL(url).port).serve)
     config = CONFIG.format(folder=folder, metrics=ports["run"], url=url, throttled=f"tcp://127.0.0.1:{relay}")
     (folder / "splitter.toml").write_text(config)
     stack.enter_context(started("run", "--config", folder / "splitter.toml"))

@@ -5,7 +5,7 @@ from collections import defaultdict
 import pytest
 from pytest import approx
 
-from splitter.cli.verdict import Verdict
+from splitter.cli.verdict import ProbeVerdict
 from splitter.engine.policy import Policy
 from splitter.protocols.base import Feedback
 from splitter.protocols.registry import PROTOCOL_NAMES, find_protocol
@@ -30,7 +30,7 @@ def probe(field, name, kind, pause, demand):
     total = 0.85 * capacity if name == "scaled" else None
     policy = Policy(demand and demand * capacity, name, kind, total, measuring=True)
     world = World(policy, *(ModelLink(up=path.up, down=path.down) for path in paths), pause=pause)
-    verdict = Verdict()
+    verdict = ProbeVerdict()
     while not verdict.settled:
         assert world.now < 30
         verdict.on_round(record := world.run(0.1))

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from splitter.common.errors import SplitterError
-from splitter.install.files import Entry, create
+from splitter.install.files import PlannedPath, create
 from tests import lab
 from tests.command import logged, only_line, splitter, started
 from tests.doctor.reports import problems
@@ -125,7 +125,7 @@ def test_a_terminal_does_not_show_the_code():
 def test_a_failure_half_way_takes_back_what_was_made():
     Path("file").touch()
     with pytest.raises(SplitterError, match="cannot make file/b: Not a directory"):
-        create([Entry(Path("new/folder/a"), b"a"), Entry(Path("file/b"), b"b")])
+        create([PlannedPath(Path("new/folder/a"), b"a"), PlannedPath(Path("file/b"), b"b")])
     assert os.listdir() == ["file"]
 
 

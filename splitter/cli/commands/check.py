@@ -11,8 +11,8 @@ from splitter.common.address import format_host_port
 from splitter.common.errors import UsageError
 from splitter.common.text import printable
 from splitter.common.units import format_rate, format_size
-from splitter.daemon.claims import configured_folders, folder_problem
 from splitter.daemon.config import Config, load_config
+from splitter.daemon.folders import configured_folders, folder_problem
 from splitter.links.auto import expand_auto
 from splitter.links.spec import LinkSpec
 from splitter.net.dial import AUTO, check_via

@@ -14,7 +14,7 @@ from yarl import URL
 from splitter.cli.output.display import bar, format_seconds
 from splitter.cli.output.split import Split
 from splitter.cli.running import run
-from splitter.cli.throttle import Throttle
+from splitter.cli.slow_relay import SlowRelay
 from splitter.common.errors import SplitterError
 from splitter.common.units import format_rate, format_size, parse_rate
 from splitter.engine.policy import Policy
@@ -75,7 +75,7 @@ async def _transfer(original: Path, inbox: Path) -> tuple[EngineStatus, float]:
         async with open_receiver(settings) as receiver, anyio.create_task_group() as relays:
             words = []
             for name, rate in RATES.items():
-                port = await relays.start(Throttle(rate, receiver.addresses[0].port or 0).serve)
+                port = await relays.start(SlowRelay(rate, receiver.addresses[0].port or 0).serve)
                 words.append(LinkWords(f"tcp://127.0.0.1:{port}", name=name, token=token))
             started = time.monotonic()
             async with open_sender(describe_links(words), Policy(), on_round) as sender:

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from splitter.common.text import printable
-from splitter.install.files import Entry, create, describe_plan, missing
+from splitter.install.files import PlannedPath, create, describe_plan, missing
 from splitter.install.shipped import installation_problem, shipped_files
 
 
@@ -22,10 +22,10 @@ def command(into: Path) -> None:
 
     The units run this installation of splitter. Nothing is installed or started, and no file is overwritten.
     """
-    entries = [Entry(into / name, content) for name, content in shipped_files()]
-    absent = missing(entries)
+    planned = [PlannedPath(into / name, content) for name, content in shipped_files()]
+    absent = missing(planned)
     create(absent)
-    for line in describe_plan(entries, absent):
+    for line in describe_plan(planned, absent):
         click.echo(printable(line))
     if problem := installation_problem():
         click.echo(printable(f"warning: {problem}"), err=True)

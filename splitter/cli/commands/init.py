@@ -13,7 +13,7 @@ from splitter.cli.options.shared import Command, Parsed
 from splitter.common.errors import SplitterError, UsageError
 from splitter.common.text import printable
 from splitter.install import pairing
-from splitter.install.files import FOLDER, Entry, create, describe_plan, missing
+from splitter.install.files import FOLDER, PlannedPath, create, describe_plan, missing
 from splitter.install.receiver import CERTIFICATE, KEY, TOKEN, listen_url, parse_host, receiver_identity
 from splitter.install.sender import CONFIG, sender_files
 from splitter.install.service import ETC, Service
@@ -95,11 +95,11 @@ def receiver(
     """
     inbox = _absolute(directory or ("/srv/splitter" if os.geteuid() == 0 else "~/splitter-incoming"))
     folder, service = _placing("splitter-receive.service", inbox, config_dir, systemd, root)
-    paired, entries = receiver_identity(folder, host, port)
+    paired, planned = receiver_identity(folder, host, port)
     code, listen = pairing.encode(paired), listen_url(paired)
-    entries.append(Entry(service.place(inbox) if service else inbox, mode=FOLDER, for_service=True))
-    entries += service.entries(LISTEN=listen, DIR=str(inbox)) if service else []
-    if not _install(entries, service, dry_run):
+    planned.append(PlannedPath(service.place(inbox) if service else inbox, mode=FOLDER, for_service=True))
+    planned += service.files(LISTEN=listen, DIR=str(inbox)) if service else []
+    if not _install(planned, service, dry_run):
         return
     if not service:
         files = {"--token-file": TOKEN, "--cert-file": CERTIFICATE, "--key-file": KEY}
@@ -148,10 +148,10 @@ def sender(
         links = describe_links([LinkWords(paired.url, each) for each in dict.fromkeys(vias)])
     except LinkError as error:
         raise UsageError(f"--{error.key}: {error}") from None
-    entries = sender_files(folder, paired, [link.via or "" for link in links], spool)
-    entries.append(Entry(placed_spool, mode=SHARED_FOLDER if service else FOLDER, for_service=True))
-    entries += service.entries() if service else []
-    if not _install(entries, service, dry_run):
+    planned = sender_files(folder, paired, [link.via or "" for link in links], spool)
+    planned.append(PlannedPath(placed_spool, mode=SHARED_FOLDER if service else FOLDER, for_service=True))
+    planned += service.files() if service else []
+    if not _install(planned, service, dry_run):
         return
     _say("", f"Files that you put in {spool} are sent to {paired.url}, and then deleted.")
     if not service:
@@ -203,17 +203,17 @@ def _read_code() -> bytes:
     return sys.stdin.buffer.read(MOST_PASTED_BYTES)
 
 
-def _install(entries: list[Entry], service: Service | None, dry_run: bool) -> bool:
+def _install(planned: list[PlannedPath], service: Service | None, dry_run: bool) -> bool:
     """Return whether it was for real."""
-    absent = missing(entries)
+    absent = missing(planned)
     _say("This would:" if dry_run else "This will:")
-    _say(*(f"  {line}" for line in [*describe_plan(entries, absent), *([service.plan] if service else [])]))
+    _say(*(f"  {line}" for line in [*describe_plan(planned, absent), *([service.plan] if service else [])]))
     if dry_run:
         return False
     create(absent)
     if service:
         # A folder that already holds somebody's files stays theirs.
-        wanted = [each.path for each in entries if each.for_service]
+        wanted = [each.path for each in planned if each.for_service]
         foreign = [path for path in wanted if path.is_dir() and any(path.iterdir())]
         service.enable(path for path in wanted if path not in foreign)
         _say(*(f"{path} keeps its owner: the user splitter must be able to write to it." for path in foreign))

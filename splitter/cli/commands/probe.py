@@ -14,7 +14,7 @@ from splitter.cli.output.display import engine_line, format_seconds, link_table
 from splitter.cli.output.progress import showing_progress
 from splitter.cli.output.split import result
 from splitter.cli.running import run
-from splitter.cli.verdict import Verdict
+from splitter.cli.verdict import ProbeVerdict
 from splitter.common.errors import DoesNotFit, SplitterError, UsageError
 from splitter.common.units import format_rate, parse_duration
 from splitter.engine.channel import State
@@ -66,7 +66,7 @@ def command(
     began = time.monotonic()
 
     async def probe(far_end: FarEnd) -> tuple[EngineStatus, float]:
-        verdict, settled, connected = Verdict(), anyio.Event(), anyio.Event()
+        verdict, settled, connected = ProbeVerdict(), anyio.Event(), anyio.Event()
 
         def on_round(record: RoundRecord) -> None:
             telemetry.on_round(record)

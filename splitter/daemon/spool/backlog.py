@@ -1,8 +1,8 @@
 """The files that the spool knows of, in the order of their next turn.
 
-Only WINDOW of them are held. The rest wait on disk, and a paused walk of the folder lets them in as others
-leave, so that neither memory nor the time per file grows with the backlog. Files that cannot be moved out
-of the spool are held beyond that, or they would come to fill the window.
+At most MOST_TRACKED are held in memory. The rest wait on disk, and a paused walk of the folder lets them in
+as others leave, so that neither memory nor the time per file grows with the backlog. Files that cannot be
+moved out of the spool do not count towards that limit, or they could come to block all others.
 """
 
 import heapq
@@ -15,12 +15,12 @@ import anyio
 from anyio import from_thread, to_thread
 
 from splitter.common.log import log
-from splitter.daemon.spool.entry import SpoolFile, State
+from splitter.daemon.spool.file import FileState, SpoolFile
 from splitter.daemon.spool.listing import Census, take_census, walk
 from splitter.daemon.spool.watch import Watcher
 from splitter.send.exclusions import Exclusions
 
-WINDOW = 10_000
+MOST_TRACKED = 10_000
 BATCH = 256
 MAX_PENDING_FOLDERS = 1000
 CENSUS_SECONDS = 1.0
@@ -41,7 +41,7 @@ class Signal:
         self._event = anyio.Event()
 
 
-class Backlog:
+class SpoolBacklog:
     def __init__(self, root: str, exclusions: Exclusions, before_census: Callable[[], None]) -> None:
         self.root = root
         self.exclusions = exclusions
@@ -49,7 +49,7 @@ class Backlog:
         self._stuck: set[str] = set()
         self.census = Census()
         self.watcher = Watcher(root, self._notice, self._notice_folder)
-        self._entries: dict[str, SpoolFile] = {}
+        self._files: dict[str, SpoolFile] = {}
         self._turns: list[tuple[float, int, SpoolFile]] = []
         self._order = count()
         self._folders = {""}
@@ -64,7 +64,7 @@ class Backlog:
                 tasks.start_soon(self._count)
 
     async def take(self, most: int) -> list[SpoolFile]:
-        """Wait for entries whose turn has come. Each is the caller's until `schedule` or `forget`."""
+        """Wait for files whose turn has come. Each is the caller's until `schedule` or `forget`."""
         while (wait := self._turns[0][0] - time.monotonic() if self._turns else float("inf")) > 0:
             with anyio.move_on_after(max(wait, 0.005)):
                 await self._scheduled.wait()
@@ -77,38 +77,38 @@ class Backlog:
             due[-1].renewed = False
         return due
 
-    def schedule(self, entry: SpoolFile, delay: float) -> None:
-        if entry.state in (State.DELIVERED, State.REFUSED):
-            self._stuck.add(entry.name)
+    def schedule(self, file: SpoolFile, delay: float) -> None:
+        if file.state in (FileState.DELIVERED, FileState.REFUSED):
+            self._stuck.add(file.name)
             self._room.set()
         else:
-            self._stuck.discard(entry.name)
-        heapq.heappush(self._turns, (time.monotonic() + delay, next(self._order), entry))
+            self._stuck.discard(file.name)
+        heapq.heappush(self._turns, (time.monotonic() + delay, next(self._order), file))
         self._scheduled.set()
 
-    def forget(self, entry: SpoolFile) -> None:
-        del self._entries[entry.name]
-        self._stuck.discard(entry.name)
+    def forget(self, file: SpoolFile) -> None:
+        del self._files[file.name]
+        self._stuck.discard(file.name)
         self._room.set()
-        if entry.renewed:
-            self._notice(entry.name)
-        if not (self._entries or self._walking or self._folders):
+        if file.renewed:
+            self._notice(file.name)
+        if not (self._files or self._walking or self._folders):
             self.census = Census(set_aside=self.census.set_aside, trouble=self.census.trouble)
-        elif entry.stamp is not None:
+        elif file.stamp is not None:
             self.census.files = max(0, self.census.files - 1)
-            self.census.size = max(0, self.census.size - entry.stamp.size)
+            self.census.size = max(0, self.census.size - file.stamp.size)
 
     def _notice(self, name: str) -> None:
-        if name in self._entries:
-            self._entries[name].renewed = True
-        elif len(self._entries) - len(self._stuck) < WINDOW:
+        if name in self._files:
+            self._files[name].renewed = True
+        elif len(self._files) - len(self._stuck) < MOST_TRACKED:
             self._admit(name)
         else:
             self._notice_folder("")
 
     def _admit(self, name: str) -> None:
-        self._entries[name] = SpoolFile(name)
-        self.schedule(self._entries[name], 0)
+        self._files[name] = SpoolFile(name)
+        self.schedule(self._files[name], 0)
 
     def _notice_folder(self, prefix: str) -> None:
         self._folders.add(prefix)
@@ -123,16 +123,16 @@ class Backlog:
             self._walking = True
             with closing(walk(self.root, self.exclusions, self._folders.pop(), self.watcher.add)) as names:
                 while batch := await to_thread.run_sync(lambda: list(islice(names, BATCH))):
-                    while len(self._entries) - len(self._stuck) > WINDOW:
+                    while len(self._files) - len(self._stuck) > MOST_TRACKED:
                         await self._room.wait()
                     for name in batch:
-                        if name not in self._entries:
+                        if name not in self._files:
                             self._admit(name)
             self._walking = False
 
     def _take_census(self) -> Census:
         self._before_census()
-        return take_census(self.root, self.exclusions, self._entries, from_thread.check_cancelled)
+        return take_census(self.root, self.exclusions, self._files, from_thread.check_cancelled)
 
     async def _count(self) -> None:
         """Keep the metrics true, and find the files that inotify did not announce."""

@@ -11,8 +11,8 @@ from collections.abc import Callable
 
 import anyio
 
-from splitter.daemon.spool.backlog import Backlog, Signal
-from splitter.daemon.spool.entry import SpoolFile
+from splitter.daemon.spool.backlog import Signal, SpoolBacklog
+from splitter.daemon.spool.file import SpoolFile
 
 # A try that has not failed by now is probably going well, and another may start.
 TRIAL_SECONDS = 10.0
@@ -20,7 +20,7 @@ LOOK_SECONDS = 0.02
 
 
 class Pause:
-    def __init__(self, backlog: Backlog, retry_delay: Callable[[int], float]) -> None:
+    def __init__(self, backlog: SpoolBacklog, retry_delay: Callable[[int], float]) -> None:
         self._backlog, self._retry_delay = backlog, retry_delay
         self._from_size = math.inf
         self._until = 0.0

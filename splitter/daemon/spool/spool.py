@@ -18,9 +18,9 @@ from splitter.common.errors import SplitterError, describe
 from splitter.common.fingerprint import Stamp
 from splitter.common.log import log
 from splitter.common.text import printable
-from splitter.daemon.spool.backlog import Backlog, Signal
+from splitter.daemon.spool.backlog import Signal, SpoolBacklog
 from splitter.daemon.spool.clearing import Clearer
-from splitter.daemon.spool.entry import SpoolFile, State
+from splitter.daemon.spool.file import FileState, SpoolFile
 from splitter.daemon.spool.listing import folder_modes, is_claim
 from splitter.daemon.spool.pause import Pause
 from splitter.send.carrier import (
@@ -81,7 +81,7 @@ class Spool:
         self._renew_lock = renew_lock
         self._root = str(settings.folder)
         self._on_network = is_on_network(self._root)
-        self.backlog = Backlog(self._root, settings.exclusions, renew_lock)
+        self.backlog = SpoolBacklog(self._root, settings.exclusions, renew_lock)
         self._pause = Pause(self.backlog, retry_delay)
         self._clearer = Clearer(self._root, from_thread.check_cancelled)
         self._looking = Batches()
@@ -115,14 +115,14 @@ class Spool:
                 await self._slot_freed.wait()
             files = await self.backlog.take(self._destination.concurrency - len(self.sending))
             for file, wait in zip(files, await to_thread.run_sync(self._examine_all, files), strict=True):
-                if wait is not None or file.state is not State.SETTLING:
+                if wait is not None or file.state is not FileState.SETTLING:
                     self._follow(file, wait)
                 elif file.stamp and self._pause.admits(file, file.stamp.size):
-                    file.state, self.sending[file.name] = State.SENDING, None
+                    file.state, self.sending[file.name] = FileState.SENDING, None
                     tasks.start_soon(self._send, file, file.stamp.size)
 
     def _follow(self, file: SpoolFile, wait: Wait) -> None:
-        if file.state is State.GONE:
+        if file.state is FileState.GONE:
             self.backlog.forget(file)
         elif wait is None:
             self._to_clear.append(file)
@@ -137,7 +137,7 @@ class Spool:
 
     def _examine(self, file: SpoolFile) -> Wait:
         if is_claim(file.name):
-            file.state = State.CLAIMED
+            file.state = FileState.CLAIMED
             return None
         try:
             status = os.lstat(f"{self._root}/{file.name}")
@@ -147,10 +147,10 @@ class Spool:
             self._complain("cannot look at a file", file, describe(error))
             return MAX_RETRY_SECONDS
         if status is None or stat.S_ISDIR(status.st_mode) or self._settings.exclusions.cover(file.name):
-            file.state = State.GONE
+            file.state = FileState.GONE
             return None
         file.observe(Stamp.of(status), 0.0 if self._on_network else max(0.0, time.time() - status.st_ctime))
-        if file.state is not State.SETTLING:
+        if file.state is not FileState.SETTLING:
             return None
         if (wait := file.unsettled_for(self._settings.settle)) > 0:
             return wait
@@ -182,7 +182,7 @@ class Spool:
             item = await self._item(file.name)
             receipt = await self._destination.deliver(item, for_removal=True)
         except SplitterError as error:
-            file.state = State.SETTLING
+            file.state = FileState.SETTLING
             if isinstance(error, DestinationTrouble):
                 self._pause.failed(size)
             elif not isinstance(error, DeliveryError):
@@ -192,7 +192,7 @@ class Spool:
             log.debug("delivered", file=printable(receipt.stored_as or file.name), bytes=receipt.size)
             self.delivered_files += 1
             self._pause.succeeded(size)
-            file.state, file.sent, file.attempts = State.DELIVERED, item.fingerprint, 0
+            file.state, file.sent, file.attempts = FileState.DELIVERED, item.fingerprint, 0
             self._follow(file, None)
         finally:
             del self.sending[file.name]
@@ -256,25 +256,25 @@ class Spool:
             if os.path.lexists(f"{self._root}/{file.name}"):
                 action = (
                     "set a file aside"
-                    if file.state is State.REFUSED
+                    if file.state is FileState.REFUSED
                     else "remove or archive a delivered file"
                 )
                 return self._retry(f"cannot {action}, will retry", file, describe(error))
             outcome = Removal.DONE
         if outcome is Removal.DONE:
-            file.state = State.GONE
+            file.state = FileState.GONE
         elif outcome is Removal.CHANGED:
             file.changed_too_soon()
         return WRITER_POLL_SECONDS
 
     def _take_out(self, file: SpoolFile) -> Removal:
-        if file.state is State.DELIVERED and file.sent is not None:
+        if file.state is FileState.DELIVERED and file.sent is not None:
             # What was sent may be newer than what had settled.
             if not (file.stamp and file.sent.stamp and file.stamp.looks_like(file.sent.stamp)):
                 return Removal.CHANGED
             being_written = functools.partial(self._being_written, file.name)
             return self._clearer.remove(file.name, file.sent, self._settings.archive, being_written)
-        if file.state is State.REFUSED and file.stamp is not None:
+        if file.state is FileState.REFUSED and file.stamp is not None:
             if (place := self._clearer.set_aside(file.name, file.stamp, file.reason, file.attempts)) is None:
                 return Removal.CHANGED
             log.error("set aside", file=printable(str(place)), cause=printable(file.reason))

@@ -20,7 +20,7 @@ SAMPLE = 64 << 10
 REPLACING = (WhenTaken.REPLACE, WhenTaken.OVERWRITE)
 
 
-class Comparison(Store):
+class ComparingStore(Store):
     """It claims to hold the file, so the sender sends only its hash."""
 
     def __init__(self, folder: Folder, request: Request, fd: int, size: int) -> None:
@@ -45,7 +45,7 @@ class Comparison(Store):
         os.close(self._fd)
 
 
-def find_comparison(folder: Folder, request: Request) -> Comparison | None:
+def find_comparison(folder: Folder, request: Request) -> ComparingStore | None:
     """None if the file is to be received. Raises if it is clear already that it cannot have the name."""
     parts = split_name(request.name)
     try:
@@ -64,7 +64,7 @@ def find_comparison(folder: Folder, request: Request) -> Comparison | None:
         return None
 
 
-def _comparison(folder: Folder, request: Request, fd: int) -> Comparison:
+def _comparison(folder: Folder, request: Request, fd: int) -> ComparingStore:
     stamp = Stamp.of(os.fstat(fd))
     # Later senders check this themselves, and only if they are going to delete the file.
     if request.exact_version is None and stamp.version == request.version:
@@ -74,7 +74,7 @@ def _comparison(folder: Folder, request: Request, fd: int) -> Comparison:
         )
     if not _worth_comparing(folder, request, stamp.size):
         raise Taken
-    return Comparison(folder, request, fd, stamp.size)
+    return ComparingStore(folder, request, fd, stamp.size)
 
 
 def _worth_comparing(folder: Folder, request: Request, size: int) -> bool:

@@ -28,7 +28,7 @@ class LoginRefused(UsageError):
 
 
 @dataclass(frozen=True, slots=True)
-class Limit:
+class UploadLimit:
     """An upload limit. Transmission remembers the rate of one that is switched off."""
 
     rate: int = 0
@@ -43,7 +43,7 @@ class Torrent:
     active: bool
     """It is running and has a peer that may want data."""
     uploaded: int
-    limit: Limit
+    limit: UploadLimit
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Login:
 
 
 @dataclass(frozen=True, slots=True)
-class Reply:
+class ApiReply:
     status: int
     headers: Mapping[str, str]
     body: bytes
@@ -96,18 +96,18 @@ class Client(ABC):
         """These torrents, or all."""
 
     @abstractmethod
-    async def set_limit(self, hashes: Collection[str], limit: Limit) -> None:
+    async def set_limit(self, hashes: Collection[str], limit: UploadLimit) -> None:
         """Give each of these torrents, of which there is at least one, this limit."""
 
     async def await_counters(self, due: float, busiest: Sequence[str]) -> None:
         """Return near `due`, on the monotonic clock, at a moment when the uploaded counters are fresh."""
         await anyio.sleep(due - time.monotonic())
 
-    def limit_for(self, rate: float) -> Limit:
+    def limit_for(self, rate: float) -> UploadLimit:
         """The nearest limit that the client can keep. Never zero, which to qBittorrent means none."""
-        return Limit(min(max(1, round(rate / self.unit)), (2**31 - 1) // self.unit) * self.unit, True)
+        return UploadLimit(min(max(1, round(rate / self.unit)), (2**31 - 1) // self.unit) * self.unit, True)
 
-    async def _request(self, method: str, url: URL, **options: Any) -> Reply:
+    async def _request(self, method: str, url: URL, **options: Any) -> ApiReply:
         try:
             # A redirect could take the password to another host.
             async with self._http.request(method, url, allow_redirects=False, **options) as response:
@@ -116,7 +116,7 @@ class Client(ABC):
                     body += chunk
                     if len(body) > MAX_REPLY_BYTES:
                         raise self._unusable(f"more than {MAX_REPLY_BYTES >> 20} MiB")
-                return Reply(response.status, response.headers, bytes(body))
+                return ApiReply(response.status, response.headers, bytes(body))
         except (aiohttp.ClientError, OSError) as error:
             self.sessions += 1
             raise ClientAway(f"cannot reach {self.title} at {self.url}: {_cause(error)}") from None

@@ -13,7 +13,7 @@ from splitter.engine.channel import Terms
 from splitter.engine.engine import Engine
 from splitter.engine.policy import Policy
 from splitter.seeding.govern.channel import FLOOR, TorrentChannel
-from splitter.seeding.govern.client import Client, ClientAway, Limit, LoginRefused, Torrent
+from splitter.seeding.govern.client import Client, ClientAway, LoginRefused, Torrent, UploadLimit
 from splitter.seeding.govern.limits import Limits
 from splitter.seeding.govern.saved import SavedLimits
 from splitter.seeding.govern.selection import Selection
@@ -97,7 +97,7 @@ class Governor:
                 "limit", torrent=channel.torrent.name, uploading=round(channel.rate), limit=channel.in_force
             )
 
-    def _wanted(self) -> dict[str, Limit]:
+    def _wanted(self) -> dict[str, UploadLimit]:
         """Each quota as a limit, never so low that a quiet torrent cannot show a new appetite."""
         weights = sum(each.terms.weight for each in self.channels.values())
         # Left over only when no torrent is known to want more; so any of them may be first to.

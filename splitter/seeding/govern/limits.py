@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 
 from anyio import to_thread
 
-from splitter.seeding.govern.client import Client, Limit, Torrent
+from splitter.seeding.govern.client import Client, Torrent, UploadLimit
 from splitter.seeding.govern.saved import SavedLimits
 
 # A client that has just started lists its torrents little by little, so absent does not yet mean removed.
@@ -24,7 +24,7 @@ class Limits:
         self._saved = saved
         self._stored = saved.load()
         self._own = dict(self._stored)
-        self._standing: dict[str, Limit] = {}
+        self._standing: dict[str, UploadLimit] = {}
         self._absences: Counter[str] = Counter()
         self._sessions = client.sessions
 
@@ -33,7 +33,7 @@ class Limits:
         """How many torrents may still carry a limit of ours."""
         return len(self._stored)
 
-    def own(self, torrent: Torrent) -> Limit:
+    def own(self, torrent: Torrent) -> UploadLimit:
         return self._own.get(torrent.hash, torrent.limit)
 
     async def read(self) -> list[Torrent]:
@@ -46,12 +46,12 @@ class Limits:
             self._notice(torrent, left.get(torrent), self._standing.get(torrent))
         return torrents
 
-    async def apply(self, wanted: Mapping[str, Limit]) -> None:
+    async def apply(self, wanted: Mapping[str, UploadLimit]) -> None:
         """Set these limits, on torrents of the last reading, and the user's own on all the others."""
         for torrent in wanted:
             self._own.setdefault(torrent, self._standing[torrent])
         await self._store()
-        changes = defaultdict[Limit, list[str]](list)
+        changes = defaultdict[UploadLimit, list[str]](list)
         for torrent, own in self._own.items():
             limit = wanted.get(torrent, own)
             if self._standing.get(torrent, limit) != limit:
@@ -66,7 +66,7 @@ class Limits:
             self._own.pop(each.hash, None)
         await self._store()
 
-    def _notice(self, torrent: str, left: Limit | None, found: Limit | None) -> None:
+    def _notice(self, torrent: str, left: UploadLimit | None, found: UploadLimit | None) -> None:
         if found is None:
             self._absences[torrent] += 1
             if self._absences[torrent] >= READINGS_UNTIL_REMOVED:
@@ -76,7 +76,7 @@ class Limits:
         if left is not None and found != left:
             self._own[torrent] = found
 
-    async def _set(self, torrents: Sequence[str], limit: Limit) -> None:
+    async def _set(self, torrents: Sequence[str], limit: UploadLimit) -> None:
         # If the call fails or is cancelled, nobody knows which limit stands.
         for torrent in torrents:
             del self._standing[torrent]

@@ -8,7 +8,7 @@ from typing import Any
 import anyio
 from yarl import URL
 
-from splitter.seeding.govern.client import Client, Limit, LoginRefused, Reply, Torrent
+from splitter.seeding.govern.client import ApiReply, Client, LoginRefused, Torrent, UploadLimit
 
 USUAL_REFRESH_MILLISECONDS = 1500
 WATCH_AHEAD_SECONDS = 0.4
@@ -29,7 +29,7 @@ class QBittorrent(Client):
         with self._parsing():
             return [_torrent(each) for each in reply.json()]
 
-    async def set_limit(self, hashes: Collection[str], limit: Limit) -> None:
+    async def set_limit(self, hashes: Collection[str], limit: UploadLimit) -> None:
         form = {"hashes": "|".join(hashes), "limit": str(limit.rate if limit.enabled else 0)}
         await self._call("POST", "torrents/setUploadLimit", data=form)
 
@@ -52,7 +52,7 @@ class QBittorrent(Client):
         with self._parsing():
             return int(reply.json().get("refresh_interval", USUAL_REFRESH_MILLISECONDS)) / 1000
 
-    async def _call(self, method: str, endpoint: str, **options: Any) -> Reply:
+    async def _call(self, method: str, endpoint: str, **options: Any) -> ApiReply:
         url = self.url / endpoint
         reply = await self._request(method, url, **options)
         if reply.status == HTTPStatus.FORBIDDEN:
@@ -92,5 +92,5 @@ def _torrent(fields: dict[str, Any]) -> Torrent:
         labels=frozenset(labels - {""}),
         active=fields["num_leechs"] > 0,
         uploaded=int(fields["uploaded"]),
-        limit=Limit(rate, rate > 0),
+        limit=UploadLimit(rate, rate > 0),
     )

@@ -13,7 +13,7 @@ from splitter.common.errors import SplitterError, describe
 from splitter.common.locks import locked
 from splitter.common.state import write_atomically
 from splitter.common.text import read_text
-from splitter.seeding.govern.client import Limit
+from splitter.seeding.govern.client import UploadLimit
 
 VERSION = 1
 
@@ -34,7 +34,7 @@ class SavedLimits:
         with locked(lock, f"another splitter is already governing {self._address}"):
             yield
 
-    def load(self) -> dict[str, Limit]:
+    def load(self) -> dict[str, UploadLimit]:
         if not os.path.exists(self.path):
             return {}
         text = read_text(self.path)
@@ -51,7 +51,7 @@ class SavedLimits:
                 f"{self.path} is damaged: check the torrents' upload limits in the client, then delete it"
             ) from None
 
-    def store(self, limits: Mapping[str, Limit]) -> None:
+    def store(self, limits: Mapping[str, UploadLimit]) -> None:
         entries = {
             torrent: {"bytes_per_second": limit.rate, "enabled": limit.enabled}
             for torrent, limit in limits.items()
@@ -71,7 +71,7 @@ class SavedLimits:
             raise SplitterError(f"cannot save your limits in {self.path}: {describe(error)}") from error
 
 
-def _limit(bytes_per_second: object, enabled: object) -> Limit:
+def _limit(bytes_per_second: object, enabled: object) -> UploadLimit:
     if not isinstance(bytes_per_second, int) or bytes_per_second < 0 or not isinstance(enabled, bool):
         raise ValueError
-    return Limit(bytes_per_second, enabled)
+    return UploadLimit(bytes_per_second, enabled)

@@ -7,7 +7,7 @@ from typing import Any
 
 from yarl import URL
 
-from splitter.seeding.govern.client import Client, ClientAway, Limit, LoginRefused, Reply, Torrent
+from splitter.seeding.govern.client import ApiReply, Client, ClientAway, LoginRefused, Torrent, UploadLimit
 
 SESSION_HEADER = "X-Transmission-Session-Id"
 FIELDS = ["hashString", "name", "labels", "peersConnected", "uploadedEver", "uploadLimit", "uploadLimited"]
@@ -35,12 +35,12 @@ class Transmission(Client):
                     labels=frozenset(each.get("labels", ())),
                     active=each["peersConnected"] > 0,
                     uploaded=int(each["uploadedEver"]),
-                    limit=Limit(int(each["uploadLimit"]) * self.unit, bool(each["uploadLimited"])),
+                    limit=UploadLimit(int(each["uploadLimit"]) * self.unit, bool(each["uploadLimited"])),
                 )
                 for each in result["torrents"]
             ]
 
-    async def set_limit(self, hashes: Collection[str], limit: Limit) -> None:
+    async def set_limit(self, hashes: Collection[str], limit: UploadLimit) -> None:
         await self._learn_unit()
         await self._call(
             "torrent-set",
@@ -76,7 +76,7 @@ class Transmission(Client):
                 raise ClientAway(f"Transmission refused {method}: {result['result']!s:.200}")
             return result["arguments"]
 
-    async def _post(self, message: dict[str, Any]) -> Reply:
+    async def _post(self, message: dict[str, Any]) -> ApiReply:
         headers = {SESSION_HEADER: self._session_id}
         if self.login is not None:
             pair = f"{self.login.user}:{self.login.password}".encode(errors="surrogateescape")

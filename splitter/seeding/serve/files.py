@@ -8,7 +8,7 @@ from urllib.parse import unquote_to_bytes
 from splitter.common.errors import UsageError, describe
 
 
-class Folder:
+class ServedFolder:
     def __init__(self, path: Path) -> None:
         try:
             self._root = path.resolve(strict=True)

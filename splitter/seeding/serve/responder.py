@@ -9,10 +9,10 @@ from aiohttp import web
 from anyio import to_thread
 
 from splitter.links.paced_writer import PacedWriter
-from splitter.seeding.serve.files import Folder
+from splitter.seeding.serve.files import ServedFolder
 from splitter.seeding.serve.peer import Peer
 from splitter.seeding.serve.ranges import Version, answer
-from splitter.seeding.serve.swarm import Connection, Swarm
+from splitter.seeding.serve.swarm import PeerConnection, Swarm
 
 RETRY_AFTER_SECONDS = 30
 # The files may be anyone's. A browser must not run one as a page of this host.
@@ -21,7 +21,7 @@ PASSING_ERRORS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EIO)
 
 
 async def respond(
-    request: web.BaseRequest, connection: Connection, folder: Folder, swarm: Swarm
+    request: web.BaseRequest, connection: PeerConnection, folder: ServedFolder, swarm: Swarm
 ) -> web.StreamResponse:
     if request.method not in ("GET", "HEAD"):
         return _plain(HTTPStatus.METHOD_NOT_ALLOWED, {"Allow": "GET, HEAD"})

@@ -13,10 +13,10 @@ from splitter.common.address import format_host_port
 from splitter.common.descriptors import raise_descriptor_limit
 from splitter.common.errors import SplitterError
 from splitter.common.log import log
-from splitter.seeding.serve.files import Folder
+from splitter.seeding.serve.files import ServedFolder
 from splitter.seeding.serve.responder import respond
 from splitter.seeding.serve.settings import Settings
-from splitter.seeding.serve.swarm import SPARE_CONNECTIONS, Connection, Swarm
+from splitter.seeding.serve.swarm import SPARE_CONNECTIONS, PeerConnection, Swarm
 from splitter.seeding.summary import Summary
 from splitter.telemetry.server import describe_bind_failure, http_log
 
@@ -25,14 +25,14 @@ OTHER_DESCRIPTORS = 128
 SHUTDOWN_SECONDS = 2.0
 
 
-class _Server(web.Server):
+class _SeedServer(web.Server):
     """Tells the swarm of each connection as it opens and closes, which a request handler cannot."""
 
-    def __init__(self, folder: Folder, swarm: Swarm) -> None:
+    def __init__(self, folder: ServedFolder, swarm: Swarm) -> None:
         super().__init__(self._handle, access_log=None, logger=http_log(), auto_decompress=False)
         self._folder = folder
         self._swarm = swarm
-        self._known: dict[web.RequestHandler, Connection] = {}
+        self._known: dict[web.RequestHandler, PeerConnection] = {}
 
     def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
         super().connection_made(handler, transport)
@@ -58,9 +58,9 @@ class _Server(web.Server):
 @contextlib.asynccontextmanager
 async def open_web_seed(settings: Settings, summary: Summary) -> AsyncIterator[tuple[str, int]]:
     """Serve until the block ends. Yields the address, with the port that the listener got."""
-    folder = Folder(settings.directory)
+    folder = ServedFolder(settings.directory)
     swarm = Swarm(settings, summary, _connection_limit(settings))
-    server = _Server(folder, swarm)
+    server = _SeedServer(folder, swarm)
     try:
         loop = asyncio.get_running_loop()
         if settings.host == "::":

@@ -29,7 +29,7 @@ SWEEPS_PER_STALL = 10
 
 
 @dataclass(eq=False)
-class Connection:
+class PeerConnection:
     address: str
     transport: asyncio.Transport
     idle_since: float | None = field(default_factory=time.monotonic)
@@ -42,7 +42,7 @@ class Swarm:
         self._summary = summary
         self._max_connections = max_connections
         self._engine = Engine(Policy(settings.rate), summary.on_round)
-        self._connections: set[Connection] = set()
+        self._connections: set[PeerConnection] = set()
         self._open: Counter[str] = Counter()
         self._peers: dict[str, Peer] = {}
         self._seats = 0
@@ -50,8 +50,8 @@ class Swarm:
         self._written_on_closed = 0
         self._arrival = anyio.Event()
 
-    def connect(self, address: str, transport: asyncio.Transport) -> Connection:
-        connection = Connection(address, transport)
+    def connect(self, address: str, transport: asyncio.Transport) -> PeerConnection:
+        connection = PeerConnection(address, transport)
         self._connections.add(connection)
         self._open[address] += 1
         if (
@@ -62,7 +62,7 @@ class Swarm:
             transport.abort()
         return connection
 
-    def disconnect(self, connection: Connection) -> None:
+    def disconnect(self, connection: PeerConnection) -> None:
         self._connections.remove(connection)
         self._open[connection.address] -= 1
         if not self._open[connection.address]:
@@ -75,7 +75,7 @@ class Swarm:
             if not peer.writers:
                 self._engine.remove(self._peers.pop(peer.name))
 
-    def admit(self, connection: Connection) -> tuple[Peer, PacedWriter] | None:
+    def admit(self, connection: PeerConnection) -> tuple[Peer, PacedWriter] | None:
         """The connection's peer and its writer, or None if there is no room."""
         if connection.seat is not None:
             return connection.seat

@@ -21,7 +21,7 @@ from splitter.send.http.body import Filler
 from splitter.send.http.client import HttpClient
 from splitter.send.http.connector import Unreachable
 from splitter.send.http.link import HttpLink
-from splitter.send.http.message import LinkLost, Reply, Request, Transfer, TryAgain, Way
+from splitter.send.http.message import BodyTransfer, LinkLost, Reply, Request, TryAgain, Way
 from splitter.send.http.scheduling.dispatch import Dispatcher
 from splitter.send.http.state.register import Register
 
@@ -133,7 +133,7 @@ class RequestCarrier(Carrier):
     async def locate(self, spec: LinkSpec) -> URL: ...
 
     @abstractmethod
-    async def send_filler(self, link: HttpLink, transfer: Transfer) -> Reply:
+    async def send_filler(self, link: HttpLink, transfer: BodyTransfer) -> Reply:
         """Returns only if the server answers without waiting for the end of the body."""
 
     @abstractmethod
@@ -163,7 +163,7 @@ class RequestCarrier(Carrier):
     async def _send_all_but_the_end(
         self, link: HttpLink, filler: Filler, *, task_status: TaskStatus[Reply | Exception | None]
     ) -> None:
-        transfer = Transfer(filler)
+        transfer = BodyTransfer(filler)
         outcome: Reply | Exception | None = None
 
         async def send() -> None:

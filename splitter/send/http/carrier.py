@@ -15,7 +15,7 @@ from splitter.send.http.base import RequestCarrier, last_request, under_free_nam
 from splitter.send.http.body import FileBody, Form, WholeFile, open_whole
 from splitter.send.http.endpoint import Endpoint, escape, unused_name_beside
 from splitter.send.http.link import HttpLink
-from splitter.send.http.message import Reply, Transfer, Way
+from splitter.send.http.message import BodyTransfer, Reply, Way
 from splitter.send.http.put import TAKEN, Put
 from splitter.send.http.requester import Requester, build_request, follow, location, refusal
 from splitter.send.http.scheduling.job import Job
@@ -67,7 +67,7 @@ class HttpCarrier(RequestCarrier):
         put = Put(self._requester, self.register, body, item)
         form = functools.cache(lambda field: Form(field, name, body))
 
-        async def attempt(link: HttpLink, transfer: Transfer) -> Receipt:
+        async def attempt(link: HttpLink, transfer: BodyTransfer) -> Receipt:
             if link.spec.method == "PUT":
                 return await put.attempt(link, self._endpoint(link.spec.url), name, transfer)
             if link.spec.form_field is not None:
@@ -88,7 +88,7 @@ class HttpCarrier(RequestCarrier):
         if not await self.tidy_up(lambda way: self._requester.ask(way, "DELETE", draft)):
             log.warning("a draft is left on the server", name=draft.name, server=str(draft.origin()))
 
-    async def _post(self, link: HttpLink, name: str, file: FileBody, transfer: Transfer) -> Receipt:
+    async def _post(self, link: HttpLink, name: str, file: FileBody, transfer: BodyTransfer) -> Receipt:
         url = self._endpoint(link.spec.url).target(name, "POST")
         if isinstance(transfer.body, Form):
             # A form has one address, whatever the files are called.
@@ -105,7 +105,7 @@ class HttpCarrier(RequestCarrier):
             raise refusal(link.spec, reply)
         return Receipt(file.size)
 
-    async def send_filler(self, link: HttpLink, transfer: Transfer) -> Reply:
+    async def send_filler(self, link: HttpLink, transfer: BodyTransfer) -> Reply:
         spec = link.spec
         url = self._filler_url(spec.url) if spec.method == "PUT" else spec.url
         return await follow(link.fetch, build_request(spec, spec.method, url, transfer))

@@ -19,7 +19,7 @@ from aiohttp.http import StreamWriter
 from splitter.common.errors import describe
 from splitter.links.paced_writer import PacedWriter, Pump
 from splitter.send.http.connector import UNREAD_BODY_SECONDS, LinkConnector, discard_on_close
-from splitter.send.http.message import Download, LinkLost, Reply, Request, Transfer, TryAgain
+from splitter.send.http.message import BodyTransfer, Download, LinkLost, Reply, Request, TryAgain
 
 REPLY_SECONDS = 300.0
 # Where the status is the answer, its body is read only to keep the connection, or to quote a reason.
@@ -39,7 +39,7 @@ _BROKEN = (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError)
 class _PacedPayload(aiohttp.Payload):
     _autoclose = True
 
-    def __init__(self, transfer: Transfer, pump: Pump, connector: LinkConnector) -> None:
+    def __init__(self, transfer: BodyTransfer, pump: Pump, connector: LinkConnector) -> None:
         super().__init__(transfer)
         self._size = transfer.body.size - transfer.start
         self.on_written: Callable[[], None] = lambda: None
@@ -132,7 +132,7 @@ class HttpClient:
 
     async def fetch(self, request: Request) -> Reply:
         """Raises Unreachable, LinkLost or TryAgain, or whatever reading the body raises."""
-        transfer = request.content if isinstance(request.content, Transfer) else None
+        transfer = request.content if isinstance(request.content, BodyTransfer) else None
         payload = _PacedPayload(transfer, self._pump, self.connector) if transfer else None
         with anyio.CancelScope() as scope:
             self._requests.add(scope)

@@ -21,7 +21,7 @@ from splitter.net.tls import client_context
 from splitter.pacing.lane import STALL_TRIPS, UNMEASURED_STALL
 from splitter.send.http.client import HttpClient
 from splitter.send.http.connector import LinkConnector, Unreachable
-from splitter.send.http.message import LinkLost, Reply, Request, Transfer, TryAgain
+from splitter.send.http.message import BodyTransfer, LinkLost, Reply, Request, TryAgain
 from splitter.send.http.speed import Speedometer
 from splitter.send.http.throttle import Throttle
 
@@ -60,7 +60,7 @@ class HttpLink(Link):
         self._dialer = Dialer(spec.via)
         self._pump = Pump(self.lane)
         self._client: HttpClient | None = None
-        self._transfers: set[Transfer] = set()
+        self._transfers: set[BodyTransfer] = set()
         self._failure: Unreachable | None = None
         self._suspected_at = 0.0
         self._asking = False
@@ -184,14 +184,14 @@ class HttpLink(Link):
             client.connector.survey(time.monotonic())
             self._nap.cancel()
         try:
-            if isinstance(request.content, Transfer):
+            if isinstance(request.content, BodyTransfer):
                 return await self._upload(client, request, request.content)
             return await client.fetch(request)
         except Unreachable as error:
             self.give_up(error)
             raise LinkLost from None
 
-    async def _upload(self, client: HttpClient, request: Request, transfer: Transfer) -> Reply:
+    async def _upload(self, client: HttpClient, request: Request, transfer: BodyTransfer) -> Reply:
         self.lead += (min(time.monotonic() - transfer.began, LONGEST_LEAD) - self.lead) / 4
         self._transfers.add(transfer)
         try:
@@ -226,7 +226,7 @@ class HttpLink(Link):
         for transfer in self._transfers:
             self._count(transfer, transfer.confirmed)
 
-    def _count(self, transfer: Transfer, confirmed: int) -> None:
+    def _count(self, transfer: BodyTransfer, confirmed: int) -> None:
         new = max(confirmed - transfer.body.counted, 0)
         self.delivered_bytes += new
         self.resent_bytes += max(confirmed - transfer.counted - new, 0)

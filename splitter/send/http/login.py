@@ -21,7 +21,7 @@ class Paused(Exception):
         self.refusal = refusal
 
 
-class Login:
+class LoginGuard:
     """One set of credentials at one server. A server may check them for some methods only."""
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:

@@ -48,7 +48,7 @@ class Body(ABC):
         """A block that starts at `offset`."""
 
 
-class Transfer:
+class BodyTransfer:
     """One sending of a body, which the link fills in as it goes."""
 
     def __init__(self, body: Body) -> None:
@@ -79,8 +79,8 @@ class Request:
     method: str
     url: URL = field(repr=False)
     headers: Sequence[tuple[str, str]] = field(default=(), repr=False)
-    content: Transfer | bytes | None = None
-    """A Transfer is paced and counts as payload."""
+    content: BodyTransfer | bytes | None = None
+    """A BodyTransfer is paced and counts as payload."""
     download: "Download | None" = None
     needs_text: bool = False
     """The status alone is no answer, so a body that does not end in time fails the request."""

@@ -12,7 +12,7 @@ from splitter.send.carrier import Existing, Item, NameTaken, Receipt, Unreadable
 from splitter.send.http.body import WholeFile
 from splitter.send.http.endpoint import MISSING_PARENT, UNSUPPORTED, Endpoint, parent, with_path
 from splitter.send.http.link import HttpLink
-from splitter.send.http.message import Download, LinkLost, Reply, Transfer, TryAgain
+from splitter.send.http.message import BodyTransfer, Download, LinkLost, Reply, TryAgain
 from splitter.send.http.readback import ReadBack
 from splitter.send.http.requester import Requester, refusal
 from splitter.send.http.state.register import Record, Register, place
@@ -22,7 +22,7 @@ DIFFERENT = "a different file of that name is already on the server"
 VALIDATOR_SECONDS = 5.0
 
 
-class Found(enum.Enum):
+class ServerHas(enum.Enum):
     NOTHING = enum.auto()
     """Or the server does not say."""
     STUMP = enum.auto()
@@ -47,25 +47,25 @@ class Put:
         self._read_backs: dict[tuple[URL, int | None, str, str], ReadBack] = {}
         self._stored: tuple[HttpLink, Endpoint, URL, str] | None = None
 
-    async def attempt(self, link: HttpLink, endpoint: Endpoint, name: str, transfer: Transfer) -> Receipt:
+    async def attempt(self, link: HttpLink, endpoint: Endpoint, name: str, transfer: BodyTransfer) -> Receipt:
         url = endpoint.target(name, "PUT")
         again = url in self._begun
         found = await self._find(link, endpoint, url, again=again)
-        if found is Found.COPY:
+        if found is ServerHas.COPY:
             return Receipt(self._body.size, already_there=not again)
-        if endpoint.takes_names and "/" in name and found is Found.NOTHING:
+        if endpoint.takes_names and "/" in name and found is ServerHas.NOTHING:
             await endpoint.make_folder(link, parent(url))
         self._begun.add(url)
-        if found is Found.OTHER and await endpoint.replaces_by_moving(link, url):
+        if found is ServerHas.OTHER and await endpoint.replaces_by_moving(link, url):
             reply = await self._replace(link, endpoint, url, transfer)
         else:
-            only_if_new = found is Found.NOTHING and self._existing is not Existing.REPLACE
+            only_if_new = found is ServerHas.NOTHING and self._existing is not Existing.REPLACE
             reply = await self._put(link, endpoint, url, transfer, only_if_new=only_if_new)
         if reply.status == 412:
             found = await self._find(link, endpoint, url, again=again)
-            if found is Found.COPY:
+            if found is ServerHas.COPY:
                 return Receipt(self._body.size, already_there=not again)
-            if found is Found.STUMP:
+            if found is ServerHas.STUMP:
                 raise TryAgain("an earlier try left a part of the file on the server")
             if self._existing is not Existing.REPLACE:
                 raise NameTaken("that name is taken (412), and the server does not show by what")
@@ -90,11 +90,11 @@ class Put:
         record = Record(validator, self._body.size, await self._body.sha256())
         await self._register.note(place(link.spec, url), record)
 
-    async def _find(self, link: HttpLink, endpoint: Endpoint, url: URL, *, again: bool) -> Found:
+    async def _find(self, link: HttpLink, endpoint: Endpoint, url: URL, *, again: bool) -> ServerHas:
         """Raises NameTaken if something else has the name, and is to keep it."""
         seen = await endpoint.look(link, url)
         if seen is None:
-            return Found.NOTHING
+            return ServerHas.NOTHING
         if self._existing is Existing.SKIP and not again:
             raise NameTaken(TAKEN)
         replacing = self._existing is Existing.REPLACE
@@ -103,13 +103,13 @@ class Put:
         except Unreadable:
             if not replacing:
                 raise
-            return Found.OTHER
+            return ServerHas.OTHER
         if length == self._body.size:
-            return Found.COPY
+            return ServerHas.COPY
         if replacing:
-            return Found.OTHER
+            return ServerHas.OTHER
         if again and length is not None:
-            return Found.STUMP
+            return ServerHas.STUMP
         raise NameTaken(DIFFERENT)
 
     async def _agreed_length(self, link: HttpLink, url: URL, seen: Reply, *, stump: bool) -> int | None:
@@ -137,7 +137,13 @@ class Put:
         return length
 
     async def _put(
-        self, link: HttpLink, endpoint: Endpoint, url: URL, transfer: Transfer, *, only_if_new: bool = False
+        self,
+        link: HttpLink,
+        endpoint: Endpoint,
+        url: URL,
+        transfer: BodyTransfer,
+        *,
+        only_if_new: bool = False,
     ) -> Reply:
         async def write(condition: dict[str, str]) -> Reply:
             return await self._requester.ask(link, "PUT", url, transfer, condition)
@@ -159,7 +165,7 @@ class Put:
         if self._existing is Existing.REPLACE:
             await self._register.forget(place(link.spec, url))
 
-    async def _replace(self, link: HttpLink, endpoint: Endpoint, url: URL, transfer: Transfer) -> Reply:
+    async def _replace(self, link: HttpLink, endpoint: Endpoint, url: URL, transfer: BodyTransfer) -> Reply:
         draft = with_path(url, f"{parent(url).raw_path}.splitter-{os.urandom(8).hex()}.tmp")
         self.drafts.add(draft)
         reply = await self._put(link, endpoint, draft, transfer)

@@ -16,8 +16,8 @@ from splitter.common.text import printable
 from splitter.links.parse import keep_escapes
 from splitter.links.spec import LinkSpec
 from splitter.send.carrier import DeliveryError, DestinationTrouble
-from splitter.send.http.login import Login, Paused
-from splitter.send.http.message import FULL, Download, Reply, Request, Transfer, Way
+from splitter.send.http.login import LoginGuard, Paused
+from splitter.send.http.message import FULL, BodyTransfer, Download, Reply, Request, Way
 
 MOST_REDIRECTS = 5
 LONGEST_REASON = 200
@@ -25,14 +25,14 @@ LONGEST_REASON = 200
 
 class Requester:
     def __init__(self) -> None:
-        self._logins: dict[Hashable, Login] = defaultdict(Login)
+        self._logins: dict[Hashable, LoginGuard] = defaultdict(LoginGuard)
 
     async def ask(
         self,
         way: Way,
         method: str,
         url: URL,
-        content: Transfer | None = None,
+        content: BodyTransfer | None = None,
         headers: Mapping[str, str] | None = None,
         *,
         download: Download | None = None,
@@ -81,7 +81,7 @@ def build_request(
     spec: LinkSpec,
     method: str,
     url: URL,
-    content: Transfer | None = None,
+    content: BodyTransfer | None = None,
     extra: Mapping[str, str] | None = None,
 ) -> Request:
     ours = dict(extra or {})

@@ -20,7 +20,7 @@ from splitter.send.http.body import FileBody, open_source
 from splitter.send.http.connector import Unreachable
 from splitter.send.http.endpoint import check_only_file
 from splitter.send.http.link import HttpLink
-from splitter.send.http.message import Reply, Transfer
+from splitter.send.http.message import BodyTransfer, Reply
 from splitter.send.http.scheduling.job import Job
 from splitter.send.http.state.journal import Header
 from splitter.send.http.state.resumption import FRESH_STARTS, OPEN_UPLOADS, Resumption, UploadGone
@@ -29,7 +29,7 @@ from splitter.send.s3.existing import TAKEN, Occupant
 from splitter.send.s3.journal import S3Entry
 from splitter.send.s3.object import Checksums, S3Object
 from splitter.send.s3.parts import FileParts, StreamParts, etag_of_parts, multipart_etag, part_size_for
-from splitter.send.s3.upload import Upload, abandon
+from splitter.send.s3.upload import MultipartUpload, abandon
 from splitter.send.source import Source
 
 if TYPE_CHECKING:
@@ -116,7 +116,7 @@ class S3Carrier(RequestCarrier):
                     )
             if source.size <= SMALLEST_S3_PART:
                 return await self._put(target, item, source)
-            async with self._open_uploads, self._claim(target) as entry:
+            async with self._open_uploads, self._hold_entry(target) as entry:
                 return await self._deliver_file(target, item, source, entry)
 
     def _occupant(self, target: S3Object, item: Item) -> Occupant:
@@ -127,7 +127,7 @@ class S3Carrier(RequestCarrier):
         async with self._hashing:
             sums = await Checksums.of(body)
 
-        async def put(link: HttpLink, transfer: Transfer) -> str | None:
+        async def put(link: HttpLink, transfer: BodyTransfer) -> str | None:
             if not target.overwrites and await target.look(link):
                 return None
             # Keys that may not read could not tell the winner's object from another's when a copy is refused.
@@ -162,7 +162,7 @@ class S3Carrier(RequestCarrier):
             if held and self.part_size not in (None, held.part_size):
                 held = None
             parts = cut(held.part_size if held else part_size_for(size, self.part_size))
-            upload = Upload(self.dispatcher, target, entry, parts, self.parts_ahead)
+            upload = MultipartUpload(self.dispatcher, target, entry, parts, self.parts_ahead)
             try:
                 if held and entry.upload_id:
                     etag = await upload.resume(entry.upload_id, partial(held.is_surely_of, item, source))
@@ -197,10 +197,12 @@ class S3Carrier(RequestCarrier):
             raise NameTaken("the keys may not look, and a refusal at the end would lose standard input")
         target.overwrites = item.existing is Existing.REPLACE
         header = Header.of(target.bucket.identity, target.key, item, stream, parts.part_size)
-        async with self._open_uploads, self._claim(target) as entry:
+        async with self._open_uploads, self._hold_entry(target) as entry:
             try:
                 if (
-                    await Upload(self.dispatcher, target, entry, parts, self.parts_ahead).begin(header)
+                    await MultipartUpload(self.dispatcher, target, entry, parts, self.parts_ahead).begin(
+                        header
+                    )
                     is not None
                 ):
                     return Receipt(parts.size)
@@ -216,9 +218,9 @@ class S3Carrier(RequestCarrier):
                 return Receipt(parts.size)
             raise error
 
-    def _claim(self, target: S3Object) -> AbstractAsyncContextManager[S3Entry]:
+    def _hold_entry(self, target: S3Object) -> AbstractAsyncContextManager[S3Entry]:
         bucket = target.bucket
-        return self._resumption.claim(bucket.identity, target.key, partial(self._abandon, bucket))
+        return self._resumption.hold(bucket.identity, target.key, partial(self._abandon, bucket))
 
     async def _abandon(self, bucket: "Bucket", entry: S3Entry) -> None:
         assert entry.header is not None
@@ -226,7 +228,7 @@ class S3Carrier(RequestCarrier):
         if not await self.tidy_up(lambda way: abandon(way.fetch, target, entry)) and entry.upload_id:
             log.warning("an unfinished upload is left for a later run to abort", key=printable(target.key))
 
-    async def send_filler(self, link: HttpLink, transfer: Transfer) -> Reply:
+    async def send_filler(self, link: HttpLink, transfer: BodyTransfer) -> Reply:
         target = await self._object(f"splitter-probe-{os.urandom(8).hex()}", link.spec)
         return await target.call(link.fetch, "PUT", content=transfer)
 

@@ -1,9 +1,9 @@
 """The journal of one multipart upload: its ID, and then a line for each finished part."""
 
-from splitter.send.http.state.journal import Entry
+from splitter.send.http.state.journal import JournalEntry
 
 
-class S3Entry(Entry):
+class S3Entry(JournalEntry):
     folder = "uploads"
     destination_key = "bucket"
 

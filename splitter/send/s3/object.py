@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from splitter.send.carrier import DeliveryError
 from splitter.send.http.body import FileBody
 from splitter.send.http.link import HttpLink
-from splitter.send.http.message import Download, Reply, Request, Transfer, TryAgain
+from splitter.send.http.message import BodyTransfer, Download, Reply, Request, TryAgain
 from splitter.send.http.state.resumption import UploadGone
 from splitter.send.s3.errors import (
     ADVICE,
@@ -88,7 +88,7 @@ class S3Object:
         query: Mapping[str, str] | None = None,
         *,
         headers: Sequence[tuple[str, str]] = (),
-        content: Transfer | bytes | None = None,
+        content: BodyTransfer | bytes | None = None,
         sums: Checksums | None = None,
         key: str | None = None,
         download: Download | None = None,
@@ -103,7 +103,7 @@ class S3Object:
             sha256 = sums.sha256.hex()
             headers.append(("Content-MD5", base64.b64encode(sums.md5).decode()))
         else:
-            sha256 = "UNSIGNED-PAYLOAD" if isinstance(content, Transfer) else _sha256(content or b"")
+            sha256 = "UNSIGNED-PAYLOAD" if isinstance(content, BodyTransfer) else _sha256(content or b"")
         bucket = self.bucket
         for _ in range(CORRECTIONS):
             signed_with = bucket.region, bucket.clock_offset
@@ -155,7 +155,7 @@ class S3Object:
         reply = await self.call(link.fetch, "GET", headers=list(span.items()), download=download)
         return self._check(reply) if is_full(reply) else reply
 
-    async def put(self, link: HttpLink, transfer: Transfer, sums: Checksums) -> str | None:
+    async def put(self, link: HttpLink, transfer: BodyTransfer, sums: Checksums) -> str | None:
         """The object's ETag, or None if the key is taken."""
         reply = await self._write(link, "PUT", {}, self._describing, transfer, sums)
         return None if reply is None else reply.validator
@@ -166,7 +166,7 @@ class S3Object:
         method: str,
         query: Mapping[str, str],
         headers: Sequence[tuple[str, str]],
-        content: Transfer | bytes,
+        content: BodyTransfer | bytes,
         sums: Checksums | None = None,
     ) -> Reply | None:
         async def write(condition: dict[str, str]) -> Reply:
@@ -189,7 +189,7 @@ class S3Object:
         raise DeliveryError("the server's answer is not S3's: check AWS_ENDPOINT_URL")
 
     async def put_part(
-        self, link: HttpLink, upload_id: str, number: int, transfer: Transfer, sums: Checksums
+        self, link: HttpLink, upload_id: str, number: int, transfer: BodyTransfer, sums: Checksums
     ) -> str:
         query = {"partNumber": str(number), "uploadId": upload_id}
         reply = await self.call(link.fetch, "PUT", query, content=transfer, sums=sums)

@@ -33,7 +33,7 @@ async def abandon(fetch: Fetch, target: S3Object, entry: S3Entry) -> None:
     entry.clear()
 
 
-class Upload:
+class MultipartUpload:
     def __init__(
         self, dispatcher: Dispatcher, target: S3Object, entry: S3Entry, parts: Parts, parts_ahead: int
     ) -> None:

@@ -22,7 +22,7 @@ from splitter.send.carrier import DeliveryError, Existing, Item, NameTaken, Rece
 from splitter.send.http.base import RequestCarrier, last_request, under_free_name
 from splitter.send.http.body import WholeFile, open_whole
 from splitter.send.http.link import HttpLink
-from splitter.send.http.message import Reply, Transfer, Way
+from splitter.send.http.message import BodyTransfer, Reply, Way
 from splitter.send.http.requester import Requester, refusal
 from splitter.send.http.state.journal import Header
 from splitter.send.http.state.register import Record, place_of
@@ -73,7 +73,7 @@ class TusCarrier(RequestCarrier):
 
     async def _send(self, server: Server, item: Item, source: Source, name: str) -> Receipt:
         body, place = WholeFile(source), place_of(server.identity, name)
-        async with self._resumption.claim(server.identity, name, partial(self._abandon, server)) as entry:
+        async with self._resumption.hold(server.identity, name, partial(self._abandon, server)) as entry:
             earlier = await self.register.recall(place)
             if earlier and not await self.dispatcher.errand(partial(_holds, server, earlier)):
                 earlier = None
@@ -168,7 +168,7 @@ class TusCarrier(RequestCarrier):
                 "unfinished uploads are left for a later run to delete", name=printable(entry.header.key)
             )
 
-    async def send_filler(self, link: HttpLink, transfer: Transfer) -> Reply:
+    async def send_filler(self, link: HttpLink, transfer: BodyTransfer) -> Reply:
         server = self._server_of(link.spec)
         await server.learn(link)
         if not server.abilities.terminates:

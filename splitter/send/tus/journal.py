@@ -1,12 +1,12 @@
 """The journal of one file's way to a tus server: the uploads made for it, and its checksum."""
 
-from splitter.send.http.state.journal import Entry
+from splitter.send.http.state.journal import JournalEntry
 
 # Under this part number stand uploads that are only to be deleted.
 WASTE = 0
 
 
-class TusEntry(Entry):
+class TusEntry(JournalEntry):
     folder = "tus-uploads"
     destination_key = "server"
 

@@ -9,7 +9,7 @@ import anyio
 from splitter.send.carrier import DeliveryError
 from splitter.send.http.body import FileBody
 from splitter.send.http.link import HttpLink
-from splitter.send.http.message import Transfer
+from splitter.send.http.message import BodyTransfer
 from splitter.send.http.scheduling.dispatch import Dispatcher
 from splitter.send.http.scheduling.job import SHORTEST_PATIENCE, Held, Job
 from splitter.send.http.state.resumption import FRESH_STARTS, UploadGone
@@ -83,7 +83,7 @@ class Part:
             if setbacks > FRESH_STARTS:
                 raise DeliveryError("the server keeps losing the upload", retry=True)
 
-    async def _append(self, body: FileBody, start: int, link: HttpLink, transfer: Transfer) -> None:
+    async def _append(self, body: FileBody, start: int, link: HttpLink, transfer: BodyTransfer) -> None:
         await self._catch_up(link)
         if not start <= self.offset < start + body.size:
             return

@@ -17,7 +17,7 @@ from splitter.common.text import printable
 from splitter.links.spec import LinkSpec
 from splitter.send.carrier import DeliveryError
 from splitter.send.http.endpoint import with_path
-from splitter.send.http.message import Download, Reply, Transfer, TryAgain, Way
+from splitter.send.http.message import BodyTransfer, Download, Reply, TryAgain, Way
 from splitter.send.http.requester import Requester, location, refusal, same_origin
 from splitter.send.http.state.register import place
 from splitter.send.http.state.resumption import UploadGone
@@ -113,14 +113,14 @@ class Server:
         return reply.number("Upload-Offset") or 0
 
     async def patch(
-        self, way: Way, upload: str, offset: int, transfer: Transfer, digest: bytes = b""
+        self, way: Way, upload: str, offset: int, transfer: BodyTransfer, digest: bytes = b""
     ) -> Reply:
         headers = {"Upload-Offset": str(offset), "Content-Type": "application/offset+octet-stream"}
         if digest:
             headers["Upload-Checksum"] = f"{self.abilities.checksum} {base64.b64encode(digest).decode()}"
         return await self._ask(way, "PATCH", self._address(upload), headers, content=transfer)
 
-    async def append(self, way: Way, upload: str, offset: int, transfer: Transfer, digest: bytes) -> int:
+    async def append(self, way: Way, upload: str, offset: int, transfer: BodyTransfer, digest: bytes) -> int:
         """The new offset, which is the old one if the request has to be smaller."""
         reply = await self.patch(way, upload, offset, transfer, digest)
         size = transfer.body.size - transfer.start

@@ -3,7 +3,7 @@ import random
 
 import pytest
 
-from splitter.cli.verdict import CONNECT_SECONDS, HOLD_SECONDS, Verdict
+from splitter.cli.verdict import CONNECT_SECONDS, HOLD_SECONDS, ProbeVerdict
 from splitter.engine.channel import State
 from splitter.telemetry.status import engine_status
 from tests.command import only_line, receiving, splitter
@@ -42,7 +42,7 @@ def test_no_link_is_a_failure_not_a_verdict():
 
 
 def settles_at(make):
-    verdict = Verdict()
+    verdict = ProbeVerdict()
     for step in range(100):
         verdict.on_round(make(step / 4))
         if verdict.settled:
@@ -65,7 +65,7 @@ def test_a_link_that_is_still_connecting_gets_its_time():
 
 
 def test_a_link_that_never_holds_still_gives_its_mean_in_a_few_seconds():
-    rates, verdict = random.Random(0), Verdict()
+    rates, verdict = random.Random(0), ProbeVerdict()
     for step in range(80):
         rate = rates.uniform(0.5e6, 1.5e6)
         last = record(

@@ -11,7 +11,7 @@ import pytest
 from anyio.from_thread import start_blocking_portal
 from yarl import URL
 
-from splitter.cli.throttle import Throttle
+from splitter.cli.slow_relay import SlowRelay
 from tests.command import fetch, logged, on_a_terminal, only_line, receiving, splitter, started, until
 from tests.programs import SPLITTER, free_port
 
@@ -59,7 +59,7 @@ def test_a_file_arrives_past_a_dead_link_and_json_tells_how(receiver, file):
 
 def test_a_link_that_dies_midway_costs_no_data(receiver, file):
     with start_blocking_portal() as portal:
-        relay, port = portal.start_task(Throttle(200_000, URL(receiver.url).port).serve)
+        relay, port = portal.start_task(SlowRelay(200_000, URL(receiver.url).port).serve)
         links = ["--to", f"tcp://127.0.0.1:{port}", "--to", receiver.url, "--limit=-", "--limit=4Mbit"]
         with started("send", file, *links, "--metrics=127.0.0.1:0", "--json") as send:
             url = logged(send, "serving metrics")["url"]

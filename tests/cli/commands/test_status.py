@@ -52,18 +52,18 @@ def test_an_older_daemon_that_lacks_the_links_conditions_is_shown(capsys):
 
 
 @pytest.mark.parametrize(
-    ("only", "claim", "capacity"),
+    ("only", "demand", "capacity"),
     [
         (link(rate=3), "capacity not measured yet", "unknown"),
         (link(rate=1e6), "capacity at least 8.00 Mbit/s", ">= 8.00 Mbit/s"),
         (link(rate=1e3, upper=1e3), "capacity found 8.00 kbit/s", "8.00 kbit/s"),
     ],
 )
-def test_a_capacity_is_claimed_only_as_far_as_it_was_measured(capsys, only, claim, capacity):
+def test_a_capacity_is_stated_only_as_far_as_it_was_measured(capsys, only, demand, capacity):
     telemetry = Telemetry("send")
     telemetry.add_status("progress", lambda: {"done_bytes": 3000, "seconds_left": 600.0, "file": None})
     telemetry.on_round(record(only, fixed_demand=False, converged=False, demand=only.lower))
     show(json.dumps(telemetry.status()))
     _, engine, _, row, progress = capsys.readouterr().out.splitlines()
-    assert (f": {claim}, " in engine, re.split(" {2,}", row)[4]) == (True, capacity)
+    assert (f": {demand}, " in engine, re.split(" {2,}", row)[4]) == (True, capacity)
     assert progress == "progress: done 3.00 kB, time left 10 min, file -"

@@ -217,7 +217,7 @@ async def test_a_full_archive_keeps_the_file_and_does_not_send_it_again(folder, 
 
 
 async def test_delivered_files_that_cannot_be_archived_stop_no_other(folder, far, tmp_path, monkeypatch):
-    monkeypatch.setattr(backlog, "WINDOW", 10)
+    monkeypatch.setattr(backlog, "MOST_TRACKED", 10)
     monkeypatch.setattr(backlog, "BATCH", 5)
     (tmp_path / "archive").touch()
     for index in range(50):
@@ -298,8 +298,8 @@ async def test_symbolic_links_and_pipes_are_set_aside_unread(folder, far, tmp_pa
     assert names(folder / ".set-aside/reasons") == {"file", "folder", "pipe"}
 
 
-async def test_a_backlog_beyond_the_window_is_sent_once_in_bounded_memory(folder, far, monkeypatch):
-    monkeypatch.setattr(backlog, "WINDOW", 10)
+async def test_a_backlog_beyond_what_is_tracked_is_sent_once_in_bounded_memory(folder, far, monkeypatch):
+    monkeypatch.setattr(backlog, "MOST_TRACKED", 10)
     monkeypatch.setattr(backlog, "BATCH", 5)
     held = []
     for index in range(100):

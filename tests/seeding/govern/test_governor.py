@@ -8,7 +8,7 @@ from yarl import URL
 
 from splitter.common.errors import SplitterError, UsageError
 from splitter.seeding.govern.channel import FLOOR
-from splitter.seeding.govern.client import Client, ClientAway, Limit, Torrent
+from splitter.seeding.govern.client import Client, ClientAway, Torrent, UploadLimit
 from splitter.seeding.govern.governor import LINGER_SECONDS, ROUND_SECONDS, Governor
 from splitter.seeding.govern.limits import READINGS_UNTIL_REMOVED, Limits
 from splitter.seeding.govern.saved import SavedLimits
@@ -20,7 +20,7 @@ pytestmark = pytest.mark.anyio
 BUDGET = 3e6
 FAST = 20e6
 ADDRESS = URL("http://127.0.0.1:9091")
-OWN = Limit(512_000, True)
+OWN = UploadLimit(512_000, True)
 
 
 class ModelClient(Client):
@@ -30,7 +30,9 @@ class ModelClient(Client):
     def __init__(self, appetites):
         super().__init__(None, ADDRESS, None)
         self.appetites = appetites
-        self.all = {name: Torrent(name, name, frozenset([name]), True, 0, Limit()) for name in appetites}
+        self.all = {
+            name: Torrent(name, name, frozenset([name]), True, 0, UploadLimit()) for name in appetites
+        }
         self.on_set = lambda: None
 
     async def torrents(self, hashes=None):
@@ -123,10 +125,10 @@ async def test_the_users_limit_is_a_ceiling_and_an_edit_survives(tmp_path):
     client.change("a", limit=OWN)
     rig = Rig(tmp_path, client)
     assert await rig.play(3) == pytest.approx([512_000, 1_244_000, 1_244_000], rel=0.01)
-    client.change("b", limit=Limit(102_400, True))
+    client.change("b", limit=UploadLimit(102_400, True))
     assert await rig.play(3) == pytest.approx([512_000, 102_400, 2_385_600], rel=0.01)
     await rig.limits.restore()
-    assert client.limits() == {"a": OWN, "b": Limit(102_400, True), "c": Limit()}
+    assert client.limits() == {"a": OWN, "b": UploadLimit(102_400, True), "c": UploadLimit()}
     assert not rig.saved.path.exists()
 
 
@@ -137,16 +139,16 @@ async def test_an_idle_torrent_is_handed_back_even_if_a_killed_client_forgets_th
     ours = client.all["b"].limit
     client.change("b", active=False)
     await rig.play(int(LINGER_SECONDS / ROUND_SECONDS) + 2)
-    assert client.all["b"].limit == Limit() != ours
+    assert client.all["b"].limit == UploadLimit() != ours
     client.change("b", limit=ours)
     client.sessions += 1
     await rig.play(1)
-    assert client.all["b"].limit == Limit()
+    assert client.all["b"].limit == UploadLimit()
 
 
 async def test_limits_are_on_disk_before_the_first_is_changed_and_a_crash_loses_none(tmp_path):
     client = ModelClient({"a": FAST, "b": FAST})
-    client.change("b", limit=Limit(7168, False))
+    client.change("b", limit=UploadLimit(7168, False))
     own, on_disk = client.limits(), []
     rig = Rig(tmp_path, client)
     client.on_set = lambda: on_disk.append(rig.saved.load())
@@ -168,7 +170,7 @@ async def test_a_change_that_may_or_may_not_have_arrived_is_not_taken_for_the_us
     rig = Rig(tmp_path, client)
 
     def arrive_and_fail():
-        client.change("a", limit=Limit(3_000_320, True))
+        client.change("a", limit=UploadLimit(3_000_320, True))
         raise ClientAway("lost")
 
     client.on_set = arrive_and_fail
@@ -176,7 +178,7 @@ async def test_a_change_that_may_or_may_not_have_arrived_is_not_taken_for_the_us
         await rig.play(1)
     client.on_set = lambda: None
     await rig.limits.restore()
-    assert client.limits() == {"a": Limit()}
+    assert client.limits() == {"a": UploadLimit()}
 
 
 async def test_a_removed_torrent_is_forgotten_in_the_end(tmp_path):

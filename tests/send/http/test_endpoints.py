@@ -15,7 +15,7 @@ from yarl import URL
 from splitter.common.errors import SplitterError
 from splitter.send.carrier import DeliveryError, DestinationTrouble, Item, Receipt
 from splitter.send.http import client as http_client
-from splitter.send.http.login import Login, Paused
+from splitter.send.http.login import LoginGuard, Paused
 from splitter.send.http.message import Reply, Request
 from splitter.send.http.scheduling import dispatch
 from tests.send.http.test_carrier import Sink, logged
@@ -85,7 +85,7 @@ async def test_a_service_with_a_wrong_password_stays_below_ten_tries_in_any_half
             tries.append(clock.now)
             return Reply(201 if right else 401, "", {}, "")
 
-    login, way = Login(lambda: clock.now), Way()
+    login, way = LoginGuard(lambda: clock.now), Way()
     for clock.now in range(0, 7200, 10):
         for method in ("HEAD", "MKCOL", "PUT"):
             with suppress(Paused):

@@ -10,7 +10,7 @@ from anyio.abc import TaskGroup
 
 from splitter.common.log import log
 from splitter.send.http.link import HttpLink
-from splitter.send.http.message import Body, LinkLost, Transfer, TryAgain
+from splitter.send.http.message import Body, BodyTransfer, LinkLost, TryAgain
 
 T = TypeVar("T")
 
@@ -25,7 +25,7 @@ class Attempt:
     def __init__(self, job: "Job[Any]", link: HttpLink) -> None:
         self.job = job
         self.link = link
-        self.transfer = Transfer(job.body)
+        self.transfer = BodyTransfer(job.body)
         self.scope = anyio.CancelScope()
 
     def idle(self, now: float) -> float:
@@ -45,7 +45,7 @@ class Attempt:
 class Job(Generic[T]):
     def __init__(
         self,
-        send: Callable[[HttpLink, Transfer], Awaitable[T]],
+        send: Callable[[HttpLink, BodyTransfer], Awaitable[T]],
         body: Body,
         *,
         raceable: bool = False,

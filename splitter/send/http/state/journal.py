@@ -55,7 +55,7 @@ class Header:
         return untouched and self.source == source.version.hex()
 
 
-class Entry(ABC):
+class JournalEntry(ABC):
     """One upload's record. If it cannot be stored, it is kept in memory and the upload goes on."""
 
     folder: ClassVar[str]
@@ -148,7 +148,7 @@ class Entry(ABC):
             _warn(self._path.parent, describe(error))
 
 
-E = TypeVar("E", bound=Entry)
+E = TypeVar("E", bound=JournalEntry)
 
 
 class Journal(Generic[E]):
@@ -156,7 +156,7 @@ class Journal(Generic[E]):
         self._folder = state / kind.folder
         self._kind = kind
 
-    def claim(self, destination: str, key: str) -> E:
+    def hold(self, destination: str, key: str) -> E:
         name = hashlib.sha256(json.dumps([destination, key]).encode()).hexdigest()[:32]
         path = self._folder / f"{name}.jsonl"
         try:
@@ -168,7 +168,7 @@ class Journal(Generic[E]):
             _warn(self._folder, describe(error))
             return self._kind(path, None)
 
-    def unclaimed(self) -> Iterator[E]:
+    def unheld(self) -> Iterator[E]:
         """Entries that no process is working on. Close each."""
         with suppress(OSError):
             for path in sorted(self._folder.glob("*.jsonl")):

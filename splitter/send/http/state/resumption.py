@@ -29,28 +29,28 @@ class Resumption(Generic[E]):
     def __init__(self, context: LinkContext, kind: type[E]) -> None:
         self._context = context
         self._journal = Journal(state_directory(), kind)
-        self._claims = 0
+        self._holding = 0
         self._sweeping = anyio.Lock(fast_acquire=True)
         self._swept_at = -math.inf
 
     @asynccontextmanager
-    async def claim(
+    async def hold(
         self, destination: str, key: str, abandon: Callable[[E], Awaitable[None]]
     ) -> AsyncIterator[E]:
         """On the way out, whatever upload the entry still names is abandoned, unless it will be resumed."""
-        with closing(await anyio.to_thread.run_sync(self._journal.claim, destination, key)) as entry:
+        with closing(await anyio.to_thread.run_sync(self._journal.hold, destination, key)) as entry:
             keep = False
-            self._claims += 1
+            self._holding += 1
             try:
                 yield entry
             except BaseException as error:
                 # A service tries again by itself after a restart, or once its keys are put right. At a full
                 # destination only the last upload is kept, since the room of the others may let it finish.
-                waits_for_room = isinstance(error, DestinationTrouble) and self._claims == 1
+                waits_for_room = isinstance(error, DestinationTrouble) and self._holding == 1
                 keep = self._context.will_resume and (waits_for_room or not isinstance(error, DeliveryError))
                 raise
             finally:
-                self._claims -= 1
+                self._holding -= 1
                 if entry.header is not None and not keep:
                     await abandon(entry)
 
@@ -60,7 +60,7 @@ class Resumption(Generic[E]):
             if time.monotonic() - self._swept_at < SWEEP_SECONDS:
                 return
             self._swept_at = time.monotonic()
-            entries = self._journal.unclaimed()
+            entries = self._journal.unheld()
             while entry := await anyio.to_thread.run_sync(next, entries, None):
                 with closing(entry):
                     header = entry.header

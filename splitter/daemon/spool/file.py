@@ -19,7 +19,7 @@ LONGEST_FIRST_GAP = 10.0
 LONGEST_QUIET_SECONDS = 3600.0
 
 
-class State(Enum):
+class FileState(Enum):
     SETTLING = auto()
     """It waits until it is finished, or for its next try."""
     SENDING = auto()
@@ -32,7 +32,7 @@ class State(Enum):
 @dataclass(slots=True)
 class SpoolFile:
     name: str
-    state: State = State.SETTLING
+    state: FileState = FileState.SETTLING
     stamp: Stamp | None = None
     stamped_at: float = 0.0
     """When the file came to be as its stamp says, on the monotonic clock."""
@@ -53,7 +53,7 @@ class SpoolFile:
         if self.stamp is None or not stamp.looks_like(self.stamp):
             # The content is new, so nothing that happened to the old one counts.
             self.quiet = self.quiet if self.stamp and self.stamp.inode == stamp.inode else 0.0
-            self.state, self.attempts, self.strikes = State.SETTLING, 0, 0
+            self.state, self.attempts, self.strikes = FileState.SETTLING, 0, 0
         if stamp != self.stamp:
             self.stamp, self.stamped_at = stamp, time.monotonic() - age
 
@@ -62,11 +62,11 @@ class SpoolFile:
 
     def changed_too_soon(self) -> None:
         """It was taken for finished and was not. Each such try costs bytes, so they get rarer."""
-        self.state = State.SETTLING
+        self.state = FileState.SETTLING
         self.quiet = min(
             2 * max(self.quiet, min(time.monotonic() - self.stamped_at, LONGEST_FIRST_GAP)),
             LONGEST_QUIET_SECONDS,
         )
 
     def refuse(self, reason: str) -> None:
-        self.state, self.reason = State.REFUSED, reason
+        self.state, self.reason = FileState.REFUSED, reason

@@ -14,7 +14,7 @@ PACKET_SECONDS = 0.003
 CATCH_UP_SECONDS = 0.02
 
 
-class Throttle:
+class SlowRelay:
     def __init__(self, rate: float, target_port: int) -> None:
         self._rate = rate
         self._target_port = target_port
