@@ -1,4 +1,4 @@
-"""What the shell offers for values that click cannot tell from plain text."""
+"""Shell completion of device names, which click cannot tell from plain text."""
 
 import socket
 
@@ -6,28 +6,17 @@ import click
 from click.shell_completion import CompletionItem
 
 
-class _FileName(click.types.StringParamType):
-    def shell_complete(
-        self, ctx: click.Context, param: click.Parameter, incomplete: str
-    ) -> list[CompletionItem]:
-        return [CompletionItem(incomplete, type="file")]
-
-
-class _Device(click.types.StringParamType):
+class _DeviceName(click.types.StringParamType):
     def shell_complete(
         self, ctx: click.Context, param: click.Parameter, incomplete: str
     ) -> list[CompletionItem]:
         return [CompletionItem(name) for _, name in socket.if_nameindex() if name.startswith(incomplete)]
 
 
-_BY_METAVAR = {"PATH": _FileName(), "FILE": _FileName(), "DIR": _FileName(), "DEVICE": _Device()}
-
-
 def teach_completion(command: click.Command) -> None:
-    """A value that the help calls a PATH, FILE, DIR or DEVICE is completed as one."""
+    """A value that the help calls a DEVICE is completed as one."""
     for param in command.params:
-        word = (param.metavar or "").strip("[].").partition("|")[0]
-        if param.type is click.STRING and word in _BY_METAVAR:
-            param.type = _BY_METAVAR[word]
+        if param.type is click.STRING and (param.metavar or "").startswith("DEVICE"):
+            param.type = _DeviceName()
     for subcommand in command.commands.values() if isinstance(command, click.Group) else ():
         teach_completion(subcommand)

@@ -1,6 +1,7 @@
 """The limits on a file's name, and the name that a file gets when its own is taken."""
 
 import os
+from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 
 LONGEST_PART = 255
@@ -27,3 +28,8 @@ def dated_name(name: str, time_ns: int, copy: int = 1) -> str:
     while len(os.fsencode(stem + ending)) > LONGEST_PART:
         stem = stem[:-1]
     return folder + slash + stem + ending
+
+
+def dated_names(name: str, time_ns: int) -> Iterator[str]:
+    """The names to try, in order, for a file that is to be kept beside another."""
+    return (dated_name(name, time_ns, copy) for copy in range(1, MOST_COPIES + 1))

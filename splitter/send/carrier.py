@@ -1,5 +1,6 @@
 """What every kind of destination offers: links to it, and the delivery of one item over them."""
 
+import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -42,7 +43,7 @@ class Item:
     folder_modes: tuple[int, ...] = ()
     """The permissions of the innermost folders in its name, for those that have to be made."""
     for_removal: bool = False
-    """The file is then deleted here, so only its content may show that it is already there."""
+    """The file is then deleted here, so a receipt must prove that the far end has its own identical copy."""
     fingerprint: Fingerprint = field(default_factory=Fingerprint, compare=False)
     """Its Source keeps this up to date, so that the caller can tell afterwards what was sent."""
 
@@ -84,6 +85,21 @@ class DestinationTrouble(DeliveryError):
 
     def __init__(self, message: str) -> None:
         super().__init__(message, retry=True)
+
+
+class SizeCeiling:
+    """Bars files as large as one that met DestinationTrouble. A full disk may still take smaller ones."""
+
+    def __init__(self) -> None:
+        self._size = math.inf
+        self.cause = ""
+
+    def lower(self, size: int, cause: str = "") -> None:
+        if size < self._size:
+            self._size, self.cause = size, cause
+
+    def bars(self, size: int) -> bool:
+        return size >= self._size
 
 
 Listing = Sequence[tuple[str, os.stat_result]]

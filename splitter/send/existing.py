@@ -11,7 +11,7 @@ import anyio
 from anyio import to_thread
 
 from splitter.common.errors import describe
-from splitter.common.names import MOST_COPIES, dated_name
+from splitter.common.names import MOST_COPIES, dated_names
 from splitter.send.carrier import (
     Carrier,
     DeliveryError,
@@ -35,8 +35,7 @@ async def deliver_under_free_name(carrier: Carrier, item: Item) -> Receipt:
         if item.existing is not Existing.KEEP_BOTH or item.path is None or item.fingerprint.stamp is None:
             raise
         modified = item.fingerprint.stamp.modified
-    for copy in range(1, MOST_COPIES + 1):
-        name = dated_name(item.name, modified, copy)
+    for name in dated_names(item.name, modified):
         try:
             return replace(await carrier.deliver(replace(item, name=name)), stored_as=name)
         except Unreadable:

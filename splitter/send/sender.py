@@ -81,17 +81,18 @@ class Sender:
     async def deliver(self, item: Item, *, for_removal: bool = False) -> Receipt:
         """As `Carrier.deliver`; it starts again if the kind of destination is changed under it.
 
-        With `for_removal`, a receipt proves that the far end has the same content in a file of its own.
+        `for_removal` sets the item's field of that name.
         """
         if for_removal:
-            existing = Existing.FAIL if item.existing is Existing.SKIP else item.existing
-            item = replace(item, existing=existing, for_removal=True)
+            item = replace(item, for_removal=True)
+        if item.for_removal and item.existing is Existing.SKIP:
+            item = replace(item, existing=Existing.FAIL)
         while True:
             with anyio.CancelScope() as scope:
                 self._deliveries.add(scope)
                 try:
                     receipt = await deliver_under_free_name(self.carrier, item)
-                    if for_removal and receipt.already_there:
+                    if item.for_removal and receipt.already_there:
                         await self._mirror_check.run(self.carrier, item)
                     return receipt
                 finally:

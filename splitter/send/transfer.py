@@ -1,7 +1,6 @@
 """One run of `splitter send`: everything that a walk finds is skipped or delivered, and counted."""
 
 import itertools
-import math
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -15,7 +14,15 @@ from splitter.common.batches import Batches
 from splitter.common.errors import SplitterError, UsageError, describe
 from splitter.common.log import log
 from splitter.common.text import printable
-from splitter.send.carrier import DeliveryError, DestinationTrouble, Existing, Item, NameTaken, Receipt
+from splitter.send.carrier import (
+    DeliveryError,
+    DestinationTrouble,
+    Existing,
+    Item,
+    NameTaken,
+    Receipt,
+    SizeCeiling,
+)
 from splitter.send.removal import Removal, has_writer, is_on_network, remove_delivered, remove_link
 from splitter.send.sender import Sender
 from splitter.send.walk import Found, Symlinks, Walk
@@ -74,7 +81,7 @@ class Transfer:
         self._under_way: dict[str, Item] = {}
         self._removing = Batches()
         self._on_network: dict[int, bool] = {}
-        self._too_large: tuple[float, str] = math.inf, ""
+        self._ceiling = SizeCeiling()
         self._sending = False
 
     @property
@@ -158,8 +165,8 @@ class Transfer:
         self._on_failure(found.name, reason)
 
     async def _deliver(self, sender: Sender, found: Found) -> None:
-        if found.size >= self._too_large[0]:
-            self._fail(found, f"not tried, because of an earlier file: {self._too_large[1]}")
+        if self._ceiling.bars(found.size):
+            self._fail(found, f"not tried, because of an earlier file: {self._ceiling.cause}")
             return
         item = self._under_way[found.name] = found.item(self._choices.existing)
         removing = self._choices.remove_sources and not (item.folder or found.parent.borrowed)
@@ -176,7 +183,7 @@ class Transfer:
                 self._fail(found, f"{error}{_WAYS_OUT if item.existing is Existing.FAIL else ''}")
         except DeliveryError as error:
             if isinstance(error, DestinationTrouble) and found.is_file:
-                self._too_large = min(self._too_large, (found.size, str(error)))
+                self._ceiling.lower(found.size, str(error))
             self._fail(found, str(error))
         finally:
             self._under_way.pop(found.name, None)

@@ -37,8 +37,8 @@ class SshTarget:
     @property
     def shell_line(self) -> str:
         """What ssh hands to the remote shell. Only a leading ~/ is left for that shell to expand."""
-        home, program = re.fullmatch(r"(~/|)(.*)", self.remote_command, re.DOTALL).groups()  # type: ignore[union-attr]
-        return f"{home}{shlex.quote(program)} {REMOTE_ARGUMENTS}"
+        home = "~/" if self.remote_command.startswith("~/") else ""
+        return f"{home}{shlex.quote(self.remote_command.removeprefix(home))} {REMOTE_ARGUMENTS}"
 
 
 def is_ssh(text: str) -> bool:

@@ -6,11 +6,10 @@ The upload is shaped in the middle box, so the sender sees no back-pressure from
 a modem. Each direction is forwarded either by the kernel or by the emulator.
 """
 
-import contextlib
-import threading
 import time
 from dataclasses import replace
 
+from tests.background import in_background
 from tests.lab import nat
 from tests.lab.history import History
 from tests.lab.host import program
@@ -153,24 +152,16 @@ class Link:
     def restore(self):
         self._set_dead(False)
 
-    @contextlib.contextmanager
     def flapping(self, seconds):
         """Work for `seconds`, black-hole for `seconds`, and so on."""
-        stop = threading.Event()
 
-        def flap():
+        def flap(stop):
             while not stop.wait(seconds):
                 self.black_hole()
                 stop.wait(seconds)
                 self.restore()
 
-        thread = threading.Thread(target=flap)
-        thread.start()
-        try:
-            yield
-        finally:
-            stop.set()
-            thread.join()
+        return in_background(flap)
 
     def unplug(self):
         """Take the sender's device down, with its addresses and routes."""

@@ -3,8 +3,8 @@
 import contextlib
 import socket
 import struct
-import threading
 
+from tests.background import in_background
 from tests.lab import FAR
 
 HEADER_BYTES = 12
@@ -21,9 +21,7 @@ def answer(query):
 
 @contextlib.contextmanager
 def serving_names(lab):
-    stop = threading.Event()
-
-    def serve():
+    def serve(stop):
         while not stop.is_set():
             with contextlib.suppress(TimeoutError):
                 query, client = server.recvfrom(512)
@@ -33,10 +31,5 @@ def serving_names(lab):
         server.bind((FAR, 53))
         server.settimeout(0.05)
         lab.set_nameserver(FAR)
-        thread = threading.Thread(target=serve)
-        thread.start()
-        try:
+        with in_background(serve):
             yield
-        finally:
-            stop.set()
-            thread.join()

@@ -1,7 +1,11 @@
+import re
+from importlib.resources import files
+
 import anyio
 import pytest
 from playwright.async_api import async_playwright, expect
 
+from splitter.cli.output.display import TELLING_RATE
 from splitter.engine.channel import State
 from splitter.telemetry.hub import Telemetry
 from tests.programs import need
@@ -90,3 +94,8 @@ async def test_the_first_screen_says_how_far_how_long_and_how_it_is_split(page):
         progress |= {"total_bytes": None, "seconds_left": None, "file": None}
         await expect(page.locator("#progress")).to_have_text("290 MB")
         await expect(page.locator("progress")).to_be_hidden()
+
+
+def test_the_page_and_the_terminal_agree_on_when_a_capacity_is_known():
+    html = files("splitter.telemetry").joinpath("page.html").read_text()
+    assert re.findall(r"const TELLING_RATE = (\d+);", html) == [str(TELLING_RATE)]

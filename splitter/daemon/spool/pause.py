@@ -1,7 +1,7 @@
 """Trouble at the destination pauses the destination, so that it is not paid for again with every file.
 
-A disk that has no room for one file may have room for a smaller one, so only files at least as large as one
-that failed wait. They are tried one at a time, less and less often, until one gets through.
+Only files at least as large as one that failed wait. They are tried one at a time, less and less often, until
+one gets through.
 """
 
 import math
@@ -13,6 +13,7 @@ import anyio
 
 from splitter.daemon.spool.backlog import Signal, SpoolBacklog
 from splitter.daemon.spool.file import SpoolFile
+from splitter.send.carrier import SizeCeiling
 
 # A try that has not failed by now is probably going well, and another may start.
 TRIAL_SECONDS = 10.0
@@ -22,7 +23,7 @@ LOOK_SECONDS = 0.02
 class Pause:
     def __init__(self, backlog: SpoolBacklog, retry_delay: Callable[[int], float]) -> None:
         self._backlog, self._retry_delay = backlog, retry_delay
-        self._from_size = math.inf
+        self._ceiling = SizeCeiling()
         self._until = 0.0
         self._failures = 0
         self._on_trial = False
@@ -31,7 +32,7 @@ class Pause:
 
     def admits(self, file: SpoolFile, size: int) -> bool:
         """If not, the file is given back to the backlog when its turn comes."""
-        if size < self._from_size:
+        if not self._ceiling.bars(size):
             return True
         if (now := time.monotonic()) >= self._until:
             self._until, self._on_trial = now + TRIAL_SECONDS, True
@@ -45,15 +46,15 @@ class Pause:
         if self._on_trial or not self._failures:
             self._failures, self._on_trial = self._failures + 1, False
             self._until = time.monotonic() + self._retry_delay(self._failures)
-        self._from_size = min(self._from_size, size)
+        self._ceiling.lower(size)
         self._news.set()
 
     def succeeded(self, size: int) -> None:
-        if size >= self._from_size and self._on_trial:
+        if self._ceiling.bars(size) and self._on_trial:
             self.lift()
 
     def lift(self) -> None:
-        self._from_size, self._failures, self._on_trial = math.inf, 0, False
+        self._ceiling, self._failures, self._on_trial = SizeCeiling(), 0, False
         while self._waiting:
             self._backlog.schedule(self._waiting.popleft(), 0)
 

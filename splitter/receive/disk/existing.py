@@ -3,7 +3,6 @@
 import hashlib
 import os
 import re
-import time
 
 from splitter.common.fingerprint import Stamp
 from splitter.common.names import dated_name
@@ -119,10 +118,6 @@ def dated_copies(folder: Folder, parts: list[bytes]) -> list[bytes]:
     pattern = re.compile(re.escape(before) + rb"\d{8}T\d{6}Z(-\d+)?" + re.escape(after))
     with folder.descend([*parts[:-1], b"."]) as parent:
         return sorted(filter(pattern.fullmatch, map(os.fsencode, os.listdir(parent))), reverse=True)
-
-
-def name_for_now(name: bytes, copy: int) -> bytes:
-    return os.fsencode(dated_name(os.fsdecode(name), time.time_ns(), copy))
 
 
 def _make_durable(folder: Folder, parts: list[bytes], fd: int) -> None:

@@ -3,10 +3,11 @@
 import contextlib
 import fcntl
 import os
+import time
 
-from splitter.common.names import MOST_COPIES
+from splitter.common.names import dated_names
 from splitter.common.ranges import Ranges
-from splitter.receive.disk.existing import REPLACING, dated_copies, difference, holds_content, name_for_now
+from splitter.receive.disk.existing import REPLACING, dated_copies, difference, holds_content
 from splitter.receive.disk.folder import Folder, set_mode, set_time
 from splitter.receive.disk.held import read_held, write_held
 from splitter.receive.disk.names import split_name
@@ -136,8 +137,8 @@ class Partial(Store):
         for name in dated_copies(self._folder, self._parts):
             if holds_content(self._folder, [*self._parts[:-1], name], size, sha256):
                 return Outcome(Status.ALREADY_THERE, name)
-        for copy in range(1, MOST_COPIES + 1):
-            if self._publish(name := name_for_now(self._parts[-1], copy)):
+        for name in map(os.fsencode, dated_names(os.fsdecode(self._parts[-1]), time.time_ns())):
+            if self._publish(name):
                 return Outcome(Status.STORED, name)
         raise Taken
 

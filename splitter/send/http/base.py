@@ -11,7 +11,7 @@ from anyio.abc import TaskStatus
 from yarl import URL
 
 from splitter.common.errors import SplitterError
-from splitter.common.names import MOST_COPIES, dated_name
+from splitter.common.names import MOST_COPIES, dated_names
 from splitter.common.state import state_directory
 from splitter.engine.channel import State
 from splitter.links.link import LinkContext
@@ -59,9 +59,7 @@ async def under_free_name(item: Item, send: Callable[[str], Awaitable[Receipt]])
         return await send(item.name)
     with suppress(NameTaken):
         return await send(item.name)
-    now = time.time_ns()
-    for copy in range(1, MOST_COPIES + 1):
-        name = dated_name(item.name, now, copy)
+    for name in dated_names(item.name, time.time_ns()):
         with suppress(NameTaken):
             return replace(await send(name), stored_as=name)
     raise NameTaken(f"that name is taken, and so are {MOST_COPIES} dated ones")

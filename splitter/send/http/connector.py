@@ -18,7 +18,7 @@ from yarl import URL
 
 from splitter.common.errors import describe
 from splitter.net.dial import Dialer
-from splitter.net.tcp_info import Bill, read_send_queue, read_tcp_info
+from splitter.net.tcp_info import Bill, TcpInfo, read_send_queue, read_tcp_info
 from splitter.net.tls import describe_tls
 
 CONNECT_SECONDS = 5.0
@@ -48,7 +48,7 @@ class _Watched:
 
 
 class _Handler(ResponseHandler):
-    bill: Callable[[], None] | None = None
+    bill: Callable[[], object] | None = None
 
     def data_received(self, data: bytes) -> None:
         # A connection that ends with its reply is gone before the next survey, and its bill with it.
@@ -98,8 +98,7 @@ class LinkConnector(aiohttp.BaseConnector):
             self._spare = None
         due = self._dialing > 0
         for each in list(self._watched):
-            if info := read_tcp_info(each.socket):
-                self._on_bill(each.bill.update(info))
+            if info := self._bill(each):
                 if each.exchanged != info.bytes_acked + info.bytes_received:
                     self._silent_since = self.heard_at = now
                 each.exchanged = info.bytes_acked + info.bytes_received
@@ -167,9 +166,10 @@ class LinkConnector(aiohttp.BaseConnector):
         protocol.bill = lambda: self._bill(watched)
         return protocol
 
-    def _bill(self, watched: _Watched) -> None:
+    def _bill(self, watched: _Watched) -> TcpInfo | None:
         if info := read_tcp_info(watched.socket):
             self._on_bill(watched.bill.update(info))
+        return info
 
 
 def discard_on_close(transport: asyncio.BaseTransport) -> None:
