@@ -35,7 +35,7 @@ class FarEnd:
     def started(
         self, *, files: bool = False, dry_run: bool = False, forward: Target | None = None
     ) -> Iterator["FarEnd"]:
-        """Outside the event loop and any live display, because ssh may ask for a password."""
+        """Starts an ssh:// receiver. Enter this before the event loop, since ssh may ask for a password."""
         if self.ssh is None:
             yield self
             return

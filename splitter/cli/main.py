@@ -60,7 +60,7 @@ class LazyGroup(click.Group):
         return command
 
     def shell_complete(self, ctx: click.Context, incomplete: str) -> "list[CompletionItem]":
-        """click's own would import every command to ask for its help."""
+        """Replaces click's method, which would import every command to ask for its help."""
         from click.shell_completion import CompletionItem
 
         names = [
@@ -102,7 +102,7 @@ def main() -> None:
 
 
 def _fill_closed_descriptors() -> None:
-    """Otherwise a socket or a file would take the number of a closed standard stream."""
+    """Open /dev/null for any closed standard stream, or a socket or a file would take its number."""
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
         if descriptor:
             setattr(sys, ("stdout", "stderr")[descriptor - 1], os.fdopen(descriptor, "w", closefd=False))

@@ -8,7 +8,7 @@ from splitter.engine.channel import State
 from splitter.engine.record import RoundRecord
 from splitter.telemetry.status import EngineStatus
 
-# A token bucket flatters the first rounds, so a verdict counts only once it has lasted.
+# A token bucket lets the first rounds run too fast, so a verdict counts only once it has lasted this long.
 HOLD_SECONDS = 1.5
 # How far the capacity found may move over HOLD_SECONDS. The allowance grows with the wait, or a radio link,
 # which never holds still, would be filled until the time ran out.
@@ -37,7 +37,7 @@ class ProbeVerdict:
         self.settled = record.converged and self._has_held()
 
     def steadied(self, status: EngineStatus) -> EngineStatus:
-        """Where the links were filled, puts the mean of the later rounds in place of the last sample."""
+        """If the links were filled, report the mean of the later rounds, since one sample is noisy."""
         _, later = self._halves()
         if not later or _fits(later[-1]):
             return status
@@ -67,7 +67,7 @@ def _fits(record: RoundRecord) -> bool:
 
 
 def _answer(record: RoundRecord) -> tuple[bool, list[bool]]:
-    # A stall is a moment of a link that is up.
+    # A stalled link counts as up, so that a brief stall does not restart the wait.
     return record.feasible, [link.report.state in (State.UP, State.STALLED) for link in record.links]
 
 

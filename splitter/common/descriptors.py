@@ -7,7 +7,7 @@ WANTED_DESCRIPTORS = 16_384
 
 
 def raise_descriptor_limit(useful: int = WANTED_DESCRIPTORS) -> int:
-    """As far as is useful and allowed. Return how many descriptors may then be open, up to `useful`."""
+    """Raise the limit on open files towards `useful`. Returns how many may be open, up to `useful`."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     wanted = useful if hard == resource.RLIM_INFINITY else min(useful, hard)
     if 0 <= soft < wanted:

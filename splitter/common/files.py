@@ -70,7 +70,10 @@ def _link(source: bytes, target: bytes, source_folder: int | None, folder: int |
 
 @contextmanager
 def _locking(name: bytes, folder: int | None) -> Iterator[None]:
-    """Keeps other splitters out between the look and the rename. A full disk must still drain without it."""
+    """Keeps other splitters out between the check that a name is free and the rename.
+
+    If the lock file cannot be made, as on a full disk, the rename goes ahead without it.
+    """
     descriptor = None
     try:
         with suppress(OSError):

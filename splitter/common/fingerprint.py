@@ -38,7 +38,7 @@ class Stamp(NamedTuple):
 
     @property
     def likely_version(self) -> bytes:
-        """Survives a `chmod`, so it serves only where a hash of the whole content is checked afterwards."""
+        """Like `version`, but a `chmod` leaves it alone. Use it only where a hash is checked afterwards."""
         return _digest(self[:3])
 
 
@@ -49,7 +49,7 @@ class Fingerprint:
         self.stamp: Stamp | None = None
         self.bytes_read = 0
         self._runs: dict[int, set[tuple[int, int]]] = {}
-        """By the offset at which a run of reads ends: where it began, and its CRC-32."""
+        """For the offset at which a run of consecutive reads ends: where it began, and its CRC-32."""
         self._touched = False
         self._lock = threading.Lock()
 

@@ -89,12 +89,12 @@ def _split(text: str) -> tuple[str, str]:
 
 
 def _means_bits(unit: re.Match[str]) -> bool | None:
-    """None if the spelling does not say."""
+    """Whether the unit counts bits rather than bytes, or None if the spelling does not say."""
     prefix, base, per = unit["prefix"], unit["base"], unit["per"]
     if len(base) > 1:
         return base.lower().startswith("bit")
     if base == "B":
-        # In MBPS the capital says nothing.
+        # In an all-capitals MBPS, the B may mean bits or bytes.
         return None if per == "PS" else False
     if base == "b" and (per == "ps" or (per and prefix[:1].isupper())):
         return True

@@ -16,7 +16,7 @@ _TAKEN = "another splitter daemon is already running on"
 
 
 def configured_folders(config: Config) -> dict[str, Path]:
-    """By config key."""
+    """The folders that the daemon writes to, each under its config key."""
     if config.spool is None:
         return {}
     folders = {"source.spool": config.spool.folder, "source.archive": config.spool.archive}

@@ -36,7 +36,7 @@ class Notifier:
     def watchdog(self) -> None:
         """Call on every sign of progress; it pings no more often than systemd needs."""
         now = time.monotonic()
-        # A quarter, so that the gap stays under the advised half although calls come at intervals.
+        # systemd advises a ping every half period. Calls come at intervals, so aim at a quarter.
         if self._watchdog_seconds and now - self._last_ping >= self._watchdog_seconds / 4:
             self._last_ping = now
             self._send("WATCHDOG=1")

@@ -16,16 +16,16 @@ Obstacle = tuple[str, list[str]]
 
 
 def check_bbr(connected: socket.socket, unlock: Callable[[], list[str]], *, spreads: bool) -> Finding:
-    """`unlock` gives the commands that unlock the route. A link that `spreads` can add connections."""
+    """`unlock` gives the commands that unlock the route. `spreads` says that the link can add connections."""
     name = running_algorithm(connected)
-    # Nothing but a route's lock refuses the algorithm that already runs.
+    # The kernel refuses the algorithm that already runs only if the route has locked it.
     locked = not choose_algorithm(connected, name)
     if locked and name == "bbr":
         return Finding(Level.OK, "BBR", "the route always uses it")
     obstacles = [(f"the route has `congctl lock {name}`", unlock())] if locked else []
     obstacles += _host_obstacles()
     if not obstacles:
-        # splitter's connections start with Reno, and the way back from it may be barred.
+        # splitter's connections start with Reno, so test the switch from Reno to BBR.
         choose_algorithm(connected, "reno")
         if choose_algorithm(connected, "bbr"):
             return Finding(Level.OK, "BBR", "takes over if the link loses packets")
@@ -37,7 +37,7 @@ def check_bbr(connected: socket.socket, unlock: Callable[[], list[str]], *, spre
 
 
 def _host_obstacles() -> Iterator[Obstacle]:
-    """Read rather than tried: for root, trying would load the module and pass over the allowed list."""
+    """Reads the settings, because root's attempt would load the module and ignore the allowed list."""
     available, allowed = _listed("tcp_available_congestion_control"), _listed(ALLOWED)
     if available and "bbr" not in available:
         yield "the module tcp_bbr is not loaded", ["modprobe tcp_bbr"]

@@ -1,4 +1,4 @@
-"""Every link's checks, in the order of a packet's way; each link stops at the first that it cannot pass."""
+"""Runs each link's checks in the order in which a packet meets them, up to the first that fails."""
 
 import asyncio
 import socket
@@ -28,7 +28,7 @@ from splitter.net.tls import client_context, describe_tls
 from splitter.session.sockets.connection import Connection
 
 PATIENCE_SECONDS = 5.0
-# Linux's, which Python's socket module lacks.
+# Linux's socket options for the path MTU, which Python's socket module lacks.
 IP_MTU, IPV6_MTU = 14, 24
 LARGEST_MAXSEG = 32767
 
@@ -104,7 +104,7 @@ class LinkCheck:
         return []
 
     async def _check_far_end(self, login: Login, url: URL) -> None:
-        # With the smallest packets, so that a path that drops large ones is not blamed on TLS or the token.
+        # Use the smallest packets, so that a path that drops large ones is not blamed on TLS or the token.
         if (opened := await self._connect(url, LEAST_IPV4_MTU)) is None:
             return
         self._note(Level.OK, "connection", f"{_place(url)} answers")

@@ -58,7 +58,7 @@ class Login:
         if spec.url.scheme in SOCKET_SCHEMES:
             await introduce(connection, spec, os.urandom(16))
             return Level.OK, "accepted" if spec.token else "the receiver asks for none"
-        # Or a server that takes one connection at a time would never answer.
+        # Close it first, or a server that takes one connection at a time would never answer the next.
         connection.close("it was only a check")
         dialer = Dialer(spec.via, packet_limit)
         connector = LinkConnector(dialer, lambda: client_context(spec.ca_file), lambda billed: None)

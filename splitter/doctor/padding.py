@@ -20,7 +20,7 @@ from splitter.session.sockets.connection import Connection
 from splitter.session.sockets.handshake import introduce
 from splitter.wire.frames import FILLER_FLOW
 
-# Chance seldom loses all four, and they fit the 8 kB that web servers allow a header.
+# Random loss seldom takes four packets in a row, and four fit the 8 kB that web servers allow a header.
 PACKETS = 4
 MOST_BYTES = 40_000
 CONNECT_SECONDS = 10.0
@@ -44,10 +44,10 @@ class Padding:
         dialer = Dialer(self._spec.via, packet_limit)
         with await dialer.connect(self._address, self._server.port or 0, CONNECT_SECONDS) as opened:
             task_status.started()
-            # Or the kernel would go on resending what cannot arrive.
+            # Reset on closing, or the kernel would go on resending what cannot arrive.
             opened.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
             talk = self._to_receiver if self._server.scheme in SOCKET_SCHEMES else self._to_web_server
-            # The transport gets a copy, so that the kernel's account outlasts a server that hangs up.
+            # The transport gets a duplicate, so that TCP_INFO can still be read after the server hangs up.
             async with talk(opened.dup()) as write:
                 before = _info(opened)
                 size = min(PACKETS * before.mss, MOST_BYTES)

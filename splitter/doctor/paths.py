@@ -49,7 +49,7 @@ def check_route(
 def check_target(
     routing: Routing, source: str | None, device: Device | None, target: str
 ) -> tuple[Route | None, list[Finding]]:
-    """For a link that is bound to `source`, or else to `device`."""
+    """Check the route to `target` for a link that is bound to `source`, or else to `device`."""
     route = routing.route(target, source, device.name if device and not source else None)
     if route and route.local:
         return route, [Finding(Level.OK, "route", f"{target} is this machine")]
@@ -91,7 +91,7 @@ def check_exits(routing: Routing, routes: Mapping[LinkSpec, Route]) -> Iterator[
 
 
 def _is_neighbour(route: Route | None) -> bool:
-    """A link-local address is enough to reach one."""
+    """Whether the target is on the local network, where a link-local address is enough to reach it."""
     return route is not None and route.gateway is None
 
 

@@ -62,7 +62,7 @@ class Routing:
         return next((d for d in self.devices.values() if any(a.ip == wanted for a in d.addresses)), None)
 
     def route(self, target: str, source: str | None, device: str | None) -> Route | None:
-        """For a socket that is bound to `source`, to `device` or to neither."""
+        """The route to `target` for a socket that is bound to `source`, to `device` or to neither."""
         found = self._look_up(target, source, device)
         return found[0] if found else None
 
@@ -96,7 +96,7 @@ class Routing:
         return bool(self._ask("route", "get", source, "from", target, "iif", device))
 
     def hardware_address(self, route: Route) -> str | None:
-        """The gateway's, if it has been heard from."""
+        """The MAC address of the route's gateway, if the kernel has learnt it."""
         rows = self._ask("neighbour", "show", route.gateway, "dev", route.device) if route.gateway else []
         return next((row.get("lladdr") for row in rows), None)
 
@@ -152,7 +152,7 @@ class Routing:
         return self._proposed_tables[device]
 
     def _ask(self, *words: str) -> list[Row]:
-        """No rows if the kernel says no."""
+        """Run `ip` and parse its JSON. A query that fails gives no rows."""
         try:
             rows: list[Row] = json.loads(self._run("-json", "-Numeric", *words))
         except ValueError:

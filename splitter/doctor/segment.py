@@ -1,4 +1,4 @@
-"""Whether two devices are plugged into one network, found by calling from one to the other."""
+"""Whether two devices are plugged into one network, found by sending a multicast from one to the other."""
 
 import os
 import socket
@@ -10,7 +10,7 @@ WAIT_SECONDS = 0.15
 
 
 def share_a_network(one: str, other: str) -> bool:
-    """False also where IPv6 is off, or a firewall is in the way. The call goes no further than the cable."""
+    """Also False where IPv6 is off or a firewall blocks it. The packet never leaves the local network."""
     word = os.urandom(16)
     try:
         with (

@@ -14,7 +14,7 @@ from splitter.links.spec import LinkSpec
 class Subject:
     links: list[LinkSpec]
     folders: dict[str, Path] = field(default_factory=dict)
-    """By config key."""
+    """The daemon's folders, each under its config key."""
 
 
 def read_subject(path: Path) -> Subject:

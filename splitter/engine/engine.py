@@ -63,7 +63,7 @@ class Engine:
             self._sleep.cancel()
 
     def rouse(self) -> None:
-        """Payload has come after a pause."""
+        """End a slow idle round early, because there is payload again."""
         if self._idle_rounds >= DOZE_AFTER:
             self.wake()
 

@@ -1,4 +1,4 @@
-"""Turns each round's reports and decision into its record: rounds, waste, and a verdict that holds still."""
+"""Turns each round's reports and decision into its record, and keeps noise from flipping the verdict."""
 
 import math
 from dataclasses import dataclass
@@ -97,7 +97,7 @@ class Recorder:
             self._feasible = True
         settled = decision.converged and decision.short != self._feasible
         self._doubtful_rounds = 0 if settled else self._doubtful_rounds + (not idle or decision.short)
-        # The last answer stands through brief doubt, but not once it is known to be another question's.
+        # The last answer stands through brief doubt, unless the channels changed or a new search began.
         stands = self._doubtful_rounds < STEADY_ROUNDS and up == self._up and not decision.queries
         if self._converged and not settled and stands:
             return None

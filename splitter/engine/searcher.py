@@ -19,15 +19,17 @@ from splitter.engine.trial import Trial
 from splitter.protocols.base import Amount, Feedback, Problem, Protocol
 from splitter.protocols.box import Contradiction
 
-# Units in the demand. Each halving of the unit costs binary feedback a round, and below the measuring noise
-# it buys nothing.
+# How many units the demand is cut into. Each halving of the unit costs binary feedback a round, and a unit
+# below the measuring noise gains nothing.
 UNITS = {Feedback.BINARY: 128, Feedback.THROUGHPUT: 1024}
 UNITS_PER_CHANNEL = 16
 # A held share has stopped being true once this many measurements in a row fall this far short.
 BROKEN_AFTER = 4
 BROKEN_BELOW = 0.96
 DEMAND_DRIFT = 0.05
-# In the engine's rounds.
+# These four are counted in engine rounds. A survey must stay settled for SHORTEST_SURVEY before the next
+# search, and each failed search doubles that up to LONGEST_SURVEY. Under `max`, a survey counts as settled
+# after SURVEY_TIMEOUT_UNDER_MAX, and an answer is held for HOLD_UNDER_MAX.
 SHORTEST_SURVEY = 5
 LONGEST_SURVEY = 300
 SURVEY_TIMEOUT_UNDER_MAX = 80
@@ -127,7 +129,7 @@ class Searcher:
             if self._policy.total is None:
                 self._enter(_Phase.HOLD)
             else:
-                # An answer drawn from a promise is no better than the promise.
+                # The answer rests on the user's promised total, which may be wrong, so try it first.
                 self._enter(_Phase.CONFIRM)
                 self._try(self._allocation, now)
 

@@ -30,7 +30,7 @@ class Tracker:
         self._protocol = Adaptive(Problem(1, 1, feedback))
         self._tracking = Tracking(patience, NOISE, headroom, SMALLEST_PROBE)
         if feedback is Feedback.BINARY:
-            # A failed probe tells nothing more, so a long one would never mend a bound that is a little low.
+            # A failed probe gives no rate, so only a short one can correct a bound that is a little low.
             self._tracking = replace(self._tracking, probe_stride=BINARY_PROBE_STRIDE)
         self._beliefs: dict[Channel, Belief] = {}
 
@@ -73,8 +73,9 @@ class Tracker:
         if measurement.outcome is Outcome.CARRIED:
             belief.carried(offered)
         elif measurement.outcome is Outcome.UNTESTED:
-            # Under binary feedback too: the sender knows its own shortfall without being told. One
-            # lucky stretch must not prove more than the channel carries.
+            # What was delivered is a lower bound, even under binary feedback, because the sender itself fell
+            # short. It is reduced a little, so that one lucky stretch proves no more than the channel
+            # carries.
             belief.carried(min(int(delivered * (1 - NOISE / 2)), offered))
         elif binary:
             belief.failed(max(offered, 1))
@@ -85,6 +86,6 @@ class Tracker:
         """Enough to overshoot every channel, so that the demand follows the capacity."""
         for belief in self._beliefs.values():
             if belief.generous is None:
-                # Or it would take all of that demand, and leave the others nothing to grow into.
+                # Cap a channel without an upper bound, or it would take the whole demand from the others.
                 belief.limit = max(GROWTH * belief.low, OPENING_OFFER)
         return sum(belief.generous or 0 for belief in self._beliefs.values())

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 from splitter.engine.channel import Outcome, Report
 
-# In the engine's rounds. The first is not measured: token buckets and empty queues flatter it.
+# A trial skips WARM_UP engine rounds, in which token buckets and empty queues overstate the rate, and then
+# measures for MEASURED rounds.
 WARM_UP = 1
 MEASURED = 2.5
-# After this long a channel that never became the limit is judged by what it delivered.
+# After this many rounds, a channel that was never full is judged by what it delivered.
 TIMEOUT = 30
 # Each channel is tried a little above its query, and passes if it falls short of that by less. A success
 # then leaves no doubt that the query fits, yet noise does not fail every round.
@@ -39,7 +40,10 @@ class Trial:
         ]
 
     def add(self, reports: Sequence[Report], now: float) -> list[float | None] | None:
-        """Once all have answered: for each, None if it carried its rate, else the lower rate that it did."""
+        """None until every channel has answered.
+
+        Then each has an entry: None if it carried its rate, or else the lower rate that it did carry.
+        """
         for evidence, report in zip(self._evidence, reports, strict=True):
             measurement = report.measurement
             if report.starved:

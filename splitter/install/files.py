@@ -15,14 +15,14 @@ PUBLIC, SECRET, FOLDER = 0o644, 0o600, 0o755
 class PlannedPath:
     path: Path
     content: bytes | None = field(default=None, repr=False)
-    """None for a folder."""
+    """A file's bytes, or None for a folder."""
     mode: int = PUBLIC
     for_service: bool = False
     """The services' user must own it."""
 
 
 def missing(paths: Iterable[PlannedPath]) -> list[PlannedPath]:
-    """Those that are not there yet. Raises UsageError if something else is in the place of any."""
+    """The paths that do not exist yet. Raises UsageError if one exists with other content."""
     absent, taken = [], []
     for planned in paths:
         if not os.path.lexists(planned.path):

@@ -21,7 +21,7 @@ LONGEST_HOST = 253
 
 
 def parse_host(text: str) -> str:
-    """In the form that a certificate holds."""
+    """Check a host name or an address, and return it in the form that a certificate holds."""
     host = text.strip().removeprefix("[").removesuffix("]").removesuffix(".")
     if is_address(host) and "%" not in host:
         address = ipaddress.ip_address(host)
@@ -32,7 +32,7 @@ def parse_host(text: str) -> str:
         return str(address)
     if ":" in host or not is_host(host) or len(host.encode("idna")) > LONGEST_HOST:
         raise UsageError(f"{text!r} is not a host name or an IP address: write it like backup.example.org")
-    # As yarl does for the sender, since Python's own codec follows the older IDNA rules.
+    # Encode the name with yarl, as the sender does. Python's own codec follows the older IDNA rules.
     return URL.build(scheme="tls", host=host).raw_host or host
 
 

@@ -24,9 +24,9 @@ SEARCH_PATH = os.pathsep.join([*os.get_exec_path(), "/usr/sbin", "/sbin"])
 class Service:
     unit: str
     folder: Path
-    """The one that it may write to."""
+    """The folder that the service may write to."""
     root: Path | None = None
-    """An image's, in which nothing is started."""
+    """The root of a system image to install into. Nothing is started there."""
 
     def place(self, path: Path) -> Path:
         return self.root / path.relative_to("/") if self.root else path
@@ -66,7 +66,7 @@ class Service:
         return f"add the user {USER}, and enable {'' if self.root else 'and start '}{self.unit}"
 
     def enable(self, owned: Iterable[Path]) -> None:
-        """Its files exist by now. `owned` go to its user."""
+        """Add the user, give it the `owned` paths and enable the unit, whose files must exist by now."""
         in_image = [f"--root={self.root}"] if self.root else []
         _run("systemd-sysusers", *in_image, SYSUSERS.name)
         for path in owned:

@@ -13,8 +13,8 @@ LONGEST_PROBATION = 8.0
 FORGIVE_SECONDS = 15.0
 SHORTEST_PATIENCE = 2.5
 PATIENCE_STALLS = 4
-# A link that has come through a long silence is waited for this many times as long the next time. Each
-# shorter one lets that fade.
+# After a link has recovered from a long silence, we wait SPIKE_MARGIN times that long before calling it down.
+# Each later, shorter silence shrinks the remembered one by SPIKE_MEMORY.
 SPIKE_MARGIN = 1.5
 SPIKE_MEMORY = 0.95
 LONGEST_SPIKE = 10.0

@@ -17,7 +17,7 @@ from splitter.pacing.lane import Lane
 # Usage is read once a round, so the rate tapers off towards a monthly cap and stops just short of it.
 CAP_TAPER_SECONDS = 1.5
 CAP_RESERVE = 32 << 10
-# An event loop that runs for this part of a round is what holds the links back.
+# If the event loop is on the CPU for more than this share of a round, the CPU is reported as the limit.
 BUSY = 0.85
 
 

@@ -36,7 +36,7 @@ MAX_PRIORITY = 100
 MAX_DEVICE_BYTES = 15
 _HEADER_NAME = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
 _FRAMING_HEADERS = ("content-length", "transfer-encoding", "connection")
-# Controls, undecodable bytes and line breaks; and the marks that reorder the text that follows a name.
+# A link's name may hold no controls, undecodable bytes or line breaks, nor marks that reorder later text.
 _UNSAFE_CATEGORIES = ("Cc", "Cs", "Zl", "Zp")
 _REORDERING = ("LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI")
 
@@ -159,7 +159,7 @@ def _as_typed(url: URL, text: str) -> URL:
 
 
 def _receiver_folder(path: str) -> bytes:
-    """From the path as it was typed, because a parsed URL has already folded `..` away."""
+    """Takes the path as it was typed, because a parsed URL has already folded `..` away."""
     parts = [part for part in unquote_to_bytes(os.fsencode(path)).split(b"/") if part]
     if any(part in (b".", b"..") or b"\0" in part or len(part) > LONGEST_PART for part in parts):
         raise UsageError(

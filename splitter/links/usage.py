@@ -123,7 +123,7 @@ class UsageLedger:
             days = [*self._stored.get(name, {}).items(), *self._unsaved.get(name, {}).items()]
             start, end = period_start(self._day, account.billing_day), self.next_period(account)
             if self._day < EARLIEST_DAY:
-                # A board without a clock battery has yet to learn the date, so the latest period stands.
+                # The clock is unset, as after a boot without a battery, so the latest period stands.
                 latest = period_start(max((each for each, _ in days), default=start), account.billing_day)
                 days = [(start, count) for each, count in days if each >= latest or start <= each < end]
             # Days beyond the period were booked by a clock that ran ahead.

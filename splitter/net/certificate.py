@@ -38,12 +38,12 @@ def make_certificate(host: str) -> tuple[bytes, bytes]:
 
 
 def to_der(pem: bytes) -> bytes:
-    """The first certificate. Raises ValueError."""
+    """The first certificate in `pem`, as DER. Raises ValueError."""
     return x509.load_pem_x509_certificate(pem).public_bytes(serialization.Encoding.DER)
 
 
 def certified_hosts(der: bytes) -> list[str]:
-    """Raises ValueError."""
+    """The names and addresses that the certificate is valid for. Raises ValueError."""
     try:
         names = x509.load_der_x509_certificate(der).extensions.get_extension_for_class(
             x509.SubjectAlternativeName

@@ -45,7 +45,7 @@ class Congestion:
     def __init__(self, sock: socket.socket) -> None:
         self._socket = sock
         self.loss_tolerant = False
-        """BBR runs. If that is not so after a loss, it was not to be had."""
+        """Whether BBR runs. If this is still False after a loss, BBR is not available."""
         self.lossy = False
         self._started_at = 0.0
         self._pacing_rate = 0.0
@@ -64,13 +64,13 @@ class Congestion:
 
     def _start_bbr(self, now: float) -> None:
         self._started_at = now
-        # Choosing BBR while it runs would change nothing.
+        # Choosing BBR while it runs would not restart it, so switch to Reno first.
         choose_algorithm(self._socket, "reno")
         # A route may forbid any change, and have BBR already.
         chosen = choose_algorithm(self._socket, "bbr")
         self.loss_tolerant = chosen or running_algorithm(self._socket).startswith("bbr")
         if not self.loss_tolerant:
-            # It gives up less at a loss than Reno does, and regains it sooner on a long path.
+            # CUBIC gives up less at a loss than Reno does, and regains it sooner on a long path.
             choose_algorithm(self._socket, "cubic")
         rate, self._pacing_rate = self._pacing_rate, 0.0
         self.pace(rate)

@@ -81,6 +81,6 @@ class Resolver:
         for family, _, _, _, target in answers:
             zone = str(target[-1] or "") if family == socket.AF_INET6 else ""
             by_family.setdefault(family, []).append(Address(family, str(target[0]), zone))
-        # Families alternate, so that a broken one costs a single head start.
+        # IPv6 and IPv4 alternate, so that a broken family delays the connection by one attempt only.
         turns = zip_longest(*by_family.values())
         self._known = list(dict.fromkeys(each for turn in turns for each in turn if each is not None))

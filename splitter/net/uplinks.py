@@ -15,11 +15,11 @@ from dataclasses import dataclass
 
 from splitter.common.errors import UsageError, describe
 
-# What these carry leaves by one of the real uplinks, so they add no capacity.
+# A tunnel's packets leave by one of the real uplinks, so it adds no capacity.
 TUNNEL_KINDS = re.compile(
     r"tun|wireguard|amneziawg|ovpn.*|xfrm|vti6?|ipip|sit|ip6tnl|(ip6)?gre.*|vxlan|geneve"
 )
-# By name, since the bridge that holds a host's own network card is an uplink.
+# These are recognised by name, because a bridge that holds the host's own network card is an uplink.
 CONTAINER_BRIDGES = re.compile(r"(docker|podman|virbr|lxcbr|lxdbr|incusbr|cni)\d+|br-[0-9a-f]{12}|cni-.+")
 
 # From the kernel's netlink.h, rtnetlink.h, if_link.h and if.h.
@@ -48,9 +48,9 @@ class Candidate:
 
     name: str
     ip_versions: tuple[int, ...]
-    """Those in which it has both an address and a default route."""
+    """The IP versions in which it has both an address and a default route."""
     left_out: str | None
-    """Why it is no uplink."""
+    """Why it is no uplink, or None if it is one."""
 
 
 def find_uplinks() -> list[str]:
@@ -88,7 +88,7 @@ def _never_an_uplink(name: str, kind: str) -> str | None:
         return "it is a VPN or a tunnel"
     if CONTAINER_BRIDGES.fullmatch(name):
         return "it is a bridge for containers or virtual machines"
-    # A VPN's kill switch points a default route at one.
+    # A VPN's kill switch points a default route at a dummy device.
     return "it is a dummy device" if kind == "dummy" else None
 
 

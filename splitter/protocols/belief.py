@@ -12,7 +12,7 @@ from splitter.protocols.base import Amount
 
 FIRST_STRIDE = 1 / 8
 LAST_STRIDE = 2.0
-# How far above a known capacity demand that has nowhere else to go is offered.
+# When demand has nowhere else to go, a channel is offered up to this multiple of its known capacity.
 GENEROSITY = 2.0
 # The weight of a new measurement that differs from the last by noise alone.
 SMOOTHING = 0.3
@@ -43,11 +43,11 @@ class Belief:
     age: int = 0
     stride: float = FIRST_STRIDE
     reach: int | None = None
-    """Where a gallop goes next."""
+    """The next amount to try while the belief chases a capacity that has moved."""
     ramping: bool = False
-    """It is still gathering speed. That bounds nothing, but others should have the demand meanwhile."""
+    """The channel is still speeding up. That sets no bound, but others should get the demand meanwhile."""
     slipped: bool = False
-    """It has just failed at its very edge. Once, that is noise, and costs only a small step."""
+    """It has just failed right at its bound. One such failure is noise, and lowers the bound a little."""
 
     def carried(self, amount: Amount) -> None:
         """The capacity is at least `amount`."""

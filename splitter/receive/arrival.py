@@ -161,7 +161,7 @@ class Arrival:
         self._buffer.release(count)
 
     def finisher(self, store: Store) -> Callable[[], Outcome]:
-        """The blocking rest, in one call, because a thread costs more than a small file does."""
+        """The remaining disk work as one call, since a thread costs more than a small file does."""
         commit, pieces = self._commit, self._take_unwritten()
         assert commit is not None
 

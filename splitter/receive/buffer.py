@@ -9,7 +9,7 @@ from collections.abc import Callable
 HOLD_FROM = 16 << 20
 HOLD_UNTIL = 8 << 20
 MOST_WAITING = 96 << 20
-# What a piece costs beyond its bytes.
+# The memory that Python spends on a piece, besides its bytes.
 PIECE_OVERHEAD = 128
 
 
@@ -27,7 +27,7 @@ class WriteBuffer:
         return self.waiting > MOST_WAITING
 
     def call_on_relief(self, callback: Callable[[], None]) -> None:
-        """Once, however often it is asked for meanwhile."""
+        """Call back once when the buffer has drained, however often the same callback is added meanwhile."""
         self._on_relief[callback] = None
 
     def release(self, count: int) -> None:

@@ -5,7 +5,7 @@ import errno
 from splitter.common.errors import describe
 from splitter.wire.frames import DIFFERENT_FILE, DISK_FULL, Status
 
-# These lie in the file's name or size. Any other error is the receiver's own, and may be mended.
+# These errors come from the file's name or size, so a retry is useless. Any other may be mended.
 _LASTING = {errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.EFBIG}
 _FULL = {errno.ENOSPC, errno.EDQUOT}
 _BROKEN = {errno.EROFS, errno.EIO}

@@ -17,7 +17,7 @@ class Request:
     mode: int = 0
     version: bytes = b""
     exact_version: bytes | None = None
-    """None from the first release, whose `version` is the exact one."""
+    """None if the sender is the first release, whose `version` is the exact one."""
 
     @classmethod
     def of(cls, message: Open | Offer | MakeFolder | Make) -> "Request":

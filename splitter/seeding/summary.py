@@ -49,7 +49,7 @@ class Summary:
         )
 
     def _waste(self, record: RoundRecord) -> int:
-        """Against the budget. A web seed's demand also holds what earlier rounds left unspent."""
+        """The waste measured against the budget, without the unspent part that a web seed offers again."""
         if not record.idle:
             self._offered_again += (self._demand - self.budget) * record.seconds
         self._demand = record.demand

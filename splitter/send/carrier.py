@@ -23,8 +23,11 @@ class Existing(StrEnum):
     SKIP = "skip"
     """Raise NameTaken, without paying for a comparison."""
     KEEP_BOTH = "keep-both"
-    """For a file, as FAIL: the Sender then tries a dated name. Standard input can be read only once, so the
-    carrier itself stores it under `dated_name`."""
+    """Store the item under a dated name.
+
+    For a file the carrier acts as under FAIL, and the Sender then tries dated names. Standard input can be
+    read only once, so the carrier tries them itself.
+    """
     REPLACE = "replace"
     """Put the item in its place, atomically."""
 

@@ -34,7 +34,10 @@ class Exclusions:
         return bool(self.patterns)
 
     def match(self, name: str) -> bool:
-        """For a name met on a walk, whose folders are not excluded. A folder's name ends with a slash."""
+        """Whether the name itself is excluded, whatever its folders are.
+
+        A folder's name ends with a slash.
+        """
         return self._spec is not None and self._spec.match_file(name)
 
     def cover(self, name: str) -> bool:

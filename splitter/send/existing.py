@@ -28,7 +28,10 @@ FOLDERS_REMEMBERED = 10_000
 
 
 async def deliver_under_free_name(carrier: Carrier, item: Item) -> Receipt:
-    """The date is the file's own modification time, so a retry finds the copy that an earlier try made."""
+    """Deliver the item, under a dated name if its own is taken and both files are to be kept.
+
+    The date is the file's own modification time, so a retry finds the copy that an earlier try made.
+    """
     try:
         return await carrier.deliver(item)
     except NameTaken:

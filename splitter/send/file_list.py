@@ -38,7 +38,11 @@ def _is_wide(data: bytes) -> bool:
 
 
 def with_listed(roots: Sequence[Root], names: Sequence[str]) -> list[Root]:
-    """If one of the roots is a folder, the names choose from it. Otherwise they are paths, and keep them."""
+    """Add the listed names to the roots.
+
+    If one of the roots is a folder, the names choose files from it. Otherwise they are paths, and arrive
+    under those paths.
+    """
     folders = [root for root in roots if root.anchor]
     if len(folders) > 1:
         raise UsageError("the list chooses from one folder, and several were named")

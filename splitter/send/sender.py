@@ -44,7 +44,7 @@ class Sender:
         self._on_round = on_round
         self.outages = Outages(patience, time.monotonic())
         self._probing = probing
-        # The rest are for connections, which must never be crowded out by the files that wait for them.
+        # Files get a third of the descriptors, so that they never crowd out the connections that they need.
         self._most_files = max(raise_descriptor_limit() // 3, 1)
         self._carriers: dict[str, Carrier] = {}
         self._carrier: Carrier | None = None

@@ -111,7 +111,7 @@ class Source:
 
     @property
     def untouched(self) -> bool:
-        """If so, `check_unchanged` would pass. This never reads the file."""
+        """Whether the file's stamp is unchanged, so that `check_unchanged` would pass without reading."""
         try:
             return self.size is None or Stamp.of(os.fstat(self._fd)) == self._fingerprint.stamp
         except OSError as error:
@@ -137,7 +137,7 @@ def read_link(item: Item) -> bytes:
 
 
 def _checkpoint() -> None:
-    # A small file is read on the event loop, where there is nothing to ask.
+    # A small file is read on the event loop, where this check raises RuntimeError.
     with suppress(RuntimeError):
         from_thread.check_cancelled()
 

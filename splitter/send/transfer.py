@@ -49,7 +49,7 @@ class Choices:
 
     @property
     def surveys(self) -> bool:
-        """Nothing is deleted on the evidence of a name, a size and a time."""
+        """Whether files may be skipped by name, size and time. That is too little to delete them on."""
         return (self.quick_check or self.existing is Existing.SKIP) and not self.remove_sources
 
 
@@ -60,7 +60,7 @@ class Tally:
     already_there: int = 0
     skipped: int = 0
     passed_size: int = 0
-    """Of the files that were already there or skipped."""
+    """The bytes in the files that were already there or skipped."""
     removed: int = 0
     downloaded_bytes: int = 0
     renamed: list[dict[str, str]] = field(default_factory=list)
@@ -86,7 +86,7 @@ class Transfer:
 
     @property
     def current_file(self) -> str | None:
-        """The one that has been under way the longest."""
+        """The file that has been under way the longest."""
         return next(iter(self._under_way), None)
 
     def plan(self) -> None:
@@ -132,7 +132,7 @@ class Transfer:
                 tasks.start_soon(take, batch, tasks)
 
     async def _sift(self, sender: Sender, batch: list[Found]) -> list[Found]:
-        """Those that the far end's answer does not let us skip."""
+        """Ask the far end about a batch, count the files that can be skipped, and return the others."""
         files = [found for found in batch if found.is_file]
         wanted = [found for found in batch if not found.is_file] if len(files) < len(batch) else []
         presences = await sender.carrier.survey([(each.name, each.status) for each in files if each.status])
@@ -221,7 +221,10 @@ class Transfer:
         self.tally.removed += 1
 
     async def _finish_folders(self, sender: Sender) -> None:
-        """Last, because each file that arrives in a folder moves its time."""
+        """Set the folders' permissions and times.
+
+        It comes last, since each new file moves its folder's time.
+        """
         folders = list(self._walk.folders.items())
         for start in range(0, len(folders), step := MOST_ENTRIES * LISTINGS_AT_ONCE):
             async with anyio.create_task_group() as tasks:

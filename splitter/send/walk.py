@@ -31,11 +31,11 @@ class Parent(NamedTuple):
     ancestors: frozenset[tuple[int, int]] = frozenset()
     """Devices and inodes, to notice a loop of links."""
     borrowed: bool = False
-    """It was reached through a link, so it lies outside the tree that the user named."""
+    """The folder was reached through a symbolic link, so it lies outside the tree that the user named."""
 
 
 class Found(NamedTuple):
-    """Lighter than an Item, since most of an unchanged tree never becomes one."""
+    """One thing that a walk has found. It is lighter than an Item, which most unchanged files never need."""
 
     name: str
     path: str | None
@@ -66,7 +66,7 @@ class Root(NamedTuple):
     name: str
     path: str | None
     anchor: int = 0
-    """Exclusions see its names from this character on."""
+    """Exclusion patterns are matched against names from this character on."""
     listed: bool = False
     """It comes from a list, and so is treated as a walk would treat it."""
 

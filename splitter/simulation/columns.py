@@ -17,7 +17,7 @@ _NO_LINK = re.compile(f"({_CLOCK}|{_SUMMARY}|{_OTHER}){_UNIT}", re.IGNORECASE)
 _SUMMARY_ROW = re.compile(f"{_SUMMARY}:?", re.IGNORECASE)
 # A figure, or what a spreadsheet shows in place of one.
 _FIGURE = re.compile(r"[-+.,]?[0-9]|#[A-Z]|(n/?a|nan|null)$", re.IGNORECASE)
-# Fewer rows than this count up or add up by chance.
+# With fewer rows than this, a column may look like a clock or a total by chance.
 TELLING_ROWS = 4
 
 

@@ -44,7 +44,7 @@ class RemoteReceiver:
 
 
 class SshLogin:
-    """The ssh process. It blocks, since it runs before there is anything else to do."""
+    """The ssh process. Its methods block, since they run before the event loop starts."""
 
     def __init__(self, target: SshTarget) -> None:
         self._target = target

@@ -35,7 +35,7 @@ def decode(line: bytes) -> dict[str, Any] | None:
 
 @contextmanager
 def nameless_file(content: bytes) -> Iterator[Path]:
-    """For OpenSSL, which wants paths. Nothing is left behind, however the process ends."""
+    """A path to `content`, since OpenSSL wants paths. Nothing is left behind, however the process ends."""
     in_memory = hasattr(os, "memfd_create")
     with open(os.memfd_create("splitter"), "w+b") if in_memory else tempfile.TemporaryFile() as file:
         file.write(content)

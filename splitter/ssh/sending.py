@@ -15,7 +15,7 @@ from splitter.ssh.login import SSH_FAILED, RemoteReceiver
 
 # The receiver is known to be listening, so only a slow handshake needs waiting for.
 PATIENCE_SECONDS = 8.0
-# By then the receiver has ended, whether or not it has heard from ssh.
+# After an outage of this many seconds the receiver has ended, whether or not ssh has told it to.
 LONGEST_OUTAGE = 200.0
 LOOK_SECONDS = 0.5
 
@@ -32,7 +32,7 @@ def explain_blocked(error: NoLinkWorks, receiver: RemoteReceiver) -> SplitterErr
 
 
 async def watch_receiver(receiver: RemoteReceiver, sender: Sender) -> None:
-    """Raise once it has ended, since nothing would start it again."""
+    """Raise SplitterError once the receiver has ended, since nothing would start it again."""
     login, last_up = receiver.login, time.monotonic()
     while True:
         await anyio.sleep(LOOK_SECONDS)

@@ -23,7 +23,7 @@ class SshTarget:
     host: str
     user: str | None = None
     port: int | None = None
-    """Of the ssh server."""
+    """The ssh server's port."""
     directory: str = "."
     """Absolute, or relative to the user's home."""
     ssh_command: tuple[str, ...] = ("ssh",)

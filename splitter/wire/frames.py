@@ -56,7 +56,7 @@ class Frame:
 class Hello(Frame, kind=1, layout="4sH16s16sHIQ"):
     magic: bytes
     version: int
-    """The highest that the sender speaks."""
+    """The highest version that the sender speaks."""
     session: bytes
     nonce: bytes
     priority: int
@@ -213,7 +213,7 @@ class FinishFolders(Frame, kind=42, layout="I?"):
 
 class Hold(Frame, kind=43, layout="Q"):
     count: int
-    """The highest counts. While it is odd, the receiver's disk lags, and wants no more data."""
+    """Only the highest count so far applies. While it is odd, the receiver's disk lags and wants no data."""
 
 
 class Connect(Frame, kind=48, layout="IH"):

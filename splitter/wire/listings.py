@@ -8,7 +8,7 @@ from enum import IntEnum
 from splitter.wire.frames import WireError
 
 MOST_ENTRIES = 512
-# Unpacked. It keeps a packed listing well below the largest frame.
+# The most bytes in a listing before compression. It keeps a packed one well below the largest frame.
 LARGEST_LISTING = 256 << 10
 _ENTRY = struct.Struct("!QqH")
 ENTRY_OVERHEAD = _ENTRY.size

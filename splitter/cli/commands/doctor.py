@@ -28,7 +28,7 @@ COLOURS = {Level.OK: "green", Level.ADVICE: "cyan", Level.WARNING: "yellow", Lev
 @click.command()
 @functools.partial(link_options, ssh=False)
 def _link_flags(far_end: FarEnd) -> Subject:
-    """Lends the doctor the flags of `send`, and reads them."""
+    """This command is never listed: the doctor borrows its flags, and invokes it to read them."""
     return Subject(far_end.links)
 
 

@@ -204,7 +204,7 @@ def _read_code() -> bytes:
 
 
 def _install(planned: list[PlannedPath], service: Service | None, dry_run: bool) -> bool:
-    """Return whether it was for real."""
+    """Announce the plan and carry it out. Returns False after a dry run."""
     absent = missing(planned)
     _say("This would:" if dry_run else "This will:")
     _say(*(f"  {line}" for line in [*describe_plan(planned, absent), *([service.plan] if service else [])]))
@@ -221,7 +221,7 @@ def _install(planned: list[PlannedPath], service: Service | None, dry_run: bool)
 
 
 def _consult_doctor(config: Path) -> None:
-    # Only a sender pays for importing the doctor.
+    # Imported here so that `init receiver` starts without the doctor.
     from splitter.cli.commands.doctor import report_on
     from splitter.doctor.subject import Subject, read_subject
 

@@ -20,7 +20,7 @@ _PATH = click.Path(readable=False, allow_dash=True)
 
 
 def file_options(command: Command) -> Command:
-    """Passes `walk` and `choices`."""
+    """Adds the file options, and hands them to the command as `walk` and `choices`."""
 
     @click.argument("paths", nargs=-1, type=_PATH, metavar="PATH...")
     @click.option(

@@ -24,7 +24,7 @@ from splitter.wire.frames import DEFAULT_PORT
 
 PATIENCE_SECONDS = 15.0
 PLAIN_SCHEMES = ("tcp", "http", "tus+http")
-# As scp and rsync write it. A number after the colon is a port.
+# Matches HOST:PATH as scp and rsync write it. A number after the colon is a port, and does not match.
 _SCP_STYLE = re.compile(r"((?:[\w.-]+@)?[\w.-]+):(?!//|\d+(?:/|$))([^@]*)")
 PER_LINK = {
     "limit": ("RATE", "The most that a link may carry."),
@@ -44,7 +44,7 @@ PER_LINK_HELP = (
 
 
 def link_options(command: Command, *, http: bool = True, ssh: bool = True) -> Command:
-    """Passes `far_end`."""
+    """Adds the link options, and hands them to the command as `far_end`."""
 
     @functools.wraps(command)
     def wrapper(**given: Any) -> Any:
@@ -89,7 +89,7 @@ def socket_link_options(command: Command) -> Command:
 
 
 def wait_option(command: Command) -> Command:
-    """Sets the patience of `far_end`, so it goes below `link_options`."""
+    """Adds --wait, which changes `far_end`. Put this decorator below `link_options`."""
 
     @click.option(
         "--wait",

@@ -62,7 +62,7 @@ def logging_options(command: Command) -> Command:
 
 
 def policy_options(command: Command) -> Command:
-    """Passes `policy`."""
+    """Adds the options for the demand and the protocol, and hands them to the command as `policy`."""
 
     @click.option(
         "--rate",

@@ -7,7 +7,8 @@ from splitter.common.units import format_rate, format_size
 from splitter.telemetry.status import EngineStatus, LinkStatus
 
 BAR_WIDTH = 20
-# A link that was never full and has carried fewer bytes a second than this has only had too little to send.
+# In bytes a second. Below this, a link that was never full has had too little to send to say anything of its
+# capacity. telemetry/page.html has the same figure.
 TELLING_RATE = 16_000
 
 
@@ -37,7 +38,7 @@ COLUMNS: dict[str, Callable[[LinkStatus], str]] = {
     "RTT": lambda link: "-" if link["rtt_seconds"] is None else format_seconds(link["rtt_seconds"]),
     "DELIVERED": lambda link: format_size(link["delivered_bytes"]),
 }
-# A table of their own, since one with both sets would not fit 80 columns.
+# These columns get a table of their own, since one with both sets would not fit 80 characters.
 CONDITION_COLUMNS: dict[str, Callable[[LinkStatus], str]] = {
     "JITTER": lambda link: f"{(link['jitter_seconds'] or 0) * 1000:.0f} ms",
     "LOSS": lambda link: f"{link['loss_ratio'] or 0:.1%}",

@@ -9,7 +9,7 @@ from splitter.telemetry.status import EngineStatus, engine_status
 
 
 class Split:
-    """Follows the rounds. A transfer's last ones run short of payload, so they give its counters only."""
+    """Remembers the last busy round, because a transfer's final rounds lack payload and show no split."""
 
     def __init__(self, telemetry: Telemetry) -> None:
         self._telemetry = telemetry

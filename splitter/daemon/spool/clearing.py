@@ -1,4 +1,4 @@
-"""Where files go when they leave the spool: nowhere, to the archive, or aside. Everything blocks."""
+"""Taking files out of the spool: deleting them, archiving them or setting them aside. All calls block."""
 
 import errno
 import hashlib

@@ -14,7 +14,8 @@ from enum import Enum, auto
 
 from splitter.common.fingerprint import Fingerprint, Stamp
 
-# A file that changes while it is sent must then stay unchanged for twice as long as it had, in seconds.
+# A file that changes while it is sent must then stay unchanged for twice as long as it had been. These bound,
+# in seconds, the pause that is doubled and the wait that results.
 LONGEST_FIRST_GAP = 10.0
 LONGEST_QUIET_SECONDS = 3600.0
 

@@ -15,7 +15,7 @@ SET_ASIDE_REASONS = ".set-aside/reasons"
 
 
 def is_ignored(name: str) -> bool:
-    """For one file's or folder's own name."""
+    """Whether the spool passes over this name, which is a single part of a path."""
     return name.startswith(".") or name.lower().endswith(PARTIAL_ENDINGS)
 
 

@@ -31,7 +31,7 @@ class Pause:
         self._news = Signal()
 
     def admits(self, file: SpoolFile, size: int) -> bool:
-        """If not, the file is given back to the backlog when its turn comes."""
+        """Whether the file may be sent now. If not, it is kept here and rescheduled when its turn comes."""
         if not self._ceiling.bars(size):
             return True
         if (now := time.monotonic()) >= self._until:

@@ -229,7 +229,7 @@ class Spool:
         return retry_delay(file.attempts)
 
     def _complain(self, event: str, file: SpoolFile, cause: str) -> None:
-        """At most once a minute for each cause, however many files it strikes."""
+        """Log a warning, at most once a minute for each cause, however many files it affects."""
         now = time.monotonic()
         recent = {
             each: then for each, then in list(self._last_complaints.items()) if now - then < COMPLAINT_SECONDS

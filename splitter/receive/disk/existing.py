@@ -20,7 +20,7 @@ REPLACING = (WhenTaken.REPLACE, WhenTaken.OVERWRITE)
 
 
 class ComparingStore(Store):
-    """It claims to hold the file, so the sender sends only its hash."""
+    """A file that already has the name. It reports the content as held, so only the hash is sent."""
 
     def __init__(self, folder: Folder, request: Request, fd: int, size: int) -> None:
         super().__init__(fd, Ranges([(SAMPLE if request.is_stream else 0, size)]))
@@ -35,7 +35,7 @@ class ComparingStore(Store):
         if size != self._size or not self._matches(size, sha256):
             raise difference(self._folder, self._request)
         if self._request.when_taken in REPLACING and self._folder.allows_replacing:
-            # The next quick check then finds it unchanged.
+            # Take the sender's time, so that the next --quick-check finds the file unchanged.
             set_time(self._fd, self._request.modified_ns)
         _make_durable(self._folder, split_name(self._request.name), self._fd)
         return Outcome(Status.ALREADY_THERE)
@@ -65,7 +65,7 @@ def find_comparison(folder: Folder, request: Request) -> ComparingStore | None:
 
 def _comparison(folder: Folder, request: Request, fd: int) -> ComparingStore:
     stamp = Stamp.of(os.fstat(fd))
-    # Later senders check this themselves, and only if they are going to delete the file.
+    # Only the first release needs this check. Later senders make it themselves before they delete.
     if request.exact_version is None and stamp.version == request.version:
         raise Rejection(
             "it is the very file that is being sent: the receiver's --dir is the sender's own folder",
@@ -77,7 +77,10 @@ def _comparison(folder: Folder, request: Request, fd: int) -> ComparingStore:
 
 
 def _worth_comparing(folder: Folder, request: Request, size: int) -> bool:
-    """A partial file shows that an earlier attempt has found a difference already."""
+    """Whether the existing file may be identical.
+
+    A partial file shows that an earlier try found it is not.
+    """
     if not request.is_stream and size != request.size:
         return False
     match request.when_taken:

@@ -55,7 +55,10 @@ class Folder:
 
     @contextlib.contextmanager
     def descend(self, parts: list[bytes], modes: Sequence[int] | None = None) -> Iterator[int]:
-        """With `modes`, which are those of the innermost parts, missing folders are made."""
+        """Open the folder that `parts` names.
+
+        With `modes`, missing folders are made. The modes apply to the innermost parts.
+        """
         fd = self.fd
         wanted = [*[None if modes is None else 0o777] * len(parts), *(modes or ())]
         try:
@@ -72,13 +75,13 @@ class Folder:
             os.close(fd)
 
     def creating(self, create: Callable[[], T]) -> T:
-        """If the root was deleted under us, go on in the folder now at its path, made as at the start."""
+        """Call `create`. If the root folder was deleted meanwhile, make or reopen it and call again."""
         try:
             return create()
         except FileNotFoundError:
             root = _open_root(self._path)
             try:
-                # Other threads are using the number.
+                # Keep the descriptor's number, because other threads are using it.
                 os.dup2(root, self.fd, inheritable=False)
             finally:
                 os.close(root)
@@ -129,7 +132,7 @@ class Folder:
             sync_folder(parent)
 
     def _copy_across(self, key: str, parent: int, name: bytes, replace: bool) -> None:
-        """The target's folder is another file system, mounted inside ours."""
+        """Publish by copying, because the target's folder is another file system mounted inside ours."""
         copy = temporary_name(key, "copy")
         try:
             with open(os.open(temporary_name(key, "part"), os.O_RDONLY, dir_fd=self.fd), "rb") as source:

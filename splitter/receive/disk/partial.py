@@ -17,7 +17,7 @@ from splitter.receive.rejection import Rejection, Taken
 from splitter.receive.request import Request
 from splitter.wire.frames import Status, WhenTaken
 
-# A smaller file is sent again sooner than its ranges are kept track of.
+# A smaller file is not resumed: sending it again costs less than recording its ranges.
 RESUMABLE_FROM = 256 << 10
 
 
@@ -26,7 +26,7 @@ class Partial(Store):
         self._folder, self._room, self._request = folder, room, request
         self._parts = split_name(request.name)
         self._mode = request.mode & 0o777 | 0o600
-        # A partial file lies in the root, where its own folders do not shield it.
+        # A partial file lies in the root, so it is kept private if any of its own folders would hide it.
         self._hidden = any(~mode & 0o011 for mode in request.folder_modes)
         self._record: int | None = None
         self._synced = self._size_found = 0
@@ -45,7 +45,7 @@ class Partial(Store):
                 raise
 
     def _choose_key(self) -> str:
-        """The first release named a partial file after the exact version."""
+        """Prefer a partial file that the first release left, which it named after the exact version."""
         request = self._request
         return request.former_key if self._folder.has_partial(request.former_key) else request.key
 

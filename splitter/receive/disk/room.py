@@ -60,7 +60,10 @@ class Room:
         self._asked_at = time.monotonic()
 
     def _evict(self, key: str, lacking: float) -> bool:
-        """Partial files that fill the disk would wait for each other for ever, so the largest one wins."""
+        """Remove smaller idle partial files to make room, and return whether that was enough.
+
+        Otherwise partial files that fill the disk would wait for each other for ever.
+        """
         leftovers = self._leftovers()
         own = leftovers.get(key, _Leftover()).size
         victims = []

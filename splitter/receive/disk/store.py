@@ -31,7 +31,7 @@ class Store(ABC):
         self._fd = fd
         self._digest = hashlib.sha256()
         self.held = held
-        """Replaced and never changed, so that any thread may read it."""
+        """The ranges that have arrived. It is replaced and never changed, so that any thread may read it."""
         self.hashed = 0
 
     @abstractmethod

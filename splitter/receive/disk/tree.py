@@ -68,9 +68,9 @@ def _replace_with_link(name: bytes, parent: int, target: bytes) -> None:
 
 
 def finish_folders(folder: Folder, entries: Sequence[ListingEntry], *, replace: bool) -> None:
-    """Only a sender that may replace files may open a folder up, which its owner here may have closed."""
+    """Set folders' permissions and times. Only a sender that may replace files can widen permissions."""
     for name, mode, modified_ns in entries:
-        # One whose files all failed may be missing, or be no folder.
+        # A folder whose files all failed may be missing, or its name may belong to a file.
         with contextlib.suppress(OSError, Rejection), folder.descend(split_name(name)) as fd:
             before = stat.S_IMODE(os.fstat(fd).st_mode)
             allowed = ~folder.umask if replace and folder.allows_replacing else before

@@ -3,7 +3,8 @@
 from splitter.engine.channel import Measurement, Outcome, Report, Terms
 from splitter.seeding.govern.client import Torrent
 
-# The clients count protocol overhead against a limit, and send in bursts that straddle our rounds.
+# A torrent has carried its limit if it uploaded this share of it. The clients count protocol overhead against
+# a limit, and send in bursts that straddle our rounds.
 CARRIED_SHARE = 0.93
 # libtorrent takes a round to speed up to a raised limit. After a deep cut it sends nothing for up to ten
 # seconds, while it saves up for a write that it sized at the old rate. Neither says what the peers can take.
@@ -11,7 +12,7 @@ SHORT_ROUNDS = 2
 SILENT_ROUNDS = 4
 # A leecher asks for more as it gets more, so a rate that has grown by this factor is still on its way.
 CLIMBING = 1.15
-# One block of a torrent each second.
+# The lowest limit that we set, in bytes a second: one BitTorrent block.
 FLOOR = 16 << 10
 
 
@@ -34,7 +35,7 @@ class TorrentChannel:
 
     @property
     def has_woken(self) -> bool:
-        """It was found to have no appetite, and now has one of unknown size."""
+        """Whether a torrent that had no takers is uploading again, so that its capacity is unknown."""
         return self._dormant and self.rate > FLOOR / 2
 
     def offer(self, rate: float, now: float) -> None:

@@ -24,7 +24,7 @@ class ClientAway(SplitterError):
 
 
 class LoginRefused(UsageError):
-    """Never retried: clients ban an address after a few failures."""
+    """The login failed. It is never retried, because clients ban an address after a few failures."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,7 +79,7 @@ class Client(ABC):
     @staticmethod
     @abstractmethod
     def api_url(url: URL) -> URL:
-        """Users know the address of the client or of its web page, seldom that of its API."""
+        """The API's address, from the address of the client or of its web page, which is what users know."""
 
     @classmethod
     @asynccontextmanager

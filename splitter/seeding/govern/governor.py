@@ -21,7 +21,7 @@ from splitter.seeding.summary import Summary
 
 ROUND_SECONDS = 3.0
 PATIENCE_ROUNDS = 5
-# Peers drop out and come back; a torrent handed back at once would upload unchecked on their return.
+# An inactive torrent stays governed for this long, or it would upload unchecked when its peers return.
 LINGER_SECONDS = 30.0
 RESTORE_SECONDS = 15.0
 
@@ -100,7 +100,7 @@ class Governor:
     def _wanted(self) -> dict[str, UploadLimit]:
         """Each quota as a limit, never so low that a quiet torrent cannot show a new appetite."""
         weights = sum(each.terms.weight for each in self.channels.values())
-        # Left over only when no torrent is known to want more; so any of them may be first to.
+        # Budget is left over only when no torrent is known to want more, so all of them get a part of it.
         spare = self._summary.budget - sum(each.quota for each in self.channels.values())
         wanted = {}
         for name, channel in self.channels.items():

@@ -27,7 +27,7 @@ class SavedLimits:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """A second governor would save the first one's limits as the user's."""
+        """Keeps a second governor out, which would save the first one's limits as the user's."""
         with self._reporting():
             self.path.parent.mkdir(parents=True, exist_ok=True)
             lock = os.open(self.path.with_suffix(".lock"), os.O_RDWR | os.O_CREAT, 0o600)

@@ -11,7 +11,8 @@ from splitter.pacing.lane import Lane
 from splitter.pacing.meter import TOLERANCE
 from splitter.pacing.window import PACKET
 
-# More than an uplink gets: one event loop polls for every peer, and its lateness reads as queueing.
+# The shortest target queue, in seconds. It is longer than an uplink's, because one event loop polls for every
+# peer, and its lateness looks like queueing.
 LEAST_QUEUE = 0.025
 # A measurement spans several rounds. A capacity read off a few packets is too low as often as too high,
 # but only the low readings would stick.

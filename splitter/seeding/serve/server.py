@@ -88,7 +88,7 @@ async def open_web_seed(settings: Settings, summary: Summary) -> AsyncIterator[t
 
 
 def _connection_limit(settings: Settings) -> int:
-    """Each download holds a socket and a file, and the usual soft limit of 1,024 is soon reached."""
+    """How many downloads the limit on open files allows, once raised. Each holds a socket and a file."""
     wanted = max(settings.connections_per_peer, 4 * settings.max_peers)
     reserved = SPARE_CONNECTIONS + OTHER_DESCRIPTORS
     needed = 2 * wanted + reserved

@@ -21,7 +21,7 @@ IDLE_ROUND = 1.0
 PATIENCE_ROUNDS = 12
 # A round costs CPU for every peer, so rounds lengthen with the crowd.
 ROUND_SECONDS_PER_PEER = 0.001
-# A round ends early at a look that finds a peer has come, gone, paused or resumed.
+# Peers are checked this often in a round, which ends early if one has come, gone, paused or resumed.
 LOOKS_PER_ROUND = 8
 # Connections beyond the limit that are kept just long enough to be told to come back later.
 SPARE_CONNECTIONS = 128
@@ -100,7 +100,7 @@ class Swarm:
         return max(SHORTEST_ROUND, ROUND_SECONDS_PER_PEER * len(self._peers))
 
     async def run_rounds(self) -> None:
-        # Not `Engine.run`: its rounds have one length, and each of a crowd of newcomers would end one.
+        # `Engine.run` would not do: its rounds cannot lengthen with the crowd, and each newcomer ends one.
         while True:
             now = time.monotonic()
             written = sum(writer.written for peer in self._peers.values() for writer in peer.writers)

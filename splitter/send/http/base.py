@@ -42,7 +42,7 @@ class _LastWay:
 
 
 async def last_request(link: HttpLink, call: Callable[[Way], Awaitable[object]]) -> bool:
-    """Whether it went through. It needs no running link, so it works after Ctrl-C too."""
+    """Make a clean-up request, and return whether it went through. It works after Ctrl-C too."""
     with (
         anyio.move_on_after(LAST_REQUEST_SECONDS + 8 * link.rtt, shield=True),
         suppress(Unreachable, LinkLost, TryAgain, SplitterError),
@@ -103,7 +103,7 @@ class RequestCarrier(Carrier):
         return False
 
     async def ask_once(self, question: Callable[[HttpLink], Awaitable[bool]]) -> bool:
-        """False also if the server fails or refuses to answer."""
+        """Put a yes-or-no question to the server, without retries. A failure or a refusal counts as no."""
 
         async def ask(link: HttpLink) -> bool:
             with suppress(TryAgain, SplitterError):

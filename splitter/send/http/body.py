@@ -132,7 +132,7 @@ async def open_source(item: Item) -> Source:
 
 
 async def open_whole(item: Item) -> Source:
-    """As a file even if it is standard input."""
+    """Open the item as a file. Standard input is first copied to a temporary one."""
     source = await open_source(item)
     if source.size is not None:
         return source

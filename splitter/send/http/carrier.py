@@ -75,7 +75,7 @@ class HttpCarrier(RequestCarrier):
             return await self._post(link, name, body, transfer)
 
         try:
-            # Never raced: on a server that writes in place, the loser would damage the winner's file.
+            # Never send this on two links at once: a server that writes in place would mix the copies.
             receipt = await self.dispatcher.carry(Job(attempt, body))
         finally:
             for draft in put.drafts:
@@ -112,7 +112,7 @@ class HttpCarrier(RequestCarrier):
 
     async def fill(self, link: HttpLink) -> None:
         async def remove(way: Way) -> None:
-            """For servers that write in place, and keep an unfinished body."""
+            """Delete the filler, which a server that writes in place keeps although it is unfinished."""
             await self._requester.ask(way, "DELETE", self._filler_url(link.spec.url))
 
         try:
@@ -123,7 +123,7 @@ class HttpCarrier(RequestCarrier):
 
 
 def _check_result_page(reply: Reply, asked: URL, name: str) -> None:
-    """A 303 means "done, see there", but web applications also answer so to a stranger."""
+    """A 303 means "done, see there", but web applications also send one to ask for a login."""
     page = location(reply, asked)
     segments = set(map(unquote, page.raw_parts)) - set(name.split("/")) - set(asked.parts) if page else set()
     if any(map(_LOGIN_PAGE.fullmatch, segments)):

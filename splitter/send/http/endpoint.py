@@ -31,13 +31,13 @@ def parent(url: URL) -> URL:
 
 
 def unused_name_beside(url: URL) -> URL:
-    """It keeps the extension, by which servers often route."""
+    """A random name in the same folder. It keeps the extension, by which servers often route."""
     folder = url.raw_path.rpartition("/")[0]
     return with_path(url, f"{folder}/splitter-probe-{os.urandom(8).hex()}{url.raw_suffix}")
 
 
 def check_only_file(name: str, first: str) -> None:
-    """For a URL that names the file itself; `first` is the first name that was sent to it."""
+    """Refuse a second name for a URL that names one file. `first` is the name that was sent to it first."""
     if name != first or "/" in name:
         raise DeliveryError("the URL names a single file: end it with / to add each file's name")
 
@@ -105,7 +105,7 @@ class Endpoint:
         return self.moves and reply.status == 207 and "resourcetype" in reply.text and not folder
 
     async def make_folder(self, way: Way, folder: URL, *, again: bool = False) -> bool:
-        """Whether it may now exist. Failing is no error: many endpoints need no folders."""
+        """Return whether the folder may now exist. Failing is no error: many endpoints need no folders."""
         if folder.raw_path == "/" or (folder in self._folders and not again):
             return not again
         if not self._has_folders:

@@ -131,7 +131,7 @@ class HttpLink(Link):
         return self._failure
 
     async def _ask_second_opinion(self, server: URL) -> None:
-        """A new connection queues behind the old ones. If it gets through first, they are lost."""
+        """Open a new connection on a stalled link. If it is answered before the old ones, they are lost."""
         try:
             while self.health.state is State.STALLED:
                 with suppress(TimeoutError):
@@ -159,7 +159,7 @@ class HttpLink(Link):
 
     @property
     def rtt(self) -> float:
-        """The path's own. The lane's also holds whatever time the server took to read."""
+        """The path's base round trip, which leaves out the time that the server took to read."""
         return self.lane.base_rtt or 0.0
 
     def _judge(self, connector: LinkConnector, now: float) -> None:
@@ -170,7 +170,7 @@ class HttpLink(Link):
             self.health.stalled()
             if silence > OUTAGE_SECONDS:
                 raise Unreachable(f"no answer for {math.floor(silence)} s")
-        # Silence also ends when the requests are moved elsewhere, which shows nothing.
+        # Silence also ends when the requests move to other links, so require an answer from the server.
         elif self.health.state is State.STALLED and connector.heard_at > self._suspected_at:
             self.lane.skip_flight(now)
             self.health.resumed(now)

@@ -10,7 +10,7 @@ from splitter.send.http.scout import Scout
 UPLOADS = ("PUT", "POST", "PATCH")
 # A try costs two failed logins, so these pauses allow eight in any 30 minutes.
 PAUSES = (60.0, 300.0, 900.0)
-# A server may answer so without having looked at the login.
+# A server may give these statuses without having looked at the login.
 NO_VERDICT = (307, 308, 413, 502, 504, *BUSY_STATUSES)
 
 
@@ -29,13 +29,13 @@ class LoginGuard:
         self._scouts: dict[str, Scout] = defaultdict(Scout)
         self._may_upload = False
         self._doubts: dict[str, Reply] = {}
-        """By method, a 401 that may only mean that the login is for uploads alone."""
+        """For each method, a 401 that may only mean that the login is valid for uploads alone."""
         self._refusal: Reply | None = None
         self._refusals = 0
         self._paused_until = 0.0
 
     async def fetch(self, way: Way, request: Request) -> Reply:
-        """Repeats an earlier 401, without asking, where the server would give it again. Raises Paused."""
+        """Make the request, or repeat an earlier 401 if the server would give it again. Raises Paused."""
         method = request.method
         # An upload may take long, so while nothing speaks against the login each link tries its own.
         async with self._scouts[method].turn(way if method in UPLOADS and not self._doubts else None):

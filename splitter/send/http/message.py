@@ -41,7 +41,7 @@ class Body(ABC):
     def __init__(self, size: int) -> None:
         self.size = size
         self.counted = 0
-        """The most that any link has confirmed of it. Bytes below this mark are resent ones."""
+        """The most bytes of it that any link has had confirmed. Sending those again counts as resending."""
 
     @abstractmethod
     async def read(self, offset: int) -> bytes:
@@ -93,7 +93,7 @@ class Download:
     size: int
     """The bytes asked for, which the link's limit must allow before they are asked for."""
     take: Callable[["Reply", bytes], Awaitable[bool]]
-    """Is given the head of a 200 or 206 with each block of its body, for as long as it returns True."""
+    """Called with the head of a 200 or 206 and each block of its body. Returning False ends the download."""
 
 
 @dataclass(frozen=True)

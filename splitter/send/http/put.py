@@ -24,7 +24,7 @@ VALIDATOR_SECONDS = 5.0
 
 class ServerHas(enum.Enum):
     NOTHING = enum.auto()
-    """Or the server does not say."""
+    """The name is free, or the server does not say."""
     STUMP = enum.auto()
     """The beginning of our file, as a server that writes in place keeps of a request that was cut off."""
     COPY = enum.auto()
@@ -35,12 +35,12 @@ class ServerHas(enum.Enum):
 class Put:
     def __init__(self, requester: Requester, register: Register, body: WholeFile, item: Item) -> None:
         self.drafts: set[URL] = set()
-        """Those that may still be at a server."""
+        """The temporary names that this upload has used, and that may still exist at a server."""
         self._requester = requester
         self._register = register
         self._body = body
         self._existing = item.existing
-        # Many servers make their ETag of a size and a time.
+        # Many servers make their ETag of a size and a time, which is too little to delete a file on.
         self._trusts_register = not item.for_removal
         self._begun: set[URL] = set()
         """Where an earlier try sent this file, and may have left all or some of it."""
@@ -113,7 +113,10 @@ class Put:
         raise NameTaken(DIFFERENT)
 
     async def _agreed_length(self, link: HttpLink, url: URL, seen: Reply, *, stump: bool) -> int | None:
-        """None unless the server's copy is our file or, if there may be a `stump`, a beginning of it."""
+        """The length of the server's copy if it matches our file, else None.
+
+        With `stump`, a copy that matches only the beginning of our file counts too.
+        """
         body = self._body
         if seen.status == 401:
             raise refusal(link.spec, seen)
@@ -160,7 +163,7 @@ class Put:
         return reply
 
     async def _forget(self, link: HttpLink, url: URL) -> None:
-        """Before a write, since a crash after it must not leave a record of the content that it replaced."""
+        """Drop what is known of the URL. Call it before a write, so that a crash leaves no stale record."""
         self._read_backs = {key: each for key, each in self._read_backs.items() if key[0] != url}
         if self._existing is Existing.REPLACE:
             await self._register.forget(place(link.spec, url))

@@ -15,7 +15,7 @@ Get = Callable[[HttpLink, dict[str, str], Download], Awaitable[Reply]]
 
 
 class ReadBack:
-    """It keeps its place, so that another link can take over."""
+    """One download for comparing. It keeps its place, so that another link can take over."""
 
     def __init__(
         self,
@@ -33,7 +33,7 @@ class ReadBack:
         self._same = True
 
     async def agreed_length(self, link: HttpLink) -> int | None:
-        """None if a block disagrees, which ends the download."""
+        """How many bytes were downloaded and matched, or None at the first block that differs."""
         while self._same and self._at != self._end:
             await self._read_piece(link)
         return self._at - self._start if self._same else None

@@ -26,7 +26,7 @@ class Scout:
 
 
 class Conditions:
-    """Whether a server takes `If-None-Match: *`. Each write that finds it does not is sent twice."""
+    """Learns whether a server takes `If-None-Match: *`. A write that it refuses is sent again without."""
 
     def __init__(self) -> None:
         self._taken = True

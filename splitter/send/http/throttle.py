@@ -1,4 +1,4 @@
-"""Holds what a link's lane does not pace, which is headers, replies and downloads, to its limit and cap."""
+"""Keeps headers, replies and downloads, which the lane does not pace, within a link's limit and cap."""
 
 import math
 import time

@@ -65,7 +65,10 @@ class _Keys:
         self._renew_at = 0.0
 
     def valid(self) -> ReadOnlyCredentials | None:
-        """Never waits. botocore would hold its caller up for a renewal, although the old keys still work."""
+        """The keys, or None if they are about to expire.
+
+        It renews them in a thread, since botocore would wait.
+        """
         if isinstance(self.credentials, RefreshableCredentials):
             if self.credentials.refresh_needed(LAST_SECONDS):
                 return None
@@ -92,7 +95,7 @@ class Bucket:
         self.clock_offset = 0.0
         """The server's clock minus ours."""
         self.conditions: dict[str, Conditions] = defaultdict(Conditions)
-        """By method, since a server may take them on a PUT and not on completing an upload."""
+        """Support for conditional writes, by method: a server may have it for PUT but not for completion."""
         self._keys: _Keys | None = None
         self._lock = anyio.Lock()
 
@@ -108,7 +111,7 @@ class Bucket:
                 self.identity = self.identity or str(self.url)
 
     def forget_credentials(self) -> None:
-        """They were turned down; a file or a process may have newer ones next time."""
+        """Call this when the server refuses them; a file or a process may have newer ones next time."""
         self._keys = None
 
     def object_url(self, key: str, query: Mapping[str, str]) -> URL:

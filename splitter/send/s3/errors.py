@@ -54,7 +54,7 @@ class PartsDiffer(UploadGone):
 
 
 def _unescape(entity: re.Match[str]) -> str:
-    """Not html.unescape, which drops or replaces control characters."""
+    """Decode one XML entity. html.unescape would drop or replace control characters."""
     name, decimal, hexadecimal = entity.groups()
     if name:
         return _ENTITIES.get(name, entity[0])
@@ -62,7 +62,7 @@ def _unescape(entity: re.Match[str]) -> str:
 
 
 def fields(name: str, xml: str) -> list[str]:
-    """No XML parser, because S3 echoes keys with control characters that XML 1.0 forbids."""
+    """The text of each such element. An XML parser would refuse keys with control characters in them."""
     entity = r"&(?:([a-z]+)|#([0-9]{1,6})|#x([0-9A-Fa-f]{1,5}));"
     return [re.sub(entity, _unescape, each) for each in re.findall(f"<{name}>([^<]*)</{name}>", xml)]
 
@@ -72,7 +72,7 @@ def field(name: str, xml: str) -> str:
 
 
 def error_code(reply: Reply) -> str:
-    """Empty for a success. A slow call sends its 200 first, and may report an error afterwards."""
+    """S3's error code, or empty for a success. A slow call may send a 200 first and an error after it."""
     if re.search(r"<Error[\s>]", reply.text):
         return field("Code", reply.text) or "InternalError"
     return "" if reply.ok else str(reply.status)

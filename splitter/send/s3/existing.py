@@ -27,7 +27,7 @@ SAMPLE = 16 << 10
 
 
 class Occupant:
-    """Whatever has one key."""
+    """The object that already has a key, and the ways to compare it with ours."""
 
     def __init__(
         self, dispatcher: Dispatcher, register: Register, target: S3Object, existing: Existing
@@ -41,7 +41,11 @@ class Occupant:
     async def is_file(
         self, stored: Stored | None, source: Source, part_size: int | None = None, *, maybe_ours: bool
     ) -> bool:
-        """False if it is to be replaced; NameTaken if it is to stay. None is an object that is not shown."""
+        """Whether the stored object is our file.
+
+        A different one gives False if it is to be replaced, and raises NameTaken if it is to stay. `stored`
+        is None if the credentials may not see the object.
+        """
         return await self._judge(stored, partial(self._same_file, source, part_size), maybe_ours=maybe_ours)
 
     async def is_stream(self, stored: Stored, parts: StreamParts) -> bool:
@@ -49,7 +53,7 @@ class Occupant:
         return await self._judge(stored, partial(self._same_stream, parts), maybe_ours=False)
 
     async def remember(self, etag: str, source: Source) -> None:
-        """For a file just stored, if its ETag will not prove it later."""
+        """Put a file that was just stored in the register, for when its ETag cannot prove its content."""
         body = WholeFile(source)
         with suppress(DeliveryError):
             await self._register.note(self._place, Record(etag, body.size, await body.sha256()))

@@ -11,7 +11,7 @@ class S3Entry(JournalEntry):
         self.upload_id: str | None = None
         self.etags: dict[int, str] = {}
         self.sha256s: dict[int, str] = {}
-        """Older journals lack them."""
+        """The SHA-256 of each finished part. Older journals lack them."""
 
     def _take_progress(self, record: dict[str, object]) -> None:
         match record:

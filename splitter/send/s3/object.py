@@ -46,7 +46,7 @@ Fetch = Callable[[Request], Awaitable[Reply]]
 
 @dataclass(frozen=True)
 class Checksums:
-    """Both are sent, and the server turns down a body that does not match."""
+    """A body's hashes. Both are sent, and the server turns down a body that does not match."""
 
     md5: bytes
     sha256: bytes
@@ -79,7 +79,7 @@ class S3Object:
         self._customer_key = [each for each in headers if each[0].lower().startswith(WITH_THE_DATA)]
         self.overwrites = False
         self.hidden = False
-        """The keys may not look at it."""
+        """The credentials are not allowed to read this object."""
 
     async def call(
         self,
@@ -135,7 +135,10 @@ class S3Object:
         return reply
 
     async def look(self, link: HttpLink) -> Stored | None:
-        """None also when the keys may not read: the condition on the write then guards what is there."""
+        """What is stored under the key. None if nothing is, or if the credentials may not read it.
+
+        In that case, only the condition on the write protects an existing object.
+        """
         reply = await self.call(link.fetch, "HEAD")
         if reply.status in (*REDIRECTS, 400, 403):
             # An answer to HEAD has no body, so it takes a GET to learn of an expired token, and renew it.
@@ -225,7 +228,7 @@ class S3Object:
         return await self.call(fetch, "GET", {"max-parts": "1", "uploadId": upload_id})
 
     async def held_parts(self, link: HttpLink, upload_id: str) -> dict[int, str] | None:
-        """Their ETags by number, or None if the server will not list them."""
+        """The ETags of the parts that the server holds, by number, or None if it will not list them."""
         held: dict[int, str] = {}
         query = {"uploadId": upload_id}
         while True:
@@ -243,7 +246,7 @@ class S3Object:
             query["part-number-marker"] = field("NextPartNumberMarker", page.text) or str(max(held))
 
     async def abort_empty_uploads(self, fetch: Fetch, but: str | None) -> None:
-        """An upload whose ID never reached us has no parts, unlike one that someone else is making."""
+        """Abort this key's uploads that have no parts, as one of ours has whose ID never reached us."""
         listing = await self.call(fetch, "GET", {"uploads": "", "prefix": self.key}, key="")
         if listing.may_pass:
             self._check(listing)

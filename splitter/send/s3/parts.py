@@ -12,7 +12,7 @@ from splitter.send.source import Source
 
 MIB = 1 << 20
 MOST_PARTS = 10_000
-# Scaleway allows no more.
+# Scaleway allows only this many parts, so the default part size stays within it.
 MOST_PARTS_ANYWHERE = 1_000
 # The length of standard input is not known beforehand, and some servers want all parts alike.
 STREAM_PART = 16 * MIB
@@ -29,7 +29,7 @@ def part_size_for(size: int, wanted: int | None = None) -> int:
 
 
 def likely_part_sizes(size: int, wanted: int | None) -> set[int]:
-    """Those with which splitter may have stored an object of this size."""
+    """The part sizes with which splitter may have stored an object of this size."""
     defaults = {_least_part(size, MOST_PARTS_ANYWHERE), _least_part(size, MOST_PARTS), STREAM_PART}
     return defaults | {wanted or STREAM_PART}
 

@@ -102,7 +102,10 @@ class MultipartUpload:
         return await target.complete(link, upload_id, etags)
 
     async def _forget_lost_parts(self, upload_id: str) -> bool:
-        """Whether there were any. The loser of a race can replace the winner's part, or take it with it."""
+        """Forget the parts that the server no longer holds as sent, and return whether there were any.
+
+        When a part is sent on two links, the slower copy can replace the finished one, or delete it.
+        """
         held = await self._dispatcher.errand(lambda link: self._target.held_parts(link, upload_id))
         if held is None:
             return False
@@ -160,7 +163,7 @@ class MultipartUpload:
         self._room.release()
 
     def _patience(self) -> float:
-        """Waiting for a server that is stuck is worth as much time as beginning afresh would cost."""
+        """How long to wait for a stuck server: as long as beginning afresh would take."""
         if self._resumed or not self._parts.repeatable:
             return math.inf
         return max(SHORTEST_PATIENCE, time.monotonic() - self._began)

@@ -186,7 +186,10 @@ async def _holds(server: Server, record: Record, way: Way) -> bool:
 
 
 async def _is_copy(earlier: Record, body: WholeFile, existing: Existing) -> bool:
-    """False if the earlier file is to be replaced; NameTaken if it is to stay."""
+    """Whether the earlier upload is our file.
+
+    A different one gives False if it is to be replaced, and raises NameTaken if it is to stay.
+    """
     if existing is Existing.SKIP:
         raise NameTaken(TAKEN)
     if earlier.size == body.size and earlier.sha256 == await body.sha256():

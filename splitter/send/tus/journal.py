@@ -2,7 +2,7 @@
 
 from splitter.send.http.state.journal import JournalEntry
 
-# Under this part number stand uploads that are only to be deleted.
+# The part number given to uploads that are only to be deleted.
 WASTE = 0
 
 

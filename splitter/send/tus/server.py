@@ -80,7 +80,7 @@ class Server:
             self.learnt = reply.status != 401
 
     async def create(self, way: Way, size: int, name: str | None) -> str:
-        """Without a name, it is a part."""
+        """Create an upload and return its address. Without a name, it is a part to be joined later."""
         headers = {"Upload-Concat": "partial"} if name is None else _metadata(name)
         # If the request were cancelled, nobody would know the upload that it made.
         with anyio.move_on_after(CREATION_SECONDS, shield=True):
@@ -109,7 +109,7 @@ class Server:
             return None
         if not reply.ok:
             raise refusal(way.spec, reply)
-        # A joined upload has none until the server has put it together.
+        # A joined upload has no offset until the server has put it together.
         return reply.number("Upload-Offset") or 0
 
     async def patch(
@@ -139,7 +139,7 @@ class Server:
         return reached
 
     async def remove_unfinished(self, way: Way, upload: str) -> None:
-        """A whole file is the server's from its last byte on, whether or not we heard of that."""
+        """Delete an upload unless it is complete, in which case the server may already have used it."""
         reply = await self._ask(way, "HEAD", self._address(upload))
         if reply.may_pass or reply.status == 401:
             raise refusal(way.spec, reply)
@@ -213,7 +213,7 @@ def _listed(reply: Reply, header: str) -> list[str]:
 
 
 def _metadata(name: str) -> dict[str, str]:
-    """Under the keys that servers commonly read; some insist on both."""
+    """The file's name and type, under the keys that servers commonly read. Some insist on both."""
     values = {"filename": os.fsencode(name), "filetype": b"application/octet-stream"}
     pairs = (f"{key} {base64.b64encode(value).decode()}" for key, value in values.items())
     return {"Upload-Metadata": ",".join(pairs)}

@@ -21,7 +21,7 @@ WHOLE = 0
 # The parts are listed in one header, and nginx takes no line over 8 KiB.
 USUAL_PARTS = 64
 MOST_PARTS = 1_000
-# Each needs a connection, and a burst of those overflows a small server's queue.
+# Each small request needs a connection, and a burst of those overflows a small server's queue.
 ERRANDS_AT_ONCE = 4
 JOINING_SECONDS = 300.0
 LONGEST_POLL = 5.0
@@ -37,7 +37,7 @@ def part_size_for(size: int, wanted: int | None) -> int:
 
 
 class Upload:
-    """What the entry's header describes, from wherever the entry has got to."""
+    """Sends the file that the journal entry describes, going on from the progress that it records."""
 
     def __init__(
         self, dispatcher: Dispatcher, server: Server, entry: TusEntry, item: Item, body: WholeFile, name: str
@@ -70,7 +70,10 @@ class Upload:
         return upload
 
     async def _check_content(self) -> None:
-        """Beside the sending, so that the links do not wait for it, and before the file is whole."""
+        """Check that a resumed file is unchanged.
+
+        This runs beside the sending, and must end before it does.
+        """
         sha256, known = await self._body.sha256(), self._entry.sha256
         if known is None and self._resumed and not self._header.is_surely_of(self._item, self._body.source):
             raise UploadGone("the file may have been rewritten")
@@ -126,7 +129,7 @@ class Upload:
 
     async def _wait_until_joined(self, final: str) -> None:
         give_up_at, pause = time.monotonic() + JOINING_SECONDS + self._body.size / JOINING_SPEED, 0.05
-        # One that is gone at once was taken away by the application behind the server.
+        # An upload that vanishes just after joining was taken by the application behind the server.
         while (held := await self._dispatcher.errand(partial(self._offset, final))) not in (
             None,
             self._body.size,

@@ -11,13 +11,14 @@ from typing import Generic, TypeVar
 
 K = TypeVar("K")
 
-# A request is started afresh on another link only for a gain of at least this.
+# A request is started afresh on another link only if that is faster by this factor and these seconds.
 GAIN = 1.1
 GAIN_SECONDS = 0.05
-# A link of unknown speed tries a running request if that has this long to go...
+# A link of unknown speed is measured by taking on a request that runs elsewhere. The request must have this
+# many seconds to go: the first if both copies may run, the second if the running one is cancelled.
 RACE_TRIAL_SECONDS = 0.5
 MOVE_TRIAL_SECONDS = 4.0
-# ...and, where trying means cancelling, if the time lost would be a small part of it.
+# To be cancelled, it must also have this many times as long to go as it has run so far.
 MOVE_TRIAL_RATIO = 10.0
 
 
@@ -62,7 +63,7 @@ def choose(
     their_speed = sum(each.speed for each in others)
     together = (work + link.backlog) / (their_speed + link.speed)
     straggler = _straggler(link, running, together) if link.known else None
-    # While as large a request waits, taking that costs nobody's progress.
+    # Restart a straggler only if no waiting request is as large, since taking that one loses no progress.
     if straggler and all(size < straggler.size for _, size in waiting):
         return straggler.key
     if not link.fresh:
@@ -74,7 +75,7 @@ def choose(
         return finish <= without or all(finish <= each.finish(size) for each in others)
 
     if waiting:
-        # One that would take much of the time left must not be started last.
+        # Start a request that would take much of the remaining time first, or it would hold up the end.
         key, size = max(waiting, key=lambda each: each[1])
         if size / link.speed > together / 2 and fits(size):
             return key
@@ -91,7 +92,7 @@ def _straggler(link: Outlook, running: Sequence[Running[K]], together: float) ->
 
 
 def _trial(link: Outlook, waiting: Sequence[tuple[K, int]], running: Sequence[Running[K]]) -> K | None:
-    """Only payload shows how fast a link is."""
+    """Choose a request for a link of unknown speed, which only payload can measure."""
     if waiting:
         # This link may be the fastest, and then the last, short part of a file would be a poor start.
         key, size = waiting[0]

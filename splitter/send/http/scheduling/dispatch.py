@@ -49,7 +49,7 @@ class Dispatcher:
         self._woken.set()
 
     async def carry(self, job: Job[T]) -> T:
-        """Waits for as long as no link is usable; only the server's own failures are counted."""
+        """Run the job, with retries. Only the server's failures use up tries; an outage is waited out."""
         tries = 0
         while True:
             self._jobs[job] = None
@@ -65,7 +65,7 @@ class Dispatcher:
 
     @contextmanager
     def expecting(self, size: int) -> Iterator[Callable[[int], None]]:
-        """So many bytes will be jobs soon. Tell the function that it gives as they arrive."""
+        """Announce `size` bytes that will be jobs soon. The yielded function counts them off."""
 
         def arrived(count: int) -> None:
             nonlocal size

@@ -18,7 +18,7 @@ SHORTEST_PATIENCE = 5.0
 
 
 class Held(Exception):
-    """The server sits on a repeated request, as one does that still waits for the copy on a dead link."""
+    """The server does not read a repeated request, probably because it waits for the copy on a dead link."""
 
 
 class Attempt:
@@ -51,7 +51,7 @@ class Job(Generic[T]):
         raceable: bool = False,
         patience: float = math.inf,
     ) -> None:
-        """It ends with Held if the server sits on a repeat of it for `patience` seconds."""
+        """The job ends with Held if the server leaves a repeat of it unread for `patience` seconds."""
         self.body = body
         self.raceable = raceable
         self.patience = patience

@@ -35,7 +35,10 @@ class Header:
     """Changes whenever the file's content may have."""
     part_size: int
     file: str | None = None
-    """Survives a `chmod`, but also a rewrite that restores the time. Older journals lack it."""
+    """Like `source`, but unchanged by a `chmod` or a rewrite that restores the time.
+
+    Older journals lack it.
+    """
 
     @classmethod
     def of(cls, destination: str, key: str, item: Item, source: Source, part_size: int) -> "Header":
@@ -45,7 +48,7 @@ class Header:
         return cls(destination, key, str(item.path.absolute()), source.version.hex(), part_size, file)
 
     def may_be_of(self, source: Source) -> bool:
-        """If so, what the far end holds must still be checked against the file."""
+        """Whether the upload may be of this file. What the far end holds must still be checked against it."""
         same = self.source == source.version.hex() or self.file == source.stamp.likely_version.hex()
         return same and self.path is not None
 
@@ -116,13 +119,13 @@ class JournalEntry(ABC):
         return os.fstat(self._file.fileno()).st_mtime if self._file else 0.0
 
     def begin(self, header: Header, *, durable: bool = True) -> None:
-        """Before the upload is created, so that one whose ID never arrives can still be looked for."""
+        """Call this before creating the upload, so that one whose ID never arrives can be looked for."""
         self.clear()
         fields = asdict(header)
         self._note({"version": VERSION, self.destination_key: fields.pop("destination"), **fields}, durable)
 
     def clear(self) -> None:
-        """Nothing of the upload is left at the server."""
+        """Empty the record, once nothing of the upload is left at the server."""
         self.header = None
         self._forget_progress()
         if self._file is not None:

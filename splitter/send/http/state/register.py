@@ -26,7 +26,7 @@ LOCKED_SECONDS = 5.0
 
 class Record(NamedTuple):
     validator: str
-    """By which the server knows this content: a strong ETag, or a tus upload's address."""
+    """What identifies this content at the server: a strong ETag, or a tus upload's address."""
     size: int
     sha256: bytes
 
@@ -35,7 +35,10 @@ class Record(NamedTuple):
 
 
 def place(spec: LinkSpec, url: URL) -> bytes:
-    """A hash, because a URL may hold a secret. One URL may show each user other files."""
+    """The register's key for a URL. It is a hash, because a URL may hold a secret.
+
+    It includes the user, because one URL may show each user different files.
+    """
     return place_of(str(url), spec.basic_auth[0] if spec.basic_auth else "")
 
 

@@ -37,7 +37,10 @@ class Resumption(Generic[E]):
     async def hold(
         self, destination: str, key: str, abandon: Callable[[E], Awaitable[None]]
     ) -> AsyncIterator[E]:
-        """On the way out, whatever upload the entry still names is abandoned, unless it will be resumed."""
+        """Hold an upload's journal entry.
+
+        At the end, an upload left in it is abandoned unless it will resume.
+        """
         with closing(await anyio.to_thread.run_sync(self._journal.hold, destination, key)) as entry:
             keep = False
             self._holding += 1
