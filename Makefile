@@ -1,10 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-field bench-probe bench-rest clean
+.PHONY: demo quick test lint bench bench-field bench-probe bench-rest clean
 
 demo: .venv/installed
 	$(BIN)/splitter demo
+
+quick: .venv/installed-dev
+	$(BIN)/python -m compileall -q splitter
+	$(BIN)/pytest --quick -n 3 --dist worksteal -q -rfE $(PYTEST_FLAGS)
 
 # Most tests wait on a network, so more workers than cores still pays.
 test: .venv/installed-dev

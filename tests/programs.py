@@ -10,10 +10,13 @@ import pytest
 
 SCRIPTS = Path(sys.executable).parent
 SPLITTER = str(SCRIPTS / "splitter")
+# An audit event, for quick.py.
+PROGRAM_NEEDED = "tests.programs.need"
 
 
 def need(program):
     """The program's path; skips the test, naming it, if it is missing."""
+    sys.audit(PROGRAM_NEEDED, program)
     path = shutil.which(
         program, path=os.pathsep.join([str(SCRIPTS), *os.get_exec_path(), "/usr/sbin", "/sbin"])
     )

@@ -29,6 +29,7 @@ def setting(name, kind, mbit):
     return Policy(mbit and mbit * MBIT, name, kind, total), links
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "kind"), COMBINATIONS)
 def test_a_demand_that_fits_converges_within_the_capacities_and_is_held(name, kind):
     policy, links = setting(name, kind, 60)
@@ -41,6 +42,7 @@ def test_a_demand_that_fits_converges_within_the_capacities_and_is_held(name, ki
     assert len([each for each in world.records if each.search_rounds]) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "kind"), COMBINATIONS)
 def test_a_demand_that_does_not_fit_is_reported_and_the_links_still_fill(name, kind):
     policy, links = setting(name, kind, 120)
@@ -51,6 +53,7 @@ def test_a_demand_that_does_not_fit_is_reported_and_the_links_still_fill(name, k
     assert sum(world.carried(2)) > 0.93 * 75
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "kind"), COMBINATIONS)
 def test_max_finds_the_capacity(name, kind):
     policy, links = setting(name, kind, None)
@@ -242,6 +245,7 @@ class Liar:
         return Report(State.DOWN if pick.random() < 0.005 else State.UP, "", measurement)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "kind"), COMBINATIONS)
 @pytest.mark.parametrize("rate", [None, 20 * MBIT])
 def test_random_feedback_never_breaks_the_engine(name, kind, rate):

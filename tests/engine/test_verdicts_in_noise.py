@@ -39,6 +39,7 @@ def probe(field, name, kind, pause, demand):
     ] / capacity
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("field", "name", "kind", "pause"), CASES)
 def test_the_capacity_is_found_and_a_demand_fits_only_below_it(field, name, kind, pause):
     assert probe(field, name, kind, pause, None)[1] == approx(1, abs=0.1)

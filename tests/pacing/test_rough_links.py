@@ -17,6 +17,7 @@ def field_link(name, index=0, **options):
     return ModelLink(up=up, down=down, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["home", "lte", "wifi", "starlink", "lossy", "shallow", "policed"])
 def test_each_link_of_the_field_fills_from_its_start(name):
     for index in range(len(FIELD[name])):
@@ -105,6 +106,7 @@ def test_one_word_says_what_holds_a_link_back(rate, payload_mbit, budget, limit)
     assert max(words, key=words.count) is limit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("head_start", [0, 3])
 def test_two_splitters_on_one_link_share_it_without_outbidding_each_other(head_start):
     first, second = ModelLink(20, 0.030), ModelLink(20, 0.030)

@@ -78,6 +78,7 @@ BOUNDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", BOUNDS, ids=lambda kind: kind.__name__)
 def test_random_links_fill_with_a_short_queue(kind):
     goodputs, pings, resent = [], [], []

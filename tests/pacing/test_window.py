@@ -13,6 +13,7 @@ def alone(link):
     return World(Policy(), link)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mbit", [2, 10, 50, 300])
 @pytest.mark.parametrize("rtt", [0.001, 0.040, 0.200])
 def test_a_link_fills_without_a_queue(mbit, rtt):

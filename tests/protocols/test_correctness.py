@@ -19,6 +19,7 @@ def play_with_each_promise(name, feedback, capacities, demand):
             play_checked(name, feedback, capacities, demand, total)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "feedback"), PAIRINGS)
 def test_every_small_vector(name, feedback):
     for channels, largest_demand in [(1, 6), (2, 10), (3, 5), (4, 2)]:
@@ -36,6 +37,7 @@ def test_random_vectors_below_at_and_above_the_demand(name, feedback):
             play_with_each_promise(name, feedback, random_vector(generator, channels, available), demand)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "feedback"), [each for each in PAIRINGS if each[0] != "two-channel"])
 def test_a_thousand_channels_and_a_demand_of_a_billion(name, feedback):
     generator, demand = random.Random(1), 10**9
@@ -53,6 +55,7 @@ def worst_two_channel_rounds(demand, total):
     return max(run.rounds for run in runs)
 
 
+@pytest.mark.slow
 def test_two_channel_takes_exactly_the_optimum():
     for demand in range(1, 251):
         worst = worst_two_channel_rounds(demand, demand)
@@ -69,6 +72,7 @@ def test_equal_split_runs_as_printed_whatever_is_promised():
         assert runs[0].queries == runs[1].queries
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("channels", "demand"), [(3, 60), (5, 24)])
 def test_adaptive_wastes_at_most_six_tenths_of_what_equal_split_does(channels, demand):
     def waste(name):

@@ -19,6 +19,7 @@ def lie(generator, feedback, offered, carried_share):
     return generator.choice([fraction, int(fraction), int(offered), 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "feedback"), PAIRINGS)
 @settings(max_examples=100)
 @given(

@@ -162,6 +162,8 @@ def test_a_refused_port_is_named_at_once_with_the_patience_left(file):
 def test_tcp_to_a_web_server_says_so(file):
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), http.server.BaseHTTPRequestHandler) as server:
         threading.Thread(target=server.serve_forever).start()
-        done = splitter("send", file, "--to", f"tcp://127.0.0.1:{server.server_port}")
-        server.shutdown()
+        try:
+            done = splitter("send", file, "--to", f"tcp://127.0.0.1:{server.server_port}")
+        finally:
+            server.shutdown()
     assert "a web server's: write http://" in only_line(done, 1)

@@ -83,6 +83,7 @@ def test_mahimahi_traces_are_a_link_each(simulate):
     assert (result["names"], result["allocation"]) == (["fast", "slow"], [50, 5])
 
 
+@pytest.mark.slow
 def test_every_measured_worst_case_lies_between_its_bounds(simulate):
     cases = json.loads(simulate("--bounds --json")[1])["cases"]
     assert len({case["protocol"] for case in cases}) == 5
