@@ -13,7 +13,7 @@ from splitter.common.errors import SplitterError, describe
 from splitter.daemon.folders import folder_problem
 from splitter.doctor.bbr import check_bbr
 from splitter.doctor.finding import Finding, Level
-from splitter.doctor.logins import Login
+from splitter.doctor.logins import LoginCheck
 from splitter.doctor.packet_size import LEAST_IPV4_MTU, LEAST_IPV6_MTU, SizeSearch, check_packet_size
 from splitter.doctor.padding import Padding
 from splitter.doctor.paths import check_device, check_exits, check_route
@@ -65,7 +65,7 @@ class LinkCheck:
     async def run(self) -> None:
         via, routing, device = self.spec.via, self.routing, None
         try:
-            login = Login(self.spec)
+            login = LoginCheck(self.spec)
             url = await login.server()
         except SplitterError as error:
             self._note(Level.PROBLEM, "settings", str(error))
@@ -103,7 +103,7 @@ class LinkCheck:
             return addresses
         return []
 
-    async def _check_far_end(self, login: Login, url: URL) -> None:
+    async def _check_far_end(self, login: LoginCheck, url: URL) -> None:
         # Use the smallest packets, so that a path that drops large ones is not blamed on TLS or the token.
         if (opened := await self._connect(url, LEAST_IPV4_MTU)) is None:
             return

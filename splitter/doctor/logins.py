@@ -29,7 +29,7 @@ from splitter.wire.frames import WireError
 PATIENCE_SECONDS = 15.0
 
 
-class Login:
+class LoginCheck:
     def __init__(self, spec: LinkSpec) -> None:
         """Raises SplitterError."""
         if spec.url.scheme in TUS_SCHEMES:

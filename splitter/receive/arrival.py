@@ -10,9 +10,9 @@ from anyio import to_thread
 from splitter.common.ranges import Ranges
 from splitter.receive.buffer import PIECE_OVERHEAD, WriteBuffer
 from splitter.receive.disk.partial import RESUMABLE_FROM
-from splitter.receive.disk.store import Outcome, Pieces, Store
+from splitter.receive.disk.store import Pieces, Store, StoreResult
 from splitter.receive.rejection import Rejection, as_rejection
-from splitter.receive.request import Request
+from splitter.receive.request import FileRequest
 from splitter.wire.frames import Abandon, Commit, EarlyCommit, Status
 
 MOST_OPEN_FILES = 4096
@@ -35,7 +35,7 @@ class Abandoned(Exception):
 
 
 class Arrival:
-    def __init__(self, request: Request, buffer: WriteBuffer) -> None:
+    def __init__(self, request: FileRequest, buffer: WriteBuffer) -> None:
         self.request = request
         self.over = anyio.Event()
         self._buffer = buffer
@@ -160,12 +160,12 @@ class Arrival:
         self._buffered -= count
         self._buffer.release(count)
 
-    def finisher(self, store: Store) -> Callable[[], Outcome]:
+    def finisher(self, store: Store) -> Callable[[], StoreResult]:
         """The remaining disk work as one call, since a thread costs more than a small file does."""
         commit, pieces = self._commit, self._take_unwritten()
         assert commit is not None
 
-        def finish() -> Outcome:
+        def finish() -> StoreResult:
             store.write(pieces)
             outcome = store.finish(commit.size, commit.sha256)
             self._close(store, keep=False)

@@ -18,19 +18,19 @@ from splitter.receive.disk.existing import find_comparison
 from splitter.receive.disk.folder import Folder
 from splitter.receive.disk.partial import Partial
 from splitter.receive.disk.room import Room
-from splitter.receive.disk.store import Outcome, Store
+from splitter.receive.disk.store import Store, StoreResult
 from splitter.receive.rejection import Rejection, as_rejection
-from splitter.receive.request import Request
+from splitter.receive.request import FileRequest
 from splitter.receive.stats import ReceiverStats
 from splitter.session.session import Session
 from splitter.wire import frames
 from splitter.wire.frames import Result, Status, WhenTaken, WireError
 from splitter.wire.listings import unpack_listing
 
-# Our own sender stays far below this.
+# These limits bound what one sender can make us hold. Our own sender stays far below them.
 MOST_REQUESTS_OF_ONE_SENDER = 1024
 MOST_LISTINGS_OF_ONE_SENDER = 64
-# The file system serves syncs that wait together with one commit of its journal.
+# Small files are synced in several threads, since syncs that wait together share one journal commit.
 SYNCS_AT_ONCE = 4
 _FIRST_RELEASE_STATUS = {Status.NAME_TAKEN: Status.REFUSED, Status.UNAVAILABLE: Status.TRY_LATER}
 
@@ -46,7 +46,7 @@ class Disk:
     writers: Writers
     buffer: WriteBuffer
 
-    def open(self, request: Request) -> Store:
+    def open(self, request: FileRequest) -> Store:
         return find_comparison(self.folder, request) or Partial(self.folder, self.room, request)
 
 
@@ -82,7 +82,7 @@ class Inbox:
     def _begin(self, message: Asking) -> None:
         if message.flow in self._arrivals:
             raise WireError("a flow was opened twice")
-        request = Request.of(message)
+        request = FileRequest.of(message)
         if self._disk is None:
             reason = "the receiver takes no files: start it with --dir"
             self._reject(message, request, Rejection(reason, Status.UNAVAILABLE))
@@ -110,7 +110,7 @@ class Inbox:
                 outcome = await self._receive_file(message.flow, arrival, disk)
                 self._stats.files_received += 1
             else:
-                outcome = Outcome(await to_thread.run_sync(tree.make, disk.folder, request))
+                outcome = StoreResult(await to_thread.run_sync(tree.make, disk.folder, request))
         except Abandoned:
             log.debug("file abandoned", name=_shown(request.name))
         except (Rejection, OSError) as error:
@@ -123,7 +123,7 @@ class Inbox:
             del self._arrivals[message.flow]
             self._stats.open_files -= 1
 
-    def _reject(self, message: Asking, request: Request, rejection: Rejection) -> None:
+    def _reject(self, message: Asking, request: FileRequest, rejection: Rejection) -> None:
         status = rejection.status
         expected = status is Status.NAME_TAKEN and request.when_taken != WhenTaken.COMPARE
         if not expected and not isinstance(rejection, TakenOver):
@@ -133,7 +133,7 @@ class Inbox:
             status = _FIRST_RELEASE_STATUS.get(status, status)
         self._session.send_message(Result(message.flow, status, str(rejection).encode(errors="replace")))
 
-    async def _receive_file(self, flow: int, arrival: Arrival, disk: Disk) -> Outcome:
+    async def _receive_file(self, flow: int, arrival: Arrival, disk: Disk) -> StoreResult:
         def sink(offset: int, payload: bytes | memoryview) -> None:
             self._stats.received_bytes += arrival.take(offset, payload)
             if disk.buffer.crowded:
@@ -149,7 +149,7 @@ class Inbox:
             try:
                 await arrival.fill(store, ready)
                 # A large file's last sync must not hold up a batch.
-                run: Callable[[Callable[[], Outcome]], Awaitable[Outcome]]
+                run: Callable[[Callable[[], StoreResult]], Awaitable[StoreResult]]
                 run = next(self._finishing).run if arrival.is_small else to_thread.run_sync
                 return await run(arrival.finisher(store))
             except BaseException as error:

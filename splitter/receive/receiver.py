@@ -37,7 +37,7 @@ from splitter.wire.frames import WireError
 
 MOST_UNAUTHENTICATED = 128
 EXPIRY_SWEEP_SECONDS = 3600.0
-# Anyone can knock, so refusals are logged no more often than this.
+# Anyone can connect, so refusals are logged no more often than this.
 REFUSAL_LOG_SECONDS = 10.0
 SHORTEST_SAFE_TOKEN = 16
 
@@ -60,7 +60,7 @@ class Receiver:
         self.stats = ReceiverStats()
         self.stream_stats = StreamStats()
         self.addresses: list[URL] = []
-        """As bound, so with the real port in place of 0."""
+        """The addresses that it listens on, with the real port in place of 0."""
         self._settings = settings
         self._tasks = tasks
         writers = Writers(raise_descriptor_limit())

@@ -7,7 +7,7 @@ from splitter.wire.frames import UNKNOWN_SIZE, Make, MakeFolder, Offer, Open, Wh
 
 
 @dataclass(frozen=True, slots=True)
-class Request:
+class FileRequest:
     name: bytes
     folder_modes: tuple[int, ...] = ()
     when_taken: int = WhenTaken.COMPARE
@@ -20,7 +20,7 @@ class Request:
     """None if the sender is the first release, whose `version` is the exact one."""
 
     @classmethod
-    def of(cls, message: Open | Offer | MakeFolder | Make) -> "Request":
+    def of(cls, message: Open | Offer | MakeFolder | Make) -> "FileRequest":
         if isinstance(message, MakeFolder):
             return cls(message.name)
         if isinstance(message, Make):

@@ -26,7 +26,7 @@ class Pool:
     free: int = POOL
 
 
-class Window:
+class CreditAccount:
     def __init__(self, pool: Pool) -> None:
         self.sent = 0
         self._taken = 0
@@ -50,7 +50,7 @@ class Window:
         self._settle()
 
     def taken(self, total: int, now: float) -> None:
-        """Reports may come out of order."""
+        """The far end's program has taken `total` bytes. Reports may come out of order."""
         if total > self._taken:
             kept = math.exp(-min(now - self._updated, LONGEST_GAP) / MEMORY_SECONDS)
             self._recent = kept * self._recent + total - self._taken

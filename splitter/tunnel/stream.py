@@ -17,7 +17,7 @@ import anyio
 from splitter.common.errors import describe
 from splitter.pacing.pacer import Pacer
 from splitter.session.session import Session
-from splitter.tunnel.credit import FLOOR, Pool, Window
+from splitter.tunnel.credit import FLOOR, CreditAccount, Pool
 from splitter.tunnel.reorder import Reorder
 from splitter.wire.frames import Credit, Finish, WireError
 
@@ -26,12 +26,14 @@ READ_SIZE = 64 << 10
 SMALL_WRITE = 4 << 10
 INTERACTIVE_RATE = 64_000.0
 INTERACTIVE_BURST_SECONDS = 0.25
-# Less than the floor, or a stream could wait for a report that is never due.
+# Bytes taken are reported from this many on. It must be below FLOOR, or a stream could wait for a report that
+# is never due.
 REPORT_FROM = FLOOR // 2
 REPORT_AT_ONCE = 512 << 10
 REPORT_SECONDS = 0.005
 LAST_WORDS_SECONDS = 1.0
-# Without it the kernel takes megabytes for a program that never reads, and the window would grow on that.
+# Without this limit the kernel would take megabytes for a program that never reads, and the far end would
+# count them as read.
 UNSENT_IN_KERNEL = 128 << 10
 _CLOSE_WITH_RESET = struct.pack("ii", 1, 0)
 _CLOSE_IN_ORDER = struct.pack("ii", 0, 0)
@@ -69,7 +71,10 @@ class Stream:
         self.number = self._flow.number
         self.opened_at = time.monotonic()
         self.opening = anyio.CancelScope()
-        """For the wait before `carry`. A break cancels it."""
+        """Encloses the wait for the stream to connect, before `carry`.
+
+        It is cancelled if the stream breaks.
+        """
         self.failure: str | None = None
         self.refused = False
         self.far_end_holds_it = False
@@ -78,7 +83,7 @@ class Stream:
         self._stats = stats
         self._local: socket.socket | None = None
         self._reading, self._writing = anyio.CancelScope(), anyio.CancelScope()
-        self._window = Window(pool)
+        self._credit = CreditAccount(pool)
         self._credited, self._arrived = anyio.Event(), anyio.Event()
         self._interactive = Pacer(INTERACTIVE_BURST_SECONDS)
         self._interactive.rate = INTERACTIVE_RATE
@@ -89,7 +94,7 @@ class Stream:
 
     @property
     def sent_bytes(self) -> int:
-        return self._window.sent
+        return self._credit.sent
 
     async def carry(self, local: socket.socket) -> None:
         """Until both directions are over, or `failure` says why not. The caller closes the socket."""
@@ -105,7 +110,7 @@ class Stream:
 
     async def _read_in(self, local: socket.socket) -> None:
         while not self._read_all:
-            if not self._window.room:
+            if not self._credit.room:
                 await self._next_credit()
                 continue
             await anyio.wait_readable(local)
@@ -113,8 +118,8 @@ class Stream:
                 self._send(data)
                 await self._flow.wait_sent()
         if self.failure is None:
-            self._session.send_message(Finish(self.number, self._window.sent))
-        while self.failure is None and self._window.outstanding:
+            self._session.send_message(Finish(self.number, self._credit.sent))
+        while self.failure is None and self._credit.outstanding:
             await self._next_credit()
         if self.failure is not None:
             await self._flow.wait_confirmed()
@@ -124,7 +129,7 @@ class Stream:
         await self._credited.wait()
 
     def _read(self, most: int) -> bytes:
-        if self._local is None or self._read_all or not (size := min(most, self._window.room)):
+        if self._local is None or self._read_all or not (size := min(most, self._credit.room)):
             return b""
         try:
             data = self._local.recv(size)
@@ -134,12 +139,12 @@ class Stream:
             self._socket_failed(describe(error))
             data = b""
         self._read_all = not data
-        self._window.spend(len(data))
+        self._credit.spend(len(data))
         self._stats.sent_bytes += len(data)
         return data
 
     def _send(self, data: bytes) -> None:
-        flow, now, offset = self._flow, time.monotonic(), self._window.sent - len(data)
+        flow, now, offset = self._flow, time.monotonic(), self._credit.sent - len(data)
         flow.waiting_since = now
         if len(data) <= SMALL_WRITE and not self._interactive.wait(now):
             self._interactive.spend(len(data), now)
@@ -150,7 +155,7 @@ class Stream:
     def _top_up(self, frame_size: int) -> None:
         # Reading as the links pull keeps the backlog in the program's own socket, yet no link runs dry.
         if data := self._read(max(READ_SIZE, 2 * frame_size)):
-            self._flow.write(self._window.sent - len(data), data)
+            self._flow.write(self._credit.sent - len(data), data)
 
     async def _write_out(self, local: socket.socket) -> None:
         incoming = self.incoming
@@ -197,9 +202,9 @@ class Stream:
             self._arrived.set()
 
     def on_credit(self, taken: int) -> None:
-        if taken > self._window.sent:
+        if taken > self._credit.sent:
             raise WireError("a stream was credited with more than it sent")
-        self._window.taken(taken, time.monotonic())
+        self._credit.taken(taken, time.monotonic())
         self._credited.set()
 
     def on_finish(self, size: int) -> None:
@@ -240,6 +245,6 @@ class Stream:
         self._local = None
         self._flow.close()
         self._flow.top_up = None
-        self._window.close()
+        self._credit.close()
         if self._report_timer is not None:
             self._report_timer.cancel()

@@ -17,7 +17,8 @@ from splitter.wire.frames import Credit, Finish, Reset, WireError
 MOST_STREAMS = 1024
 # Twice what the far end's windows allow, because it stops counting a broken stream before we do.
 MOST_BUFFERED = 2 * (POOL + MOST_STREAMS * FLOOR)
-# The promise is 90 s; the rest is for reconnecting. The receiver keeps a session for longer still.
+# Streams must survive an outage of 90 s; the rest is time to reconnect. The receiver keeps a session for
+# longer still.
 OUTAGE_SECONDS = 100.0
 WATCH_SECONDS = 1.0
 LONGEST_REASON = 500
@@ -44,7 +45,7 @@ class StreamTable:
         return len(self._streams)
 
     def open(self, number: int | None = None) -> Stream:
-        """`running` must follow."""
+        """Register a new stream. The caller must then enter `running`, which cleans it up."""
         if number in self._streams or number in self._session.sinks:
             raise WireError("a flow was opened twice")
         stream = Stream(self._session, number, self._pool, self._stats)
@@ -103,13 +104,13 @@ class StreamTable:
             now = time.monotonic()
             if self._session.connected:
                 last_usable = now
-            stranded = [
+            cut_off = [
                 stream
                 for stream in self._streams.values()
                 if stream.failure is None and now - max(last_usable, stream.opened_at) > OUTAGE_SECONDS
             ]
-            _announce_loss(len(stranded), reason := f"no link has worked for {OUTAGE_SECONDS:.0f} s")
-            for stream in stranded:
+            _announce_loss(len(cut_off), reason := f"no link has worked for {OUTAGE_SECONDS:.0f} s")
+            for stream in cut_off:
                 stream.abort(reason)
             for stream in self._streams.values():
                 stream.check_socket()

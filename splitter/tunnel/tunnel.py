@@ -76,7 +76,7 @@ class Tunnel:
             await stream.carry(local)
 
     async def _connect(self, stream: Stream) -> None:
-        # Asked without a link, the request would be lost if the receiver turns out to have restarted.
+        # Wait for a link first: a request queued without one would be lost if the receiver has restarted.
         while not self._session.connected:
             await anyio.sleep(LINK_POLL_SECONDS)
         host, port = self.settings.target or ("", 0)

@@ -10,7 +10,7 @@ import trustme
 from splitter.links.spec import LinkSpec
 from splitter.receive import receiver as receiver_module
 from splitter.receive import sessions
-from splitter.send.socket.route import Route
+from splitter.send.socket.connector import ReceiverConnector
 from splitter.session.sockets.connection import Refused
 from splitter.session.sockets.handshake import introduce
 from splitter.wire import frames
@@ -24,7 +24,7 @@ HELLO = frames.Hello(frames.MAGIC, frames.VERSION, bytes(16), bytes(16), 1, 10_0
 
 
 async def check_receiver(spec):
-    connection = await Route(spec).connect(5)
+    connection = await ReceiverConnector(spec).connect(5)
     try:
         await introduce(connection, spec, os.urandom(16))
     finally:
@@ -97,18 +97,18 @@ async def test_tls_needs_a_trusted_certificate_for_the_right_name(tmp_path, name
                 await check_receiver(LinkSpec("link", url, token=TOKEN, ca_file=ca_file))
 
 
-async def test_a_silent_stranger_is_dropped(tmp_path, monkeypatch):
+async def test_a_silent_unauthenticated_connection_is_dropped(tmp_path, monkeypatch):
     monkeypatch.setattr(receiver_module, "HANDSHAKE_SECONDS", 0.1)
     async with receiving(tmp_path) as receiver, await connect(receiver) as stream:
         await wait_closed(stream)
     assert receiver.stats.refused_connections == 1
 
 
-async def test_idle_strangers_cannot_lock_a_sender_out(tmp_path, monkeypatch):
+async def test_idle_unauthenticated_connections_cannot_lock_a_sender_out(tmp_path, monkeypatch):
     monkeypatch.setattr(receiver_module, "MOST_UNAUTHENTICATED", 3)
-    async with receiving(tmp_path) as receiver, contextlib.AsyncExitStack() as strangers:
+    async with receiving(tmp_path) as receiver, contextlib.AsyncExitStack() as idle:
         for _ in range(10):
-            await strangers.enter_async_context(await connect(receiver))
+            await idle.enter_async_context(await connect(receiver))
         await check_receiver(LinkSpec("link", receiver.addresses[0], token=TOKEN))
         assert receiver.stats.refused_connections >= 7
 

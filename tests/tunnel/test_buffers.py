@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from splitter.tunnel.credit import FIRST_WINDOW, FLOOR, POOL, Pool, Window
+from splitter.tunnel.credit import FIRST_WINDOW, FLOOR, POOL, CreditAccount, Pool
 from splitter.tunnel.reorder import Reorder
 
 DATA = bytes(range(200))
@@ -31,30 +31,30 @@ def run(window, rate, seconds, rtt=0.12):
 
 
 def test_one_stream_fills_75_mbit_within_three_long_trips_and_a_gigabit_soon_after():
-    assert run(Window(Pool()), 75e6 / 8, 0.36) == 75e6 / 8
-    assert run(Window(Pool()), 1e9 / 8, 1) == 1e9 / 8
+    assert run(CreditAccount(Pool()), 75e6 / 8, 0.36) == 75e6 / 8
+    assert run(CreditAccount(Pool()), 1e9 / 8, 1) == 1e9 / 8
 
 
 def test_a_slow_reader_earns_little_window():
-    run(window := Window(Pool()), 10_000, 60)
+    run(window := CreditAccount(Pool()), 10_000, 60)
     assert window.outstanding < 2 * FIRST_WINDOW
 
 
 def test_stuck_streams_stay_within_the_pool_and_leave_everyone_the_floor():
     pool = Pool()
-    stuck = [Window(pool) for _ in range(100)]
+    stuck = [CreditAccount(pool) for _ in range(100)]
     for window in stuck:
         run(window, 1e9, 2)
         window.spend(window.room)
     assert sum(window.outstanding for window in stuck) <= POOL + len(stuck) * FLOOR
-    assert Window(pool).room >= FLOOR
+    assert CreditAccount(pool).room >= FLOOR
     for window in stuck:
         window.close()
     assert pool.free == POOL
 
 
 def test_an_idle_stream_holds_none_of_the_pool_and_a_late_report_changes_nothing():
-    run(window := Window(pool := Pool()), 1e9, 2)
+    run(window := CreditAccount(pool := Pool()), 1e9, 2)
     window.taken(window.sent, 3)
     window.taken(5, 4)
     assert (pool.free, window.outstanding) == (POOL, 0)

@@ -127,7 +127,7 @@ async def test_a_reader_that_never_reads_stops_its_writer_only_and_a_reset_still
 
 
 async def test_a_far_end_that_ignores_its_credit_loses_the_stream(monkeypatch):
-    monkeypatch.setattr(credit.Window, "room", MIB)
+    monkeypatch.setattr(credit.CreditAccount, "room", MIB)
     monkeypatch.setattr(table, "MOST_BUFFERED", 2 * MIB)
     async with tunnel_to(never_read) as rig, await rig.connect() as client:
         await flood(client)

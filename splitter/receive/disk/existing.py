@@ -9,9 +9,9 @@ from splitter.common.names import dated_name
 from splitter.common.ranges import Ranges
 from splitter.receive.disk.folder import Folder, set_time
 from splitter.receive.disk.names import split_name
-from splitter.receive.disk.store import Outcome, Pieces, Store
+from splitter.receive.disk.store import Pieces, Store, StoreResult
 from splitter.receive.rejection import Rejection, Taken
-from splitter.receive.request import Request
+from splitter.receive.request import FileRequest
 from splitter.wire.frames import Status, WhenTaken
 
 # Standard input has no size to tell a difference by, so this much of it is sent and compared.
@@ -22,7 +22,7 @@ REPLACING = (WhenTaken.REPLACE, WhenTaken.OVERWRITE)
 class ComparingStore(Store):
     """A file that already has the name. It reports the content as held, so only the hash is sent."""
 
-    def __init__(self, folder: Folder, request: Request, fd: int, size: int) -> None:
+    def __init__(self, folder: Folder, request: FileRequest, fd: int, size: int) -> None:
         super().__init__(fd, Ranges([(SAMPLE if request.is_stream else 0, size)]))
         self._folder, self._request, self._size = folder, request, size
 
@@ -31,20 +31,20 @@ class ComparingStore(Store):
             raise difference(self._folder, self._request)
         self._add_held(pieces)
 
-    def finish(self, size: int, sha256: bytes) -> Outcome:
+    def finish(self, size: int, sha256: bytes) -> StoreResult:
         if size != self._size or not self._matches(size, sha256):
             raise difference(self._folder, self._request)
         if self._request.when_taken in REPLACING and self._folder.allows_replacing:
             # Take the sender's time, so that the next --quick-check finds the file unchanged.
             set_time(self._fd, self._request.modified_ns)
         _make_durable(self._folder, split_name(self._request.name), self._fd)
-        return Outcome(Status.ALREADY_THERE)
+        return StoreResult(Status.ALREADY_THERE)
 
     def close(self, *, keep: bool) -> None:
         os.close(self._fd)
 
 
-def find_comparison(folder: Folder, request: Request) -> ComparingStore | None:
+def find_comparison(folder: Folder, request: FileRequest) -> ComparingStore | None:
     """None if the file is to be received. Raises if it is clear already that it cannot have the name."""
     parts = split_name(request.name)
     try:
@@ -63,7 +63,7 @@ def find_comparison(folder: Folder, request: Request) -> ComparingStore | None:
         return None
 
 
-def _comparison(folder: Folder, request: Request, fd: int) -> ComparingStore:
+def _comparison(folder: Folder, request: FileRequest, fd: int) -> ComparingStore:
     stamp = Stamp.of(os.fstat(fd))
     # Only the first release needs this check. Later senders make it themselves before they delete.
     if request.exact_version is None and stamp.version == request.version:
@@ -76,7 +76,7 @@ def _comparison(folder: Folder, request: Request, fd: int) -> ComparingStore:
     return ComparingStore(folder, request, fd, stamp.size)
 
 
-def _worth_comparing(folder: Folder, request: Request, size: int) -> bool:
+def _worth_comparing(folder: Folder, request: FileRequest, size: int) -> bool:
     """Whether the existing file may be identical.
 
     A partial file shows that an earlier try found it is not.
@@ -94,7 +94,7 @@ def _worth_comparing(folder: Folder, request: Request, size: int) -> bool:
     return False
 
 
-def difference(folder: Folder, request: Request) -> Rejection:
+def difference(folder: Folder, request: FileRequest) -> Rejection:
     if request.when_taken in REPLACING:
         folder.check_replaceable(split_name(request.name))
     return Taken()

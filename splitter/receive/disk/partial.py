@@ -12,9 +12,9 @@ from splitter.receive.disk.folder import Folder, set_mode, set_time
 from splitter.receive.disk.held import read_held, write_held
 from splitter.receive.disk.names import split_name
 from splitter.receive.disk.room import Room
-from splitter.receive.disk.store import Outcome, Pieces, Store
+from splitter.receive.disk.store import Pieces, Store, StoreResult
 from splitter.receive.rejection import Rejection, Taken
-from splitter.receive.request import Request
+from splitter.receive.request import FileRequest
 from splitter.wire.frames import Status, WhenTaken
 
 # A smaller file is not resumed: sending it again costs less than recording its ranges.
@@ -22,7 +22,7 @@ RESUMABLE_FROM = 256 << 10
 
 
 class Partial(Store):
-    def __init__(self, folder: Folder, room: Room, request: Request) -> None:
+    def __init__(self, folder: Folder, room: Room, request: FileRequest) -> None:
         self._folder, self._room, self._request = folder, room, request
         self._parts = split_name(request.name)
         self._mode = request.mode & 0o777 | 0o600
@@ -105,7 +105,7 @@ class Partial(Store):
             self._spoiled = True
             raise
 
-    def finish(self, size: int, sha256: bytes) -> Outcome:
+    def finish(self, size: int, sha256: bytes) -> StoreResult:
         request = self._request
         if not self._matches(size, sha256) or not (request.is_stream or size == request.size):
             raise Rejection("it was damaged on the way: its hash does not match", Status.DAMAGED)
@@ -117,9 +117,9 @@ class Partial(Store):
             set_time(self._fd, request.modified_ns)
         self._sync_data()
         if self._publish(self._parts[-1]):
-            return Outcome(Status.STORED)
+            return StoreResult(Status.STORED)
         if holds_content(self._folder, self._parts, size, sha256):
-            return Outcome(Status.ALREADY_THERE)
+            return StoreResult(Status.ALREADY_THERE)
         if request.when_taken == WhenTaken.KEEP_BOTH and request.is_stream:
             return self._keep_beside(size, sha256)
         raise difference(self._folder, request)
@@ -133,13 +133,13 @@ class Partial(Store):
             self._published = True
         return self._published
 
-    def _keep_beside(self, size: int, sha256: bytes) -> Outcome:
+    def _keep_beside(self, size: int, sha256: bytes) -> StoreResult:
         for name in dated_copies(self._folder, self._parts):
             if holds_content(self._folder, [*self._parts[:-1], name], size, sha256):
-                return Outcome(Status.ALREADY_THERE, name)
+                return StoreResult(Status.ALREADY_THERE, name)
         for name in map(os.fsencode, dated_names(os.fsdecode(self._parts[-1]), time.time_ns())):
             if self._publish(name):
-                return Outcome(Status.STORED, name)
+                return StoreResult(Status.STORED, name)
         raise Taken
 
     def close(self, *, keep: bool) -> None:

@@ -20,7 +20,7 @@ HASH_STEP = 64 << 20
 Pieces = Sequence[tuple[int, bytes]]
 
 
-class Outcome(NamedTuple):
+class StoreResult(NamedTuple):
     status: Status
     other_name: bytes = b""
     """The last part of the name that the file has, if that is not its own."""
@@ -39,7 +39,7 @@ class Store(ABC):
         """No piece overlaps what is held."""
 
     @abstractmethod
-    def finish(self, size: int, sha256: bytes) -> Outcome: ...
+    def finish(self, size: int, sha256: bytes) -> StoreResult: ...
 
     @abstractmethod
     def close(self, *, keep: bool) -> None:

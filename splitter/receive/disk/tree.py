@@ -11,7 +11,7 @@ from splitter.receive.disk.existing import REPLACING
 from splitter.receive.disk.folder import Folder, set_mode, set_time
 from splitter.receive.disk.names import split_name, temporary_name
 from splitter.receive.rejection import Rejection, Taken
-from splitter.receive.request import Request
+from splitter.receive.request import FileRequest
 from splitter.wire.frames import Status
 from splitter.wire.listings import ListingEntry, Presence
 
@@ -19,7 +19,7 @@ from splitter.wire.listings import ListingEntry, Presence
 TIME_STEPS_NS = (2 * 10**9, 10**9, 10**7, 1000, 100)
 
 
-def make(folder: Folder, request: Request) -> Status:
+def make(folder: Folder, request: FileRequest) -> Status:
     parts = split_name(request.name)
     if request.link_target:
         return folder.creating(lambda: _make_link(folder, parts, request))
@@ -31,7 +31,7 @@ def make(folder: Folder, request: Request) -> Status:
     return folder.creating(make_folder)
 
 
-def _make_link(folder: Folder, parts: list[bytes], request: Request) -> Status:
+def _make_link(folder: Folder, parts: list[bytes], request: FileRequest) -> Status:
     target, status = request.link_target, Status.STORED
     if b"\0" in target:
         raise Rejection("the link's target is not a path")

@@ -51,7 +51,7 @@ _WHEN_TAKEN = {
 _DONE = (Status.STORED, Status.ALREADY_THERE)
 
 
-class _Attempt:
+class _PendingRequest:
     """One request to the receiver. Its scope ends with the result, or with a restart."""
 
     def __init__(self, flow: Flow) -> None:
@@ -72,7 +72,7 @@ class SocketCarrier(Carrier):
         self.session.handle(Ready, self._on_ready)
         self.session.handle(Result, self._on_result)
         self.session.on_reset.append(self._on_reset)
-        self._attempts: dict[int, _Attempt] = {}
+        self._pending: dict[int, _PendingRequest] = {}
         self._opening = Batches()
         self._turns = Turns()
         self._warnings: set[str] = set()
@@ -82,7 +82,7 @@ class SocketCarrier(Carrier):
 
     @property
     def _folder(self) -> bytes:
-        """The one in the URL. Unless empty, it ends with a slash."""
+        """The folder in the links' URL. Unless empty, it ends with a slash."""
         return unquote_to_bytes(self.context.links[0].spec.url.raw_path[1:])
 
     async def deliver(self, item: Item) -> Receipt:
@@ -113,21 +113,21 @@ class SocketCarrier(Carrier):
         when_taken, damaged_before = _WHEN_TAKEN[item.existing], False
         while True:
             extensions = await self.session.extensions()
-            with self._attempt() as attempt:
-                flow = attempt.flow
+            with self._begin_request() as pending:
+                flow = pending.flow
                 reader = Reader(source, flow, self._turns, self.session.disk_keeps_up)
                 if Extension.FILE_OPTIONS in extensions:
                     self.session.send_message(_offer(flow.number, item, name, source, when_taken))
                 else:
                     self.session.send_message(_open(flow.number, item, name, source))
-                await attempt.ready.wait()
-                await reader.send(attempt.held)
+                await pending.ready.wait()
+                await reader.send(pending.held)
                 if not (early := Extension.EARLY_COMMIT in extensions):
                     await flow.wait_confirmed()
                 commit = frames.EarlyCommit if early else frames.Commit
                 self.session.send_message(commit(flow.number, reader.size, reader.digest.digest()))
                 await anyio.sleep_forever()
-            result, repeatable = attempt.result, source.size is not None or not attempt.ready.is_set()
+            result, repeatable = pending.result, source.size is not None or not pending.ready.is_set()
             if result is None:
                 if not repeatable and item.fingerprint.bytes_read:
                     raise DeliveryError("the receiver restarted, and standard input cannot be read again")
@@ -142,14 +142,14 @@ class SocketCarrier(Carrier):
         """Asks in a way that the first release understands too: it offers a file of an unlikely size."""
         while True:
             await self.session.extensions()
-            with self._attempt() as attempt:
-                number, place = attempt.flow.number, self._folder + os.fsencode(name)
+            with self._begin_request() as pending:
+                number, place = pending.flow.number, self._folder + os.fsencode(name)
                 self.session.send_message(frames.Open(number, 1, 0, 0o600, bytes(16), place))
-                await attempt.ready.wait()
+                await pending.ready.wait()
                 self.session.send_message(Abandon(number, keep_partial=False))
-                return bool(attempt.held)
-            if attempt.result:
-                return attempt.result.reason == frames.DIFFERENT_FILE.encode()
+                return bool(pending.held)
+            if pending.result:
+                return pending.result.reason == frames.DIFFERENT_FILE.encode()
 
     async def survey(self, files: Listing) -> Sequence[Presence]:
         if Extension.FILE_OPTIONS not in await self.session.extensions():
@@ -195,54 +195,54 @@ class SocketCarrier(Carrier):
         """`request` gets the flow, and whether the receiver has FILE_OPTIONS. None asks nothing."""
         while True:
             current = Extension.FILE_OPTIONS in await self.session.extensions()
-            with self._attempt() as attempt:
-                if (message := request(attempt.flow.number, current)) is None:
-                    return Result(attempt.flow.number, Status.STORED, b"")
+            with self._begin_request() as pending:
+                if (message := request(pending.flow.number, current)) is None:
+                    return Result(pending.flow.number, Status.STORED, b"")
                 self.session.send_message(message)
                 await anyio.sleep_forever()
-            if attempt.result:
-                return attempt.result
+            if pending.result:
+                return pending.result
 
     @contextmanager
-    def _attempt(self) -> Iterator[_Attempt]:
-        attempt = _Attempt(self.session.open_flow())
-        number = attempt.flow.number
-        self._attempts[number] = attempt
+    def _begin_request(self) -> Iterator[_PendingRequest]:
+        pending = _PendingRequest(self.session.open_flow())
+        number = pending.flow.number
+        self._pending[number] = pending
         try:
-            with attempt.scope:
-                yield attempt
+            with pending.scope:
+                yield pending
         except BaseException as error:
-            if number in self._attempts:
+            if number in self._pending:
                 self.session.send_message(Abandon(number, keep_partial=not isinstance(error, DeliveryError)))
             raise
         finally:
-            attempt.flow.close()
-            self._attempts.pop(number, None)
+            pending.flow.close()
+            self._pending.pop(number, None)
 
     def _on_ready(self, message: Ready) -> None:
-        if attempt := self._attempts.get(message.flow):
-            attempt.held = Ranges(frames.unpack_ranges(message.held_ranges))
-            attempt.ready.set()
+        if pending := self._pending.get(message.flow):
+            pending.held = Ranges(frames.unpack_ranges(message.held_ranges))
+            pending.ready.set()
         else:
             # Our Abandon may have overtaken our request.
             self.session.send_message(Abandon(message.flow, keep_partial=True))
 
     def _on_result(self, message: Result) -> None:
-        if attempt := self._attempts.pop(message.flow, None):
-            attempt.result = message
+        if pending := self._pending.pop(message.flow, None):
+            pending.result = message
             if message.status in _DONE:
-                self.session.settle(attempt.flow, time.monotonic())
-            attempt.scope.cancel()
+                self.session.settle(pending.flow, time.monotonic())
+            pending.scope.cancel()
 
     def _on_reset(self) -> None:
-        while self._attempts:
-            _, attempt = self._attempts.popitem()
-            attempt.flow.close()
-            attempt.scope.cancel()
+        while self._pending:
+            _, pending = self._pending.popitem()
+            pending.flow.close()
+            pending.scope.cancel()
 
 
 def _described(source: Source) -> tuple[int, int, int]:
-    """Its size, time and permissions."""
+    """The file's size, modification time and permissions."""
     if source.size is None:
         return frames.UNKNOWN_SIZE, 0, 0o666
     return source.size, clamp_time(source.stat.st_mtime_ns), source.stat.st_mode & 0o777

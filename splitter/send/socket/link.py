@@ -21,7 +21,7 @@ from splitter.links.keepalive import Keepalive
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
 from splitter.net.dial import LARGE_FRAME
-from splitter.send.socket.route import Route
+from splitter.send.socket.connector import ReceiverConnector
 from splitter.send.socket.session import SenderSession
 from splitter.session.sockets.connection import Connection, Refused
 from splitter.session.sockets.handshake import HANDSHAKE_SECONDS, Admission, introduce
@@ -29,11 +29,12 @@ from splitter.session.subflow import Subflow
 from splitter.wire.extensions import SUBFLOW_ID, Extension
 from splitter.wire.frames import WireError
 
-# Mostly short, so that a link that returns is noticed soon; now and then long, for a very slow path.
+# Connection timeouts, used in turn. Most are short, so that a link that returns is noticed soon; the long one
+# is for a very slow path.
 CONNECT_TIMEOUTS = (2.5, 2.5, 2.5, 2.5, 5.0)
 CAPPED_POLL_SECONDS = 1.0
 PROBATION_RATE = 64_000.0
-# By then the receiver has closed its end.
+# A subflow is closed after this many seconds of silence, by when the receiver has closed its end.
 LONGEST_SILENCE = 60.0
 # Connections that are lost this soon, this many times in a row, make a link that does not work.
 SHORT_LIFE_SECONDS = 10.0
@@ -60,7 +61,7 @@ class SocketLink(Link):
     def __init__(self, spec: LinkSpec, context: LinkContext, session: SenderSession) -> None:
         super().__init__(spec, context)
         self._session = session
-        self._route = Route(spec)
+        self._connector = ReceiverConnector(spec)
         self._keepalive = Keepalive()
         self._id, self._generation = os.urandom(8), 0
         self._tasks: TaskGroup
@@ -122,7 +123,7 @@ class SocketLink(Link):
             await anyio.sleep(min(wait, SPARE_IDLE_SECONDS / 2))
 
     async def _connect(self, timeout: float) -> None:
-        dialer, silence = self._route.dialer, self._silence
+        dialer, silence = self._connector.dialer, self._silence
         suspects_packet_size = (
             silence and silence.suspects_packet_size and self.health.state is not State.DOWN
         )
@@ -146,10 +147,11 @@ class SocketLink(Link):
 
     async def _open(self, timeout: float, generation: int, *, first: bool) -> tuple[Connection, Admission]:
         session_id, subflow_id = self._session.session_id, SUBFLOW_ID.pack(self._id, generation)
-        connection = await self._route.connect(timeout)
+        connection = await self._connector.connect(timeout)
         self._billed[connection] = 0
         try:
-            # With a subflow that may yet answer, the receiver would close it at the first of these.
+            # Not while an old subflow may yet answer: the receiver would close it at the first new
+            # connection.
             if (
                 first
                 and self._silence is None
@@ -179,8 +181,8 @@ class SocketLink(Link):
         self.health.connected(now)
         subflow.trusted, subflow.filling = self.health.state is State.UP, self._filling
         self._session.attach(subflow, connection)
-        if self._route.encrypted:
-            self.announce_packet_limit(self._route.dialer.packet_limit)
+        if self._connector.encrypted:
+            self.announce_packet_limit(self._connector.dialer.packet_limit)
 
     def _explain(self, silence: _Silence, connection: Connection, now: float) -> None:
         """The link was there all along, and only its connection was lost."""
@@ -259,7 +261,7 @@ class SocketLink(Link):
         if (subflow := self._subflow) is None:
             return
         if self.capped:
-            # Or the messages that answer a tunnel's download would keep something in flight for ever.
+            # Stop using the link for messages, or a tunnel's download would keep some in flight for ever.
             subflow.trusted = False
             if not self.lane.in_flight or subflow.stalled:
                 subflow.close(self.reason)
@@ -291,7 +293,7 @@ class SocketLink(Link):
                 subflow.close("it stayed silent")
             return
         if any(outbox.largest_confirmed >= LARGE_FRAME for outbox in subflow.outboxes):
-            self.announce_packet_limit(self._route.dialer.packet_limit)
+            self.announce_packet_limit(self._connector.dialer.packet_limit)
         count = len(subflow.outboxes)
         if subflow.wants_connections() and count and self._may_add_connections and not self._adding:
             self._add_connections(min(max(count, 2), MOST_CONNECTIONS - count), self._subflow_generation)

@@ -26,7 +26,7 @@ class Reader:
     def __init__(self, source: Source, flow: Flow, turns: Turns, may_read: asyncio.Event) -> None:
         self.digest = hashlib.sha256()
         self.size = 0
-        """Of what has been hashed."""
+        """How many bytes have been hashed."""
         self._source, self._flow, self._turns, self._may_read = source, flow, turns, may_read
         self._unread: list[tuple[int, int]] = []
 
@@ -94,7 +94,7 @@ class Reader:
                 self._flow.write(start, memoryview(block)[start - offset : end - offset])
 
     def _read(self, wanted: int, hashing: bool) -> Blocks:
-        """One block, or more for a loop that is too busy to ask often."""
+        """Read one block, or up to `wanted` bytes more if the event loop is too busy to ask often."""
         blocks: Blocks = []
         while self._unread and len(blocks) <= wanted // BLOCK:
             start, end = self._unread[-1]

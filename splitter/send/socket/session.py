@@ -11,7 +11,8 @@ from splitter.session.sockets.driver import SocketSession
 from splitter.session.sockets.handshake import Admission
 from splitter.wire.frames import Hold
 
-# More than can be met in the time for which a receiver keeps a session.
+# How many of the receiver's earlier incarnations are remembered. It is more than a sender can meet in the
+# time for which a receiver keeps a session.
 FORMER_INCARNATIONS = 1024
 
 
@@ -42,7 +43,7 @@ class SenderSession(SocketSession):
             self.reset()
             self._former.append(self._incarnation)
             if incarnation in self._former:
-                # It would take our new messages for those that it has already seen.
+                # A receiver that we met earlier would ignore our new messages as duplicates.
                 self.session_id, self._incarnation = os.urandom(16), None
         if session_id != self.session_id:
             raise Refused("the receiver remembers an earlier visit; starting afresh", lasting=False)
@@ -51,7 +52,7 @@ class SenderSession(SocketSession):
         self._met.set()
 
     async def extensions(self) -> Container[int]:
-        """Those of the receiver, once a link has reached it."""
+        """The receiver's extensions. Waits until a link has reached it."""
         while not self._met.is_set():
             await self._met.wait()
         return self._extensions

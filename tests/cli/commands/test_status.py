@@ -33,7 +33,7 @@ def test_nothing_listening_says_what_to_do():
     ("body", "message"),
     [("<html>", "is not splitter's"), ("[]", "is not splitter's"), (json.dumps({"version": 2}), "newer")],
 )
-def test_a_stranger_or_a_newer_format_is_refused(body, message):
+def test_another_server_or_a_newer_format_is_refused(body, message):
     with pytest.raises(SplitterError, match=message):
         show(body)
 

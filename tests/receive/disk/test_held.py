@@ -4,7 +4,7 @@ import pytest
 
 from splitter.receive.disk import held
 from splitter.receive.rejection import Rejection
-from splitter.receive.request import Request
+from splitter.receive.request import FileRequest
 from splitter.wire.frames import Open
 
 
@@ -45,4 +45,6 @@ def test_format_1_opens_as_released(tmp_path):
     )
     with open(tmp_path / "record", "rb") as file:
         assert list(held.read_held(file.fileno())) == [(0, 4096), (8192, 9000)]
-    assert Request.of(Open(7, 9000, 0, 0o644, b"v" * 16, b"a/b")).key == "e310460513837b5ce6eb85891bd408ea"
+    assert (
+        FileRequest.of(Open(7, 9000, 0, 0o644, b"v" * 16, b"a/b")).key == "e310460513837b5ce6eb85891bd408ea"
+    )

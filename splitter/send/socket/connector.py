@@ -11,7 +11,7 @@ from splitter.session.sockets.connection import Connection, Refused
 from splitter.wire.frames import DEFAULT_PORT
 
 
-class Route:
+class ReceiverConnector:
     def __init__(self, spec: LinkSpec) -> None:
         self.dialer = Dialer(spec.via)
         self.encrypted = spec.url.scheme == "tls"
