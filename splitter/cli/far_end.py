@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import anyio
@@ -27,9 +28,14 @@ class FarEnd:
     patience: float | None = None
     receiver: "RemoteReceiver | None" = None
 
+    @cached_property
+    def expanded_links(self) -> list[LinkSpec]:
+        """The links with `auto` expanded. The log may not be set up yet, so only the Sender warns."""
+        return expand_auto(self.links, quietly=True)
+
     @property
     def link_names(self) -> list[str]:
-        return [link.name for link in expand_auto(self.links)]
+        return [link.name for link in self.expanded_links]
 
     @contextmanager
     def started(

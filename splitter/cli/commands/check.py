@@ -18,6 +18,7 @@ from splitter.links.spec import LinkSpec
 from splitter.net.dial import AUTO, check_via
 from splitter.net.tcp_info import billing_problem
 from splitter.net.uplinks import find_uplinks
+from splitter.telemetry.logs import configure_logging
 from splitter.tunnel.tunnel import exposure
 
 
@@ -28,6 +29,7 @@ def command(config: Path) -> None:
 
     Prints the settings as they were understood. `splitter doctor` tests the links themselves.
     """
+    configure_logging(-1)
     settings = load_config(config)
     for line in (f"{config} is valid", *_summary(settings)):
         click.echo(printable(line))

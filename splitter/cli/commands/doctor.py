@@ -21,6 +21,7 @@ from splitter.doctor.overview import overview
 from splitter.doctor.subject import Subject, read_subject
 from splitter.links.auto import expand_auto
 from splitter.net.dial import AUTO
+from splitter.telemetry.logs import configure_logging
 
 COLOURS = {Level.OK: "green", Level.ADVICE: "cyan", Level.WARNING: "yellow", Level.PROBLEM: "red"}
 
@@ -48,6 +49,7 @@ def command(config: Path | None, **flags: Any) -> None:
     \b
       splitter doctor --to tls://backup.example.org --via eth0 --via wwan0
     """
+    configure_logging(-1)
     given = [flag.opts[0] for flag in _link_flags.params if flags[flag.name or ""]]
     if config and given:
         raise UsageError(f"--config describes the links already: leave out {given[0]}")

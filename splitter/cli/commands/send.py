@@ -18,7 +18,6 @@ from splitter.cli.output.tally import counts, headline, plan_lines, progress, su
 from splitter.cli.running import Interrupted, run
 from splitter.common.text import printable
 from splitter.engine.policy import Policy
-from splitter.links.auto import expand_auto
 from splitter.send.destinations import check_links
 from splitter.send.transfer import Choices, Transfer
 from splitter.send.walk import Walk
@@ -68,7 +67,7 @@ def command(
         with far_end.started(files=True, dry_run=choices.dry_run) as started:
             return run(lambda: send(started))
 
-    check_links(expand_auto(far_end.links), policy)
+    check_links(far_end.expanded_links, policy)
     if choices.dry_run:
         if choices.surveys:
             run_transfer()

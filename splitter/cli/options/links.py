@@ -15,7 +15,6 @@ from splitter.common.address import format_host_port
 from splitter.common.errors import UsageError
 from splitter.common.secrets import MAX_SECRET_BYTES, load_basic_auth, load_token
 from splitter.common.text import read_text
-from splitter.links.auto import expand_auto
 from splitter.links.parse import LinkError, LinkWords, describe_links, pair_up, parse_header
 from splitter.links.spec import LinkSpec
 from splitter.net.dial import AUTO, check_via
@@ -98,12 +97,13 @@ def wait_option(command: Command) -> Command:
     )
     @functools.wraps(command)
     def wrapper(*, wait: bool, far_end: FarEnd, **rest: Any) -> Any:
-        for via in [] if wait else [link.via for link in expand_auto(far_end.links) if link.via]:
+        far_end = replace(far_end, patience=None if wait else PATIENCE_SECONDS)
+        for via in [] if wait else [link.via for link in far_end.expanded_links if link.via]:
             try:
                 check_via(via)
             except UsageError as error:
                 raise UsageError(f"--via: {error}; add --wait if it will appear later") from None
-        return command(far_end=replace(far_end, patience=None if wait else PATIENCE_SECONDS), **rest)
+        return command(far_end=far_end, **rest)
 
     return wrapper
 
