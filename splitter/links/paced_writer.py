@@ -35,7 +35,7 @@ BYTES_PER_TURN = 1 << 20
 
 
 @dataclass(slots=True)
-class _Frame:
+class _Written:
     wire_end: int
     size: int
     sent_at: float
@@ -59,7 +59,7 @@ class PacedWriter:
         self._transport = transport
         self._socket = transport.get_extra_info("socket")
         self._blocks: deque[memoryview] = deque()
-        self._frames: deque[_Frame] = deque()
+        self._frames: deque[_Written] = deque()
         self._wire_end = 0
         self._min_rtt = 0.0
         self._congestion = Congestion(self._socket) if self._socket else None
@@ -131,7 +131,7 @@ class PacedWriter:
         self._in_flight += len(block)
         self.written += len(block)
         self._wire_end += len(block)
-        self._frames.append(_Frame(self._wire_end, len(block), now))
+        self._frames.append(_Written(self._wire_end, len(block), now))
         return len(block)
 
     def _poll(self, now: float) -> None:

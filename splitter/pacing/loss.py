@@ -22,7 +22,7 @@ GUESSED_BYTES = 100_000
 MOST_OWN = 0.2
 
 
-class _Share:
+class _LossRate:
     def __init__(self, lost: float = 0.0, sent: float = 0.0) -> None:
         self._lost, self._sent = lost, sent
 
@@ -41,9 +41,9 @@ class Loss:
         """Of the last few hundred packets."""
         self.own = GUESSED_SHARE
         self.overflowing = False
-        self._shown = _Share()
-        self._judged = _Share(sent=JUDGED_BYTES)
-        self._own = _Share(GUESSED_SHARE * GUESSED_BYTES, GUESSED_BYTES)
+        self._shown = _LossRate()
+        self._judged = _LossRate(sent=JUDGED_BYTES)
+        self._own = _LossRate(GUESSED_SHARE * GUESSED_BYTES, GUESSED_BYTES)
 
     @property
     def flooding(self) -> bool:

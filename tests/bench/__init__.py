@@ -1,0 +1,1 @@
+"""The benchmarks. docs/lab.md says how to run them."""

@@ -1,0 +1,1 @@
+"""Tests of the session, with both ends joined in memory."""

@@ -6,8 +6,8 @@ import itertools
 import math
 import random
 import subprocess
-import threading
 
+from tests.background import in_background
 from tests.lab.host import program
 from tests.lab.link import payload_rate
 
@@ -62,9 +62,8 @@ def offered(traces, seconds):
 def replaying(lab, traces, elapsed):
     """Set each link's rate, step by step, on the clock `elapsed`. Queues keep their size in bytes."""
     shaper = lab.middle.popen([program("tc"), "-batch", "-"], stdin=subprocess.PIPE, text=True)
-    stop = threading.Event()
 
-    def replay():
+    def replay(stop):
         for step, rates in enumerate(zip(*traces, strict=True)):
             if stop.wait(max(step * STEP - elapsed(), 0)):
                 return
@@ -72,10 +71,5 @@ def replaying(lab, traces, elapsed):
                 print(link.shaping(mbit, queue_mbit=link.path.mbit), file=shaper.stdin)
             shaper.stdin.flush()
 
-    thread = threading.Thread(target=replay)
-    thread.start()
-    try:
+    with in_background(replay):
         yield
-    finally:
-        stop.set()
-        thread.join()
