@@ -229,7 +229,7 @@ def links():
     )
     yield graph(
         "Loss",
-        "The share of the last few seconds' bytes that TCP had to send again.",
+        "The share of the last few seconds' bytes that had to be sent again.",
         "percentunit",
         {LINK: uplinks("splitter_link_loss_ratio")},
     )
@@ -250,7 +250,7 @@ def links():
     )
     yield graph(
         "Resent",
-        "Payload sent again, after a link failed or to hurry the end of a file.",
+        "Payload sent again, after a link failed, to hurry the end of a file, or as a live stream's copies.",
         "bps",
         {LINK: uplinks("8 * rate(splitter_link_resent_bytes_total[$__rate_interval])")},
     )
@@ -339,6 +339,60 @@ def tunnels():
     )
 
 
+def live_video():
+    yield graph(
+        "Bitrate",
+        "What the encoder sends, and what the links can safely carry.",
+        "bps",
+        {
+            f"{HOST} stream": "8 * rate(splitter_stream_bytes_total[$__rate_interval])",
+            f"{HOST} safe": "8 * splitter_stream_safe_bitrate_bytes_per_second",
+        },
+        span=12,
+    )
+    yield graph(
+        "Dropped and spared",
+        "Packets for which no link had room in time, and SRT's retransmissions that were not needed.",
+        "ops",
+        {
+            f"{HOST} dropped": "rate(splitter_stream_dropped_packets_total[$__rate_interval])",
+            f"{HOST} spared": "rate(splitter_stream_spared_copies_total[$__rate_interval])",
+        },
+        span=12,
+    )
+    yield graph(
+        "Forwarded",
+        "What a receiver hands to its SRT listener.",
+        "bps",
+        {HOST: "8 * rate(splitter_stream_forwarded_bytes_total[$__rate_interval])"},
+        span=6,
+    )
+    yield graph(
+        "Reordering wait",
+        "The longest that a receiver now holds packets behind a gap.",
+        "s",
+        {HOST: "splitter_stream_hold_seconds"},
+        span=6,
+    )
+    yield graph(
+        "Senders and links",
+        "Those that are registered at a receiver.",
+        "short",
+        {f"{HOST} senders": "splitter_stream_groups", f"{HOST} links": "splitter_stream_links"},
+        span=6,
+    )
+    yield graph(
+        "Turned away",
+        "Links beyond a receiver's limits, and packets that were malformed or came from no registered link.",
+        "ops",
+        {
+            f"{HOST} links": "rate(splitter_stream_refused_links_total[$__rate_interval])",
+            f"{HOST} packets": "rate(splitter_stream_ignored_packets_total[$__rate_interval])",
+        },
+        span=6,
+    )
+
+
 def seeding():
     yield graph(
         "Budget used",
@@ -417,6 +471,7 @@ def build() -> models.Dashboard:
         "Spool": spool,
         "Receivers": receivers,
         "Tunnels": tunnels,
+        "Live video": live_video,
         "Seeding": seeding,
     }
     for title, panels in rows.items():

@@ -10,6 +10,9 @@ def parse_host_port(text: str) -> tuple[str, int]:
     host, colon, port = text.strip().rpartition(":")
     if "@" in text:
         raise UsageError("an address is HOST:PORT, with no user or password")
+    if "?" in text:
+        # A query is not quoted, since it may hold a secret, such as SRT's passphrase.
+        raise UsageError("write HOST:PORT, with no scheme or query")
     if "/" in text or not colon or not host:
         example = port if port.isdecimal() else "9464"
         raise UsageError(f"{text!r} is not HOST:PORT: write it like 127.0.0.1:{example} or [::1]:{example}")

@@ -21,8 +21,9 @@ from splitter.daemon.spool.spool import DEFAULT_SETTLE, SpoolSettings
 from splitter.engine.channel import Terms
 from splitter.engine.policy import Policy
 from splitter.links.auto import expand_auto
-from splitter.links.parse import TUS_SCHEMES, LinkError, LinkWords, describe_links
+from splitter.links.parse import STREAM_SCHEME, TUS_SCHEMES, LinkError, LinkWords, describe_links
 from splitter.links.spec import LinkSpec
+from splitter.live.sender import check_stream_links
 from splitter.net.tls import client_context
 from splitter.protocols.base import Feedback
 from splitter.protocols.registry import find_protocol
@@ -34,6 +35,7 @@ from splitter.tunnel.tunnel import TunnelSettings, check_tunnel_links
 
 MAX_CONFIG_BYTES = 1 << 20
 MAX_ERRORS_SHOWN = 5
+STREAM_LINK_KEYS = {"to", "name", "via", "priority", "limit", "monthly_cap", "billing_day", "delay_budget"}
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class Config:
     spool: SpoolSettings | None
     metrics: tuple[str, int] | None
     tunnel: TunnelSettings | None
+    stream: tuple[str, int] | None
+    """Where an encoder sends its live stream."""
 
 
 def load_config(path: Path) -> Config:
@@ -55,11 +59,12 @@ def load_config(path: Path) -> Config:
         if document.source is None:
             raise UsageError('source: missing; add a [source] table, with spool = "/var/spool/splitter"')
         links = read_links(document.link, folder)
+        stream = _stream(document, links)
         policy = _policy(document.demand, expand_auto(links))
         with _key("metrics", "listen"):
             metrics = parse_host_port(document.metrics.listen) if document.metrics else None
-        spool, tunnel = _spool(document.source, folder), _tunnel(document.source, links)
-        return Config(path, policy, links, spool, metrics, tunnel)
+        spool = None if stream else _spool(document.source, folder)
+        return Config(path, policy, links, spool, metrics, _tunnel(document.source, links), stream)
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from None
 
@@ -110,6 +115,12 @@ def read_links(tables: list[schema.Link], folder: Path) -> list[LinkSpec]:
     words = [_link_words(index, table, folder) for index, table in enumerate(tables)]
     try:
         links = describe_links(words, passwords_in_urls=True)
+        if any(link.url.scheme == STREAM_SCHEME for link in links):
+            check_stream_links(links, Policy())
+            for index, table in enumerate(tables):
+                if needless := sorted(table.model_fields_set - STREAM_LINK_KEYS):
+                    raise LinkError(index, needless[0], "an srtla:// link has no use for it: leave it out")
+            return links
         check_links(links, Policy())
         for index, link in enumerate(links):
             _check_destination(index, link)
@@ -166,6 +177,27 @@ def _policy(table: schema.Demand, links: list[LinkSpec]) -> Policy:
         key = next((each for each in ("total", "feedback") if each in str(error)), "protocol")
         raise UsageError(f"demand.{key}: {error}") from None
     return policy
+
+
+def _stream(document: schema.Document, links: list[LinkSpec]) -> tuple[str, int] | None:
+    source = document.source
+    if source is None or source.stream is None:
+        if links[0].url.scheme == STREAM_SCHEME:
+            raise UsageError(
+                'source.stream: srtla:// links need it; add a line like stream = "127.0.0.1:6000"'
+            )
+        return None
+    if others := sorted(source.model_fields_set - {"stream"}):
+        raise UsageError(
+            f"source.{others[0]}: a daemon with a stream carries nothing else; give this a daemon of its own"
+        )
+    if document.demand.rate != "max":
+        raise UsageError(
+            "demand.rate: a stream's own rate is the demand; leave it out, or set a link's limit"
+        )
+    with _key("source", "stream"):
+        check_stream_links(links, Policy())
+        return parse_host_port(source.stream)
 
 
 def _tunnel(table: schema.Source, links: list[LinkSpec]) -> TunnelSettings | None:

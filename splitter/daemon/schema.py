@@ -36,6 +36,7 @@ class Source(Table):
     exclude: list[str] | None = None
     tunnel: Quantity | None = None
     target: Quantity | None = None
+    stream: Quantity | None = None
 
 
 class Metrics(Table):
@@ -79,6 +80,7 @@ EXAMPLES = {
     "exclude": '["*.log", "cache/"]',
     "tunnel": '"127.0.0.1:2222"',
     "target": '"127.0.0.1:22"',
+    "stream": '"127.0.0.1:6000"',
     "listen": '"127.0.0.1:9464"',
     "to": '"tls://backup.example.org:7447"',
     "name": '"fibre"',

@@ -17,6 +17,8 @@ from splitter.daemon.spool.report import spool_problem, spool_series, spool_stat
 from splitter.daemon.spool.spool import Spool
 from splitter.engine.record import RoundRecord
 from splitter.links.auto import expand_auto
+from splitter.live.sender import StreamSender, open_stream
+from splitter.live.status import watch_bond
 from splitter.send.sender import Sender, open_sender
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.series import gauge
@@ -50,27 +52,35 @@ class Daemon:
             )
             stack.enter_context(lock_state(state_directory()))
             prepare_folders(config)
-            lock = config.spool and stack.enter_context(closing(SpoolLock(config.spool.folder)))
-            async with (
-                self._telemetry.serving(config.metrics),
-                open_sender(config.links, config.policy, self._on_round, patience=None) as sender,
-                AsyncExitStack() as running,
-            ):
-                if config.tunnel is not None:
-                    self._tunnel = await running.enter_async_context(
-                        open_tunnel(config.tunnel, sender.session)
-                    )
-                    watch_streams(self._telemetry, self._tunnel.stats)
-                sources = await running.enter_async_context(anyio.create_task_group())
-                sender.context.will_resume = True
-                if config.spool and lock:
-                    self._start_spool(Spool(config.spool, sender, lock.renew), sources)
+            lock = stack.enter_context(closing(SpoolLock(config.spool.folder))) if config.spool else None
+            async with self._telemetry.serving(config.metrics), AsyncExitStack() as running:
+                sender = await self._start_sources(running, lock)
                 self._notifier.ready(self._status())
                 log.info("started", config=str(config.path), links=len(sender.links))
                 await self._obey(signals, sender)
                 await self._drain(signals)
-                sources.cancel_scope.cancel()
         log.info("stopped")
+
+    async def _start_sources(self, running: AsyncExitStack, lock: SpoolLock | None) -> Sender | StreamSender:
+        config = self._config
+        if config.stream is not None:
+            live = await running.enter_async_context(
+                open_stream(config.stream, config.links, config.policy, self._on_round)
+            )
+            watch_bond(self._telemetry, live.bond)
+            return live
+        sender = await running.enter_async_context(
+            open_sender(config.links, config.policy, self._on_round, patience=None)
+        )
+        if config.tunnel is not None:
+            self._tunnel = await running.enter_async_context(open_tunnel(config.tunnel, sender.session))
+            watch_streams(self._telemetry, self._tunnel.stats)
+        sources = await running.enter_async_context(anyio.create_task_group())
+        running.callback(sources.cancel_scope.cancel)
+        sender.context.will_resume = True
+        if config.spool and lock:
+            self._start_spool(Spool(config.spool, sender, lock.renew), sources)
+        return sender
 
     def _start_spool(self, spool: Spool, tasks: TaskGroup) -> None:
         self._spool = spool
@@ -79,7 +89,7 @@ class Daemon:
         self._telemetry.add_health(lambda: spool_problem(spool))
         tasks.start_soon(spool.run)
 
-    async def _obey(self, signals: AsyncIterator[signal.Signals], sender: Sender) -> None:
+    async def _obey(self, signals: AsyncIterator[signal.Signals], sender: Sender | StreamSender) -> None:
         """Return at the first signal that asks for a stop."""
         while await anext(signals) == signal.SIGHUP:
             self._notifier.reloading()
@@ -93,12 +103,13 @@ class Daemon:
                 log.info("reloaded", links=len(sender.links))
             self._notifier.ready(self._status())
 
-    def _apply(self, new: Config, sender: Sender) -> None:
+    def _apply(self, new: Config, sender: Sender | StreamSender) -> None:
         """All of the new config, or none of it."""
         old = self._config
         moved = {
             "source.spool": (old.spool and old.spool.folder) != (new.spool and new.spool.folder),
             "source.tunnel": (old.tunnel and old.tunnel.listen) != (new.tunnel and new.tunnel.listen),
+            "source.stream": old.stream != new.stream,
             "metrics.listen": old.metrics != new.metrics,
         }
         for key, changed in moved.items():

@@ -18,8 +18,9 @@ from splitter.doctor.packet_size import LEAST_IPV4_MTU, LEAST_IPV6_MTU, SizeSear
 from splitter.doctor.padding import Padding
 from splitter.doctor.paths import check_device, check_exits, check_route
 from splitter.doctor.routing import NO_ROUTING, Route, Routing
+from splitter.doctor.stream import check_stream_receiver
 from splitter.doctor.subject import Subject
-from splitter.links.parse import SOCKET_SCHEMES
+from splitter.links.parse import SOCKET_SCHEMES, STREAM_SCHEME
 from splitter.links.spec import LinkSpec
 from splitter.net.dial import Dialer
 from splitter.net.resolver import Resolver
@@ -79,7 +80,11 @@ class LinkCheck:
         if routing:
             self.route, findings = check_route(routing, via, device, targets)
             self.findings += findings
-        if not self._failed:
+        if self._failed:
+            return
+        if url.scheme == STREAM_SCHEME:
+            self.findings.append(await check_stream_receiver(self.spec))
+        else:
             await self._check_far_end(login, url)
 
     @property

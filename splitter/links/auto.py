@@ -1,9 +1,12 @@
 """`via = "auto"`: one link that stands for a link on each uplink."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import anyio
+
+from splitter.common.errors import SplitterError
 from splitter.common.log import log
 from splitter.links.spec import MAX_LINKS, LinkSpec
 from splitter.net.dial import AUTO
@@ -40,3 +43,31 @@ def expand_auto(
     if len(links) > MAX_LINKS and not quietly:
         _warn_once(", ".join(link.name for link in links[MAX_LINKS:]))
     return links[:MAX_LINKS] or list(specs)
+
+
+class UplinkWatch:
+    """Gives each uplink a link as it appears. One that has gone keeps its link, which is then down."""
+
+    def __init__(self) -> None:
+        self._specs: Sequence[LinkSpec] = ()
+        self._set_links: Callable[[list[LinkSpec]], None] = lambda links: None
+        self._uplinks: list[str] = []
+
+    def configure(self, specs: Sequence[LinkSpec], set_links: Callable[[list[LinkSpec]], None]) -> None:
+        """`set_links` gets all the links, now and at each new uplink. If it raises, nothing has changed."""
+        uplinks = list(dict.fromkeys([*self._uplinks, *find_uplinks()])) if has_auto(specs) else []
+        set_links(expand_auto(specs, uplinks))
+        if new := uplinks[len(self._uplinks) :]:
+            log.info("uplinks added" if self._uplinks else "uplinks chosen", devices=", ".join(new))
+        self._specs, self._set_links, self._uplinks = specs, set_links, uplinks
+
+    async def run(self) -> None:
+        complaint = ""
+        while True:
+            await anyio.sleep(UPLINK_POLL_SECONDS)
+            try:
+                if has_auto(self._specs) and not set(find_uplinks()) <= set(self._uplinks):
+                    self.configure(self._specs, self._set_links)
+            except SplitterError as error:
+                if complaint != (complaint := str(error)):
+                    log.warning("cannot take in a new uplink", cause=complaint)

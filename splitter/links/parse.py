@@ -16,7 +16,7 @@ from urllib.parse import quote, unquote_to_bytes, urlsplit
 
 from yarl import URL
 
-from splitter.common.address import format_host_port, is_address, is_host
+from splitter.common.address import format_host_port, is_address, is_host, parse_host_port
 from splitter.common.errors import UsageError, describe
 from splitter.common.names import LONGEST_NAME, LONGEST_PART
 from splitter.common.units import parse_duration, parse_rate, parse_size
@@ -31,6 +31,7 @@ HTTP_SCHEMES = ("http", "https")
 TUS_SCHEMES = ("tus+http", "tus+https")
 WEB_SCHEMES = (*HTTP_SCHEMES, *TUS_SCHEMES)
 SCHEMES = (*SOCKET_SCHEMES, *WEB_SCHEMES, "s3")
+STREAM_SCHEME = "srtla"
 MAX_NAME_LENGTH = 100
 MAX_PRIORITY = 100
 MAX_DEVICE_BYTES = 15
@@ -105,6 +106,8 @@ def parse_url(text: str, *, password_allowed: bool = False) -> URL:
         raise UsageError(
             "ssh:// is for send, probe and tunnel; `splitter init receiver` sets up a standing one"
         )
+    if separator and scheme in (STREAM_SCHEME, "srt"):
+        return parse_stream_url(text)
     if not separator or scheme not in SCHEMES:
         raise UsageError(f"the URL must start with one of {', '.join(f'{each}://' for each in SCHEMES)}")
     try:
@@ -132,6 +135,18 @@ def parse_url(text: str, *, password_allowed: bool = False) -> URL:
     receiver = url.origin().with_port(DEFAULT_PORT if port is None else port)
     folder = _receiver_folder("".join(text.strip().split("/", 3)[3:]))
     return receiver.with_path(f"/{quote(folder)}/", encoded=True) if folder else receiver
+
+
+def parse_stream_url(text: str) -> URL:
+    scheme, _, place = text.strip().removesuffix("/").partition("://")
+    # One that was copied from an encoder may hold the passphrase, which must not reach an error message.
+    if scheme.lower() != STREAM_SCHEME or any(mark in place for mark in "/?#@&="):
+        raise UsageError("write srtla://HOST:PORT, and give SRT's own options to the encoder")
+    host, port = parse_host_port(place)
+    try:
+        return URL.build(scheme=STREAM_SCHEME, host=host, port=port)
+    except ValueError:
+        raise UsageError(f"{host!r} is not a host name or an IP address") from None
 
 
 def keep_escapes(text: str) -> str:
@@ -212,7 +227,7 @@ def _describe(index: int, words: LinkWords, passwords_in_urls: bool) -> LinkSpec
         billing_day=read("billing_day", lambda value: _whole_number(str(value), 31), 1),
         delay_budget=read("delay_budget", _delay_budget, None),
         ca_file=read("ca_file", _ca_file, None),
-        token=None if url.scheme == "s3" else words.token,
+        token=None if url.scheme in ("s3", STREAM_SCHEME) else words.token,
         basic_auth=login if url.scheme in WEB_SCHEMES else None,
         method=read("method", _method, "PUT" if words.form_field is None else "POST"),
         headers=read("headers", _headers, ()),

@@ -22,6 +22,8 @@ MOST_GROUPS = 32
 MOST_LINKS = 16
 FORGET_SECONDS = 10.0
 MOST_CREDIT = 64 << 10
+# A link that is silent for this much longer than the others may have reached its cap, and gets no more ACKs.
+QUIET_SECONDS = 1.5
 # A filled gap frees many packets at once, which would overflow the listener's socket.
 FORWARD_RATE = 25_000_000
 FORWARD_BURST_SECONDS = 0.003
@@ -81,6 +83,11 @@ class Groups(Generic[Peer]):
         """Whether `release` has work to come."""
         return any(group.ready or len(group.reorderer) for group in self._groups.values())
 
+    @property
+    def hold(self) -> float:
+        """The longest that any sender's packets would now wait behind a gap."""
+        return max((group.reorderer.hold for group in self._groups.values()), default=0.0)
+
     def from_link(self, packet: bytes, peer: Peer, now: float) -> None:
         kind = packet[:2]
         if kind == srtla.NEW_GROUP and (group_id := srtla.group_id(packet)):
@@ -96,9 +103,12 @@ class Groups(Generic[Peer]):
     def from_listener(self, packet: bytes, group_id: bytes) -> None:
         group = self._groups[group_id]
         group.reorderer.latency = srt.agreed_latency(packet) or group.reorderer.latency
+        if (latest := group.latest) is None:
+            return
         for member in group.members:
             # The copies of an ACK leave enough credit for a packet that has no copy.
-            if member is group.latest or (packet[:2] == srt.ACK and member.credit > srt.LARGEST_PACKET):
+            spare = member.credit > srt.LARGEST_PACKET and latest.heard_at - member.heard_at < QUIET_SECONDS
+            if member is latest or (spare and packet[:2] == srt.ACK):
                 self._answer(packet, member)
 
     def release(self, now: float) -> None:

@@ -3,21 +3,28 @@
 A receiver acknowledges only every tenth packet, which would leave a slow link's window shut. So keepalives
 carry the count of bytes sent before them. Their echo shows that those bytes have left the network, and the
 acknowledgements show which of them arrived.
+
+A link that has been silent for longer than its jitter explains is *doubtful*: it gets no quota, and the other
+links send copies of what it holds if they have room. A longer silence makes it leave the group.
 """
 
 import math
 import struct
 from abc import abstractmethod
 from collections import OrderedDict
+from collections.abc import Iterator
+from dataclasses import replace
 
 from splitter.common.errors import UsageError
-from splitter.engine.channel import State
+from splitter.common.log import log
+from splitter.engine.channel import State, Terms
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
 from splitter.live import srt, srtla
 from splitter.live.backlog import Backlog, Packet
 
-MARKER = struct.Struct("!2sQ")
+# The type, the count of bytes sent, and the time in milliseconds.
+MARKER = struct.Struct("!2sQQ")
 MARKER_SECONDS = 0.02
 KEEPALIVE_SECONDS = 0.5
 JOIN_SECONDS = 0.25
@@ -26,6 +33,10 @@ HEADER_BYTES = 48
 # A packet is lost once one that left this many bytes after it is acknowledged.
 REORDERING_BYTES = 3 * srt.LARGEST_PACKET
 MOST_FLIGHTS = 16384
+SHORTEST_DOUBT = 0.08
+TRIP_SMOOTHING = 1 / 8
+LONGEST_TRIP = 10.0
+TOO_SLOW = "its delay is too long for SRT's latency"
 
 
 class StreamLink(Link):
@@ -33,6 +44,11 @@ class StreamLink(Link):
         super().__init__(spec, context)
         self.joined = False
         self.heard_at = 0.0
+        self.doubtful = self.too_slow = self._said_too_slow = False
+        self.trip = math.inf
+        """The keepalives' round trip, which unlike the lane's is known on a link without a quota."""
+        self.quota_spent = 0.0
+        """Seconds of its quota that the link has used in this round."""
         self._backlog = backlog
         self._flights: OrderedDict[int, tuple[Packet, int]] = OrderedDict()
         """By sequence number, each with the count of bytes sent up to its end."""
@@ -43,11 +59,23 @@ class StreamLink(Link):
     def transmit(self, packet: bytes) -> None:
         """Put one datagram on the link."""
 
+    @property
+    def shunned(self) -> bool:
+        return self.doubtful or self.too_slow
+
+    @property
+    def terms(self) -> Terms:
+        return replace(super().terms, limit=0.0) if self.shunned else super().terms
+
+    @property
+    def reason(self) -> str:
+        return super().reason or (TOO_SLOW if self.too_slow else "")
+
     async def fill(self) -> None:
         raise UsageError("an SRTLA receiver takes no filler")
 
     def quota_changed(self) -> None:
-        """The bond looks at every link after each round."""
+        self.quota_spent = 0.0
 
     def bill(self) -> None:
         self.account.add(self._unbilled)
@@ -57,26 +85,51 @@ class StreamLink(Link):
         self._unbilled += len(packet) + HEADER_BYTES
         self.transmit(packet)
 
-    def send_frame(self, now: float) -> bool:
+    def send_frame(self, now: float, *, padded: bool) -> bool:
         """Send as much of the backlog as the lane allows at once. False if that was nothing."""
         if not (allowance := self.lane.allowance(now)):
             return False
         before = self._sent
-        while self._sent - before < allowance and (packet := self._backlog.take(now)):
-            size, sequence = len(packet.data), srt.sequence(packet.data)
-            self.resent_bytes += size * (packet.sent_at is not None)
-            self._sent += size
-            packet.sent_at = now
-            self._flights.pop(sequence, None)
-            self._flights[sequence] = packet, self._sent
-            if len(self._flights) > MOST_FLIGHTS:
-                self._flights.popitem(last=False)
-            self.send(packet.data)
-        if self._sent == before:
+        while self._sent - before < allowance:
+            if packet := self._backlog.take(now):
+                self._launch(packet, packet.data)
+                packet.sent_at, packet.carrier = now, self
+            elif padded and (packet := self._backlog.take_padding(now)):
+                # Unmarked, it would teach the receiver that packets come this late.
+                self._launch(packet, srt.as_retransmitted(packet.data))
+            else:
+                break
+        if not (size := self._sent - before):
             self.lane.starve(now)
             return False
-        self.lane.sent(self._sent - before, now)
+        self.lane.sent(size, now)
+        self.quota_spent += size / self.lane.quota
         return True
+
+    def _launch(self, packet: Packet, data: bytes) -> None:
+        sequence = srt.sequence(data)
+        self.resent_bytes += len(data) * (packet.sent_at is not None)
+        self._sent += len(data)
+        self._flights.pop(sequence, None)
+        self._flights[sequence] = packet, self._sent
+        if len(self._flights) > MOST_FLIGHTS:
+            self._flights.popitem(last=False)
+        self.send(data)
+
+    def is_silent(self, now: float) -> bool:
+        patience = max((self.lane.rtt or math.inf) + self.lane.window.delay.jitter, SHORTEST_DOUBT)
+        return min(self.lane.silence(now), now - self.heard_at) > patience
+
+    def copy_flights(self) -> None:
+        for packet in self._carrying():
+            self._backlog.copy(packet)
+
+    def judge_trip(self, quickest: float) -> None:
+        """SRT's latency is added to the quickest link's delay. A queue may lie all on the way there."""
+        self.too_slow = quickest + self._backlog.latency < self.trip < math.inf
+        if self.too_slow and not self._said_too_slow:
+            self._said_too_slow = True
+            log.warning("link is left unused", link=self.name, reason=TOO_SLOW)
 
     def tend(self, group_id: bytes, now: float) -> None:
         """Notice a silence, and send the keepalive or the request to join that is due."""
@@ -96,14 +149,18 @@ class StreamLink(Link):
                 self.send(srtla.GROUP + group_id)
         elif now - self._marked_at >= (MARKER_SECONDS if self._sent > self._passed else KEEPALIVE_SECONDS):
             self._marked_at = now
-            self.send(MARKER.pack(srtla.KEEPALIVE, self._sent))
+            self.send(MARKER.pack(srtla.KEEPALIVE, self._sent, int(now * 1000)))
 
     def leave(self, now: float) -> None:
         """Give what is in flight to the other links, and ask to join again."""
-        self.joined = False
-        for packet, _ in self._flights.values():
+        self.joined = self.doubtful = self.too_slow = False
+        self._backlog.hurry_copies()
+        for packet in self._carrying():
             self._backlog.repair(packet)
         self.lane.skip_flight(now)
+
+    def _carrying(self) -> Iterator[Packet]:
+        return (packet for packet, _ in self._flights.values() if packet.carrier is self)
 
     def ask_at_once(self) -> None:
         self._asked_at = -math.inf
@@ -114,7 +171,7 @@ class StreamLink(Link):
         if kind == srtla.LINK_ACK:
             self._acknowledged(srtla.acknowledged(packet), now)
         elif kind == srtla.KEEPALIVE and len(packet) >= MARKER.size:
-            self._pass(MARKER.unpack_from(packet)[1], 0, now)
+            self._echoed(packet, now)
         elif kind == srtla.JOINED and not self.joined:
             self._join(now)
         else:
@@ -122,8 +179,15 @@ class StreamLink(Link):
             return
         self.heard_at = now
 
+    def _echoed(self, marker: bytes, now: float) -> None:
+        _, count, milliseconds = MARKER.unpack_from(marker)
+        self._pass(count, 0, now)
+        if milliseconds <= self._marked_at * 1000 and (trip := now - milliseconds / 1000) < LONGEST_TRIP:
+            # A queue that has gone is forgotten at once, since an unused link has few keepalives.
+            self.trip = trip if trip < self.trip else self.trip + TRIP_SMOOTHING * (trip - self.trip)
+
     def _join(self, now: float) -> None:
-        self.joined = True
+        self.joined, self.trip = True, math.inf
         self._flights.clear()
         self._pass(self._sent, 0, now)
         if self.health.state is State.STALLED:
@@ -136,14 +200,14 @@ class StreamLink(Link):
         newest = lost = 0
         for sequence in sequences:
             if flight := self._flights.pop(sequence, None):
-                packet, newest = flight[0], max(newest, flight[1])
-                self.delivered_bytes += 0 if packet.counted else len(packet.data)
-                packet.acknowledged_at, packet.counted = now, True
+                newest = max(newest, flight[1])
+                self.delivered_bytes += self._backlog.acknowledge(flight[0], now)
         while self._flights and next(iter(self._flights.values()))[1] < newest - REORDERING_BYTES:
             packet, _ = self._flights.popitem(last=False)[1]
             if self.joined:
                 lost += len(packet.data)
-                self._backlog.repair(packet)
+                if packet.carrier is self:
+                    self._backlog.repair(packet)
         self._pass(newest, lost, now)
 
     def _pass(self, count: int, lost: int, now: float) -> None:

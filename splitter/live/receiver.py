@@ -23,37 +23,36 @@ class StreamReceiver:
         """It listens at once, and `run` must follow."""
         self._family, self._listener = udp.resolve(*forward)
         self._links = udp.Endpoint(udp.listen(*listen), self._from_link)
-        self._groups: Groups[udp.Source] = Groups(secrets.token_bytes(32), self._links.reply, self._outlet)
+        self.groups: Groups[udp.Source] = Groups(secrets.token_bytes(32), self._links.reply, self._outlet)
         self._timer: asyncio.TimerHandle | None = None
         self.address = self._links.address
-        self.stats = self._groups.stats
 
     async def run(self) -> None:
         told = (0, 0)
         try:
             while True:
                 await anyio.sleep(SWEEP_SECONDS)
-                self._groups.forget_silent(time.monotonic())
+                self.groups.forget_silent(time.monotonic())
                 # Once a sweep, so that strangers cannot flood the log.
-                if told != (told := (self.stats.groups, self.stats.links)):
+                if told != (told := (self.groups.stats.groups, self.groups.stats.links)):
                     log.info("senders changed", senders=told[0], links=told[1])
         finally:
             if self._timer:
                 self._timer.cancel()
-            self._groups.close()
+            self.groups.close()
             self._links.close()
 
     def _from_link(self, packet: bytes, source: udp.Source) -> None:
-        self._groups.from_link(packet, source, time.monotonic())
+        self.groups.from_link(packet, source, time.monotonic())
         self._arm()
 
     def _arm(self) -> None:
-        if self._timer is None and self._groups.holding:
+        if self._timer is None and self.groups.holding:
             self._timer = asyncio.get_running_loop().call_later(RELEASE_SECONDS, self._release)
 
     def _release(self) -> None:
         self._timer = None
-        self._groups.release(time.monotonic())
+        self.groups.release(time.monotonic())
         self._arm()
 
     def _outlet(self, group_id: bytes) -> udp.Endpoint:
@@ -67,4 +66,4 @@ class StreamReceiver:
         except OSError:
             opened.close()
             raise
-        return udp.Endpoint(opened, lambda packet, _: self._groups.from_listener(packet, group_id))
+        return udp.Endpoint(opened, lambda packet, _: self.groups.from_listener(packet, group_id))

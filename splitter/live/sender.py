@@ -4,28 +4,27 @@ import asyncio
 import secrets
 import socket
 import time
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, closing
 
 import anyio
+from anyio.abc import TaskGroup
 
-from splitter.common.errors import describe
+from splitter.common.errors import UsageError, describe
 from splitter.common.state import state_directory
-from splitter.engine.channel import State
-from splitter.engine.engine import Engine
+from splitter.engine.channel import State, Terms
 from splitter.engine.policy import Policy
 from splitter.engine.record import RoundRecord
-from splitter.links.auto import UPLINK_POLL_SECONDS, expand_auto, has_auto
+from splitter.links.auto import UplinkWatch
 from splitter.links.link import LinkContext
-from splitter.links.spec import MAX_LINKS, LinkSpec
+from splitter.links.parse import STREAM_SCHEME
+from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger
 from splitter.live import srt, srtla, udp
 from splitter.live.bond import TICK_SECONDS, Bond
 from splitter.live.link import StreamLink
-from splitter.net.dial import Dialer
-from splitter.net.resolver import Address
+from splitter.net.dial import WayOut
 
-DIAL_SECONDS = 5.0
 # A link that has not joined for this long gets a new socket, since its address may have changed.
 REDIAL_SECONDS = 2.0
 LOOK_SECONDS = 0.25
@@ -33,49 +32,32 @@ LOOK_SECONDS = 0.25
 ENCODER_SILENCE = 2.0
 
 
-class _DatagramDialer(Dialer):
-    _dials = 0
-
-    async def _open(self, address: Address, port: int) -> socket.socket:
-        opened = udp.new_socket(address.family)
-        try:
-            self._bind(opened)
-            opened.connect(address.with_port(port))
-        except OSError:
-            opened.close()
-            raise
-        return opened
-
-    def _reachable(self, host: str, addresses: list[Address]) -> list[Address]:
-        """UDP connects to anything that has a route, so each dial starts with another address."""
-        found = sorted(super()._reachable(host, addresses), key=lambda each: (each.family, each.ip))
-        first = self._dials % len(found)
-        self._dials += 1
-        return found[first:] + found[:first]
-
-
 class UdpLink(StreamLink):
     def __init__(self, spec: LinkSpec, context: LinkContext, bond: Bond) -> None:
         super().__init__(spec, context, bond.backlog)
         self._bond = bond
         self._endpoint: udp.Endpoint | None = None
+        self.scope = anyio.CancelScope()
 
     def transmit(self, packet: bytes) -> None:
         if self._endpoint:
             self._endpoint.send(packet)
 
     async def run(self) -> None:
-        dialer, url = _DatagramDialer(self.spec.via), self.spec.url
-        while True:
-            try:
-                reason = await self._use(await dialer.connect(url.host or "", url.port or 0, DIAL_SECONDS))
-            except OSError as error:
-                reason = describe(error)
-            if not self.health.refused:
-                self.health.failed(reason, time.monotonic())
-            if not self.capped:
-                self.announce_down()
-            await anyio.sleep(LOOK_SECONDS)
+        way, url, unanswered = WayOut(self.spec.via), self.spec.url, 0
+        with self.scope:
+            while True:
+                heard_at = self.heard_at
+                try:
+                    reason = await self._use(await udp.dial(way, url.host or "", url.port or 0, unanswered))
+                except OSError as error:
+                    reason = describe(error)
+                unanswered += self.heard_at == heard_at
+                if not self.health.refused:
+                    self.health.failed(reason, time.monotonic())
+                if not self.capped:
+                    self.announce_down()
+                await anyio.sleep(LOOK_SECONDS)
 
     async def _use(self, opened: socket.socket) -> str:
         """Returns why the socket was given up."""
@@ -96,47 +78,44 @@ class UdpLink(StreamLink):
 
 class StreamSender:
     def __init__(
-        self, listen: tuple[str, int], specs: Sequence[LinkSpec], on_round: Callable[[RoundRecord], None]
+        self, listen: tuple[str, int], tasks: TaskGroup, on_round: Callable[[RoundRecord], None]
     ) -> None:
-        """It listens at once, and `run` must follow."""
-        self._specs = specs
-        self._context = LinkContext(UsageLedger(state_directory()))
+        self.context = LinkContext(UsageLedger(state_directory()))
+        self.uplinks = UplinkWatch()
+        self.bond = Bond(Policy(), secrets.token_bytes(srtla.ID_BYTES), self._to_encoder, on_round)
+        self.links: list[UdpLink] = []
+        self._tasks = tasks
         self._port = udp.Endpoint(udp.listen(*listen), self._from_encoder)
-        self._encoder: udp.Source | None = None
-        self._encoder_heard_at = 0.0
-        self._timer: asyncio.TimerHandle | None = None
-        self._hurrying = True
-        self.bond = Bond(Engine(Policy(), on_round), secrets.token_bytes(srtla.ID_BYTES), self._to_encoder)
         self.address = self._port.address
+        self._encoder: udp.Source | None = None
+        self._taken_until = 0.0
+        self._timer: asyncio.TimerHandle | None = None
+        self._schedule(TICK_SECONDS)
 
-    async def run(self) -> None:
-        try:
-            async with anyio.create_task_group() as tasks:
-                tasks.start_soon(self._context.ledger.run)
-                self._schedule(TICK_SECONDS)
-                while True:
-                    for link in self._add_new_links():
-                        tasks.start_soon(link.run)
-                    await (
-                        anyio.sleep(UPLINK_POLL_SECONDS) if has_auto(self._specs) else anyio.sleep_forever()
-                    )
-        finally:
-            if self._timer:
-                self._timer.cancel()
-            self._port.close()
+    def reconfigure(self, specs: Sequence[LinkSpec], policy: Policy) -> None:
+        """Unchanged links stay in the group. If this raises, nothing has changed."""
+        self.uplinks.configure(specs, lambda links: self._set_links(links, policy))
 
-    def _add_new_links(self) -> list[UdpLink]:
-        """An uplink that has gone keeps its link, which goes down and comes back as any other does."""
-        known = {link.name for link in self.bond.links}
-        specs = [spec for spec in expand_auto(self._specs) if spec.name not in known]
-        links = [
-            UdpLink(spec, self._context, self.bond)
-            for spec in specs[: MAX_LINKS - len(known)]
-            if not has_auto([spec])
-        ]
+    def close(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._port.close()
+        for link in self.links:
+            link.bill()
+
+    def _set_links(self, specs: Sequence[LinkSpec], policy: Policy) -> None:
+        check_stream_links(specs, policy)
+        running = {link.spec: link for link in self.links}
+        links = [running.get(spec) or UdpLink(spec, self.context, self.bond) for spec in specs]
+        for link in self.links:
+            if link not in links:
+                self.bond.remove(link, time.monotonic())
+                link.scope.cancel()
         for link in links:
-            self.bond.add(link)
-        return links
+            if link not in self.links:
+                self.bond.add(link)
+                self._tasks.start_soon(link.run)
+        self.links, self.bond.policy = links, policy
 
     def _schedule(self, seconds: float) -> None:
         if self._timer:
@@ -154,9 +133,11 @@ class StreamSender:
         now = time.monotonic()
         if len(packet) > srt.LARGEST_PACKET or not (srt.is_data(packet) or srt.is_control(packet)):
             return
-        if source != self._encoder and now - self._encoder_heard_at < ENCODER_SILENCE:
+        if source != self._encoder and now < self._taken_until:
             return
-        self._encoder, self._encoder_heard_at = source, now
+        self._encoder = source
+        # A caller whose handshake timed out tries again from another port, and must not wait for itself.
+        self._taken_until = now if packet[:2] in (srt.HANDSHAKE, srt.SHUTDOWN) else now + ENCODER_SILENCE
         self.bond.from_encoder(packet, now)
         if not self._hurrying:
             self._schedule(TICK_SECONDS)
@@ -164,3 +145,27 @@ class StreamSender:
     def _to_encoder(self, packet: bytes) -> None:
         if self._encoder:
             self._port.reply(packet, self._encoder)
+
+
+def check_stream_links(specs: Sequence[LinkSpec], policy: Policy) -> None:
+    """Raise UsageError, with the reason, if these links and this policy cannot carry a stream."""
+    for spec in specs:
+        if spec.url.scheme != STREAM_SCHEME:
+            raise UsageError(f"a live stream needs srtla:// links, not {spec.url.scheme}://")
+    policy.check([Terms(spec.priority) for spec in specs])
+
+
+@asynccontextmanager
+async def open_stream(
+    listen: tuple[str, int],
+    specs: Sequence[LinkSpec],
+    policy: Policy,
+    on_round: Callable[[RoundRecord], None],
+) -> AsyncIterator[StreamSender]:
+    async with anyio.create_task_group() as tasks:
+        with closing(StreamSender(listen, tasks, on_round)) as sender:
+            sender.reconfigure(specs, policy)
+            tasks.start_soon(sender.context.ledger.run)
+            tasks.start_soon(sender.uplinks.run)
+            yield sender
+        tasks.cancel_scope.cancel()

@@ -7,6 +7,7 @@ LARGEST_PACKET = 1500
 SEQUENCE_SPACE = 1 << 31
 HANDSHAKE = b"\x80\x00"
 ACK = b"\x80\x02"
+SHUTDOWN = b"\x80\x05"
 
 _RETRANSMITTED = 0x04
 _HANDSHAKE_KIND = slice(36, 40)
@@ -31,6 +32,11 @@ def sequence(data: bytes) -> int:
 
 def is_retransmitted(data: bytes) -> bool:
     return bool(data[4] & _RETRANSMITTED)
+
+
+def as_retransmitted(data: bytes) -> bytes:
+    """SRT leaves this flag out of what it encrypts and signs."""
+    return data[:4] + bytes([data[4] | _RETRANSMITTED]) + data[5:]
 
 
 def connection(data: bytes) -> bytes:

@@ -4,18 +4,22 @@ import asyncio
 import socket
 import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any
+
+import anyio
 
 from splitter.common.address import format_host_port
 from splitter.common.errors import SplitterError, UsageError, describe
 from splitter.live.srt import LARGEST_PACKET
+from splitter.net.dial import WayOut
 
 BUFFER_BYTES = 4 << 20
 # A flood on one socket must leave time for the others.
 BATCH = 64
 IP_PKTINFO = 8
 ANCILLARY_BYTES = 64
+RESOLVE_SECONDS = 5.0
 
 Source = tuple[Any, tuple[tuple[int, int, bytes], ...]]
 """Where a packet came from, and which of our addresses it was sent to."""
@@ -56,6 +60,26 @@ def listen(host: str, port: int) -> socket.socket:
         opened.close()
         raise SplitterError(f"cannot listen on {format_host_port(host, port)}: {describe(error)}") from None
     return opened
+
+
+async def dial(way: WayOut, host: str, port: int, failures: int) -> socket.socket:
+    """UDP connects to any address that has a route, so each failure to get an answer moves on to the next."""
+    addresses = await way.addresses(host, anyio.current_time() + RESOLVE_SECONDS)
+    addresses.sort(key=lambda address: (address.family, address.ip))
+    first = failures % len(addresses)
+    errors = []
+    for address in addresses[first:] + addresses[:first]:
+        with ExitStack() as unless_connected:
+            try:
+                opened = unless_connected.enter_context(new_socket(address.family))
+                way.bind(opened)
+                opened.connect(address.with_port(port))
+            except OSError as error:
+                errors.append(error)
+            else:
+                unless_connected.pop_all()
+                return opened
+    raise errors[0]
 
 
 class Endpoint:

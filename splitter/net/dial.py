@@ -1,4 +1,4 @@
-"""Opening TCP connections that leave by one chosen device or source address."""
+"""Opening sockets that leave by one chosen device or source address."""
 
 import asyncio
 import errno
@@ -30,13 +30,42 @@ AUTO = "auto"
 LINUX_ONLY = "binding to a device needs Linux: give the device's address instead"
 
 
+class WayOut:
+    """A link's device or source address. Every failure is an OSError whose `strerror` gives the reason."""
+
+    def __init__(self, via: str | None) -> None:
+        self._via = via
+        self._source = _source_address(via) if via else None
+        self._resolvers: dict[str, Resolver] = {}
+
+    async def addresses(self, host: str, deadline: float) -> list[Address]:
+        """Those of the host that can be reached this way."""
+        with anyio.CancelScope(deadline=deadline) as scope:
+            addresses = await self._resolvers.setdefault(host, Resolver(host)).addresses()
+        if scope.cancelled_caught:
+            raise TimeoutError(errno.ETIMEDOUT, f"cannot resolve {host}: the name server does not answer")
+        if self._source is None:
+            return addresses
+        if same_family := [each for each in addresses if each.family == self._source.family]:
+            return same_family
+        version = "IPv6" if self._source.family == socket.AF_INET6 else "IPv4"
+        raise OSError(errno.EAFNOSUPPORT, f"{host} has no {version} address to reach from {self._via}")
+
+    def prefer(self, host: str, address: Address) -> None:
+        self._resolvers[host].prefer(address)
+
+    def bind(self, opened: socket.socket) -> None:
+        if self._source is not None:
+            _bind_address(opened, self._source)
+        elif self._via is not None:
+            _bind_device(opened, self._via)
+
+
 class Dialer:
-    """Connects one link. Every failure is an OSError whose `strerror` gives the reason in plain words."""
+    """Connects one link over TCP. It fails as `WayOut` does."""
 
     def __init__(self, via: str | None = None, packet_limit: int | None = None) -> None:
-        self._via = via
-        self._source = _source_address(self._via) if self._via else None
-        self._resolvers: dict[str, Resolver] = {}
+        self._way = WayOut(via)
         self.packet_limit = packet_limit
         """The largest IP packet that new connections use, on both ways; None leaves that to the kernel."""
 
@@ -66,27 +95,16 @@ class Dialer:
 
     async def connect(self, host: str, port: int, timeout: float) -> socket.socket:
         """A connected, non-blocking socket with Nagle's algorithm off."""
-        resolver = self._resolvers.setdefault(host, Resolver(host))
-        with anyio.move_on_after(timeout) as deadline:
-            addresses = await resolver.addresses()
-        if deadline.cancelled_caught:
-            raise TimeoutError(errno.ETIMEDOUT, f"cannot resolve {host}: the name server does not answer")
+        deadline = anyio.current_time() + timeout
+        addresses = await self._way.addresses(host, deadline)
         try:
-            address, connected = await self._race(self._reachable(host, addresses), port, deadline.deadline)
+            address, connected = await self._race(addresses, port, deadline)
         except OSError:
             # After an outage, the path may be another one.
             self.packet_limit = None
             raise
-        resolver.prefer(address)
+        self._way.prefer(host, address)
         return connected
-
-    def _reachable(self, host: str, addresses: list[Address]) -> list[Address]:
-        if self._source is None:
-            return addresses
-        if same_family := [each for each in addresses if each.family == self._source.family]:
-            return same_family
-        version = "IPv6" if self._source.family == socket.AF_INET6 else "IPv4"
-        raise OSError(errno.EAFNOSUPPORT, f"{host} has no {version} address to reach from {self._via}")
 
     async def _race(
         self, addresses: list[Address], port: int, deadline: float
@@ -128,18 +146,12 @@ class Dialer:
             if self.packet_limit is not None:
                 headers = 60 if address.family == socket.AF_INET6 else 40
                 opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, self.packet_limit - headers)
-            self._bind(opened)
+            self._way.bind(opened)
             await _connect(opened, address.with_port(port))
         except BaseException:
             opened.close()
             raise
         return opened
-
-    def _bind(self, opened: socket.socket) -> None:
-        if self._source is not None:
-            _bind_address(opened, self._source)
-        elif self._via is not None:
-            _bind_device(opened, self._via)
 
 
 def check_via(via: str) -> None:

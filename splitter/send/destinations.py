@@ -6,6 +6,7 @@ from splitter.common.errors import UsageError
 from splitter.engine.channel import Terms
 from splitter.engine.policy import Policy
 from splitter.links.link import LinkContext
+from splitter.links.parse import STREAM_SCHEME
 from splitter.links.spec import LinkSpec
 from splitter.send.carrier import Carrier
 from splitter.send.socket.carrier import SocketCarrier
@@ -42,6 +43,10 @@ def check_links(specs: Sequence[LinkSpec], policy: Policy, *, probing: bool = Fa
     """Raise UsageError, with the reason, if these links and this policy do not go together."""
     if not specs:
         raise UsageError("there is no link to send on")
+    if any(spec.url.scheme == STREAM_SCHEME for spec in specs):
+        raise UsageError(
+            "srtla:// is for live video: use `splitter stream send`, or source.stream in a config"
+        )
     if not probing:
         _check_one_destination(specs)
     policy.check([Terms(spec.priority) for spec in specs])

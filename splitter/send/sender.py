@@ -9,18 +9,16 @@ import anyio
 from anyio.abc import TaskGroup
 
 from splitter.common.descriptors import raise_descriptor_limit
-from splitter.common.errors import SplitterError, UsageError
-from splitter.common.log import log
+from splitter.common.errors import UsageError
 from splitter.common.state import state_directory
 from splitter.engine.channel import State
 from splitter.engine.engine import Engine
 from splitter.engine.policy import Policy
 from splitter.engine.record import RoundRecord
-from splitter.links.auto import UPLINK_POLL_SECONDS, expand_auto, has_auto
+from splitter.links.auto import UplinkWatch
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger
-from splitter.net.uplinks import find_uplinks
 from splitter.send.carrier import Carrier, Existing, Item, Receipt
 from splitter.send.destinations import KINDS, check_links, make_carrier
 from splitter.send.existing import MirrorCheck, deliver_under_free_name
@@ -51,8 +49,7 @@ class Sender:
         self._link_scopes: dict[Link, anyio.CancelScope] = {}
         self._deliveries: set[anyio.CancelScope] = set()
         self._mirror_check = MirrorCheck()
-        self._specs: Sequence[LinkSpec] = ()
-        self._uplinks: list[str] = []
+        self.uplinks = UplinkWatch()
 
     @property
     def links(self) -> list[Link]:
@@ -106,23 +103,7 @@ class Sender:
 
     def reconfigure(self, specs: Sequence[LinkSpec], policy: Policy) -> None:
         """Unchanged links keep their connections. If this raises, nothing has changed."""
-        # An uplink that has gone keeps its link, which goes down and comes back as any other does.
-        uplinks = list(dict.fromkeys([*self._uplinks, *find_uplinks()])) if has_auto(specs) else []
-        self._set_links(expand_auto(specs, uplinks), policy)
-        if new := uplinks[len(self._uplinks) :]:
-            log.info("uplinks added" if self._uplinks else "uplinks chosen", devices=", ".join(new))
-        self._specs, self._uplinks = specs, uplinks
-
-    async def watch_uplinks(self) -> None:
-        complaint = ""
-        while True:
-            await anyio.sleep(UPLINK_POLL_SECONDS)
-            try:
-                if has_auto(self._specs) and not set(find_uplinks()) <= set(self._uplinks):
-                    self.reconfigure(self._specs, self.engine.policy)
-            except SplitterError as error:
-                if complaint != (complaint := str(error)):
-                    log.warning("cannot take in a new uplink", cause=complaint)
+        self.uplinks.configure(specs, lambda links: self._set_links(links, policy))
 
     def _set_links(self, specs: Sequence[LinkSpec], policy: Policy) -> None:
         check_links(specs, policy, probing=self._probing)
@@ -180,7 +161,7 @@ async def open_sender(
             # It outlives the links, so that it saves their last bytes too.
             bookkeeping.start_soon(sender.context.ledger.run)
             tasks.start_soon(sender.engine.run)
-            tasks.start_soon(sender.watch_uplinks)
+            tasks.start_soon(sender.uplinks.run)
             yield sender
             # The last record then counts every byte.
             sender.engine.step(time.monotonic())

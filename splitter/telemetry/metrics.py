@@ -97,7 +97,7 @@ def _condition_series(conditions: Mapping[str, Condition | None]) -> Iterator[Se
     )
     yield gauge(
         "splitter_link_loss_ratio",
-        "The share of the last few seconds' bytes that TCP had to send again; NaN while unknown.",
+        "The share of the last few seconds' bytes that had to be sent again; NaN while unknown.",
         each(lambda x: x.loss),
     )
     yield gauge(

@@ -4,11 +4,15 @@ python -m tests.bench.stream [--peer-sender FILE --peer-receiver FILE] [--runs 3
 """
 
 import argparse
+import math
 import os
 import statistics
 import tempfile
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 from tests.bench.steal import Steal
 from tests.lab import FAR, Lab
@@ -16,23 +20,60 @@ from tests.lab.field import FIELD, seeded
 from tests.live import rig
 from tests.live.packets import PAYLOAD
 
-# Links, Mbit/s, SRT's latency in ms, the sender and the receiver.
+
+def black_hole(link):
+    def fault(lab, receiver, seconds):
+        lab.links[link].black_hole()
+        time.sleep(seconds)
+        lab.links[link].restore()
+
+    return fault
+
+
+def new_address(link):
+    return lambda lab, receiver, seconds: lab.links[link].change_address()
+
+
+def restart(lab, receiver, seconds):
+    receiver.kill()
+    receiver.wait()
+    rig.start_receiver(lab)
+
+
+class Row(NamedTuple):
+    links: str
+    mbit: int
+    latency_ms: int
+    sender: str = "ours"
+    receiver: str = "ours"
+    fault: Callable | None = None
+    """It strikes after a third of the run. A black hole lasts for another third."""
+
+
 ROWS = {
-    "lte-26": ("lte", 26, 1000, "ours", "ours"),
-    "home-50": ("home", 50, 1000, "ours", "ours"),
-    "lte-20-short": ("lte", 20, 400, "ours", "ours"),
-    "to-peer": ("lte", 24, 1000, "ours", "peer"),
-    "from-peer": ("lte", 20, 1000, "peer", "ours"),
-    "lte-20": ("lte", 20, 1000, "ours", "ours"),
+    "lte-26": Row("lte", 26, 1000),
+    "home-50": Row("home", 50, 1000),
+    "lte-20-short": Row("lte", 20, 400),
+    "to-peer": Row("lte", 24, 1000, receiver="peer"),
+    "from-peer": Row("lte", 20, 1000, sender="peer"),
+    "lte-20": Row("lte", 20, 1000),
+    **{f"black-hole-{link}": Row("lte", 10, 1000, fault=black_hole(link)) for link in (0, 1)},
+    **{f"new-address-{link}": Row("lte", 10, 1000, fault=new_address(link)) for link in (0, 1)},
+    "restart": Row("lte", 10, 1000, fault=restart),
 }
 COLUMNS = (
-    "missed {:.3%}, {:.3f} bytes a byte; sender {:.0%} of a core, {:.0f} to {:.0f} MB; "
-    "receiver {:.0%} of a core, {:.0f} to {:.0f} MB; steal {:.0%}"
+    "missed {:.3%}, {:.3f} bytes a byte, longest pause {:.2f} s; "
+    "sender {:.0%} of a core, {:.1f} to {:.1f} MB; receiver {:.0%} of a core, {:.1f} to {:.1f} MB; "
+    "steal {:.0%}"
 )
+# Memory is read after each of so many parts of a run. The first reading and the highest are shown.
+PARTS = 10
 
 
 def usage(process):
     """CPU seconds, and resident megabytes."""
+    if process.poll() is not None:
+        return math.nan, math.nan
     fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
     cpu = (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
     return cpu, int(fields[21]) * os.sysconf("SC_PAGE_SIZE") / 1e6
@@ -51,8 +92,14 @@ def start_peer_sender(lab, program, folder):
     return lab.sender.popen([program, rig.SENDER, FAR, rig.RECEIVER, sources], **rig.QUIET)
 
 
+def strike(fault, lab, receiver, seconds):
+    if fault:
+        time.sleep(seconds)
+        fault(lab, receiver, seconds)
+
+
 def measure(row, seed, given):
-    links, mbit, latency, sender, receiver = row
+    links, mbit, latency, sender, receiver, fault = row
     with Lab(seeded(FIELD[links], seed)) as lab, tempfile.TemporaryDirectory() as folder:
         far = rig.start_receiver(lab) if receiver == "ours" else start_peer_receiver(lab, given.peer_receiver)
         near = (
@@ -60,17 +107,19 @@ def measure(row, seed, given):
         )
         # The peer takes a few seconds to register its links.
         time.sleep(4 * ("peer" in row))
-        with rig.Stream(lab, latency) as stream:
+        with rig.Stream(lab, latency) as stream, ThreadPoolExecutor() as pool:
             steal, carried = Steal(), sum(lab.carried_bytes())
+            struck = pool.submit(strike, fault, lab, far, given.seconds / 3)
             readings = [[usage(near), usage(far)]]
-            # Memory is read once the buffers have filled, and again at the end.
-            for part in (0.25, 0.75):
-                stream.play(part * given.seconds, mbit)
+            for _ in range(PARTS):
+                stream.play(given.seconds / PARTS, mbit)
                 readings.append([usage(near), usage(far)])
+            struck.result()
             figures = [stream.missed(range(stream.sent))]
-            figures.append((sum(lab.carried_bytes()) - carried) / (stream.sent * PAYLOAD))
-        for first, middle, last in zip(*readings, strict=True):
-            figures += [(last[0] - first[0]) / given.seconds, middle[1], last[1]]
+            figures += [(sum(lab.carried_bytes()) - carried) / (stream.sent * PAYLOAD), stream.longest_pause]
+        for end in zip(*readings, strict=True):
+            cpu, memory = zip(*end, strict=True)
+            figures += [(cpu[-1] - cpu[0]) / given.seconds, memory[1], max(memory[1:])]
         return [*figures, steal.share]
 
 
@@ -87,14 +136,18 @@ def main():
         parser.error(f"no such row: {', '.join(sorted(unknown))}")
     has_peer = given.peer_sender and given.peer_receiver
     for name in given.rows or ROWS:
-        baseline = [(*ROWS[name][:3], "peer", "peer")] if has_peer and not given.no_baseline else []
-        for row in [ROWS[name], *baseline]:
-            if "peer" in row and not has_peer:
-                print(f"{name}: needs --peer-sender and --peer-receiver")
-                continue
-            runs = [measure(row, seed, given) for seed in range(given.runs)]
-            medians = map(statistics.median, zip(*runs, strict=True))
-            print(f"{name}, {row[3]} to {row[4]}: {COLUMNS.format(*medians)}", flush=True)
+        rows = [ROWS[name]]
+        if has_peer and not given.no_baseline and not ROWS[name].fault:
+            rows.append(ROWS[name]._replace(sender="peer", receiver="peer"))
+        if "peer" in ROWS[name] and not has_peer:
+            print(f"{name}: needs --peer-sender and --peer-receiver")
+            continue
+        # Ours and the peer take turns, on links with the same luck.
+        runs = [[measure(row, seed, given) for row in rows] for seed in range(given.runs)]
+        for row, results in zip(rows, zip(*runs, strict=True), strict=True):
+            medians = map(statistics.median, zip(*results, strict=True))
+            each = ", ".join(f"{result[0]:.3%} at {result[-1]:.0%} steal" for result in results)
+            print(f"{name}, {row.sender} to {row.receiver}: {COLUMNS.format(*medians)} ({each})", flush=True)
 
 
 if __name__ == "__main__":

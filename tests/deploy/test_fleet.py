@@ -1,11 +1,14 @@
-"""A real Prometheus scrapes a real daemon, receiver, web seed and governor."""
+"""A real Prometheus scrapes a real daemon, receiver, web seed and governor, and both ends of a stream."""
 
+import itertools
 import json
 import re
+import socket
 import subprocess
 from contextlib import ExitStack, suppress
 from urllib.parse import urlencode
 
+import anyio
 import pytest
 import yaml
 from aiohttp import web
@@ -16,6 +19,7 @@ from yarl import URL
 from splitter.cli.slow_relay import SlowRelay
 from tests.command import fetch, logged, started, until
 from tests.deploy.test_dashboard import GRAFANA, QUERIES
+from tests.live.packets import data
 from tests.programs import free_port, need
 
 PROMETHEUS = GRAFANA.parent / "prometheus"
@@ -40,6 +44,13 @@ async def idle_transmission(_):
     return web.json_response({"result": "success", "arguments": arguments})
 
 
+async def encode(port):
+    with socket.socket(type=socket.SOCK_DGRAM) as encoder:
+        for number in itertools.count():
+            encoder.sendto(data(number), ("127.0.0.1", port))
+            await anyio.sleep(0.02)
+
+
 def start_fleet(stack, folder, ports):
     portal = stack.enter_context(start_blocking_portal())
     stack.callback(portal.call, portal.stop, True)
@@ -47,6 +58,14 @@ def start_fleet(stack, folder, ports):
     def start(role, *arguments):
         return stack.enter_context(started(*arguments, f"--metrics=127.0.0.1:{ports[role]}"))
 
+    def start_stream(end, *arguments):
+        process = start(f"stream {end}", "stream", end, "--listen=127.0.0.1:0", *arguments)
+        return logged(process, "listening")["address"]
+
+    listener = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+    listener.bind(("127.0.0.1", 0))
+    far = start_stream("receive", f"--forward=127.0.0.1:{listener.getsockname()[1]}")
+    portal.start_task_soon(encode, int(start_stream("send", f"--to=srtla://{far}").rpartition(":")[2]))
     (folder / "spool").mkdir()
     (folder / "spool/large").write_bytes(bytes(30_000_000))
     start("serve", "seed", "serve", folder / "spool", f"--listen=127.0.0.1:{free_port()}", "--rate=8Mbit")
@@ -82,9 +101,11 @@ def start_prometheus(stack, folder, ports):
 
 
 def test_every_dashboard_query_and_every_alerts_metric_has_data(tmp_path):
-    ports = {role: free_port() for role in ("run", "receive", "serve", "govern")}
+    ports = {
+        role: free_port() for role in ("run", "receive", "serve", "govern", "stream send", "stream receive")
+    }
     alerts_metrics = re.findall(r"splitter_\w+", (PROMETHEUS / "splitter.rules.yml").read_text())
-    empty = {*QUERIES, *alerts_metrics, 'count(up{job="splitter"} == 1) == 4'}
+    empty = {*QUERIES, *alerts_metrics, 'count(up{job="splitter"} == 1) == 6'}
 
     def has_data(query):
         query = re.sub(r"\$(job|instance)", ".+", query).replace("$__rate_interval", "1m")
@@ -113,7 +134,6 @@ def test_every_dashboard_query_and_every_alerts_metric_has_data(tmp_path):
         )
         assert (check.returncode, check.stderr) == (0, "")
     exported = set(re.findall(r"^# TYPE (splitter_\w+)", "".join(pages), re.MULTILINE))
-    documented = set(
-        re.findall(r"^\| `(splitter_\w+)", (GRAFANA.parents[1] / "docs/metrics.md").read_text(), re.M)
-    )
+    manual = "".join((GRAFANA.parents[1] / "docs" / page).read_text() for page in ("metrics.md", "stream.md"))
+    documented = set(re.findall(r"^\| `(splitter_\w+)", manual, re.MULTILINE))
     assert exported == documented

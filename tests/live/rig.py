@@ -15,13 +15,14 @@ QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
 def wait_for_udp(host, port):
     def bound():
-        return any(line.split()[1].endswith(f":{port:04X}") for line in host.proc_net("udp")[1:])
+        lines = host.proc_net("udp")[1:] + host.proc_net("udp6")[1:]
+        return any(line.split()[1].endswith(f":{port:04X}") for line in lines)
 
     wait_until(bound, f"UDP port {port}")
 
 
-def start_receiver(lab, *more):
-    ports = ["--listen", f"0.0.0.0:{RECEIVER}", "--forward", f"127.0.0.1:{LISTENER}"]
+def start_receiver(lab, *more, host="0.0.0.0"):
+    ports = ["--listen", f"{host}:{RECEIVER}", "--forward", f"127.0.0.1:{LISTENER}"]
     process = lab.far.popen([SPLITTER, "stream", "receive", "-q", *ports, *more])
     wait_for_udp(lab.far, RECEIVER)
     return process
@@ -39,6 +40,7 @@ class Stream:
 
     def __init__(self, lab, latency_ms):
         self.seen, self.sent = set(), 0
+        self.longest_pause, self._seen_at = 0.0, None
         self._latency = latency_ms / 1000
         self._encoder = lab.sender.socket(kind=socket.SOCK_DGRAM)
         self._player = lab.far.socket(kind=socket.SOCK_DGRAM)
@@ -56,7 +58,11 @@ class Stream:
 
     def __enter__(self):
         self._watcher.start()
-        wait_until(self._greet, "the SRT connection", interval=0.1)
+        try:
+            wait_until(self._greet, "the SRT connection", interval=0.1)
+        except TimeoutError:
+            self.__exit__()
+            raise
         return self
 
     def __exit__(self, *_):
@@ -77,6 +83,9 @@ class Stream:
                 continue
             if len(packet) == PAYLOAD:
                 self.seen.add(int.from_bytes(packet[:4]))
+                now = time.monotonic()
+                self.longest_pause = max(self.longest_pause, now - (self._seen_at or now))
+                self._seen_at = now
             else:
                 self._connected.set()
 

@@ -31,7 +31,7 @@ def test_a_packet_that_was_lost_beyond_the_receiver_is_sent_again_once():
 def test_a_dropped_packet_stays_dropped():
     backlog = Backlog()
     backlog.add(data(1), 0.0)
-    backlog.expire(0.6)
-    backlog.add(data(1, again=True), 0.7)
-    assert backlog.take(0.7) is None
+    backlog.expire(0.8)
+    backlog.add(data(1, again=True), 0.85)
+    assert backlog.take(0.85) is None
     assert (backlog.stats.dropped_packets, backlog.queued_bytes) == (1, 0)

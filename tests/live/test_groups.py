@@ -86,7 +86,7 @@ def test_a_sender_outlasts_mangled_replies():
     pick, world = random.Random(0), World(FIELD["lte"])
     samples = [
         srtla.link_ack(range(10)),
-        srtla.KEEPALIVE + bytes(8),
+        srtla.KEEPALIVE + bytes(16),
         srtla.GROUP + bytes(256),
         control(0, 80),
     ]

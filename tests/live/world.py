@@ -9,7 +9,6 @@ from dataclasses import replace
 
 from yarl import URL
 
-from splitter.engine.engine import Engine
 from splitter.engine.policy import Policy
 from splitter.links.link import LinkContext
 from splitter.links.spec import LinkSpec
@@ -39,18 +38,21 @@ class ModelLink(StreamLink):
         self.wire_bytes += len(packet) + HEADERS
         world.carry(self.up, packet, lambda: world.groups.from_link(packet, self, world.now))
 
+    def set_mbit(self, mbit):
+        self.up.way = replace(self.up.way, mbit=mbit)
+
     def set_loss(self, loss):
         self.up.way, self.down.way = replace(self.up.way, loss=loss), replace(self.down.way, loss=loss)
 
 
 class World:
-    def __init__(self, paths, latency=1.0, terms=()):
+    def __init__(self, paths, latency=1.0, terms=(), policy=None):
         """`terms` has each link's fields of LinkSpec."""
         self.now, self.latency = 0.0, latency
         self.born, self.arrived, self.records = [], {}, []
         self._events, self._order = [], itertools.count()
         self._owed = self._tick_at = 0.0
-        self.bond = Bond(Engine(Policy(), self.records.append), bytes(range(256)), lambda packet: None)
+        self.bond = Bond(policy or Policy(), bytes(range(256)), lambda packet: None, self.records.append)
         self.bond.backlog.latency = latency
         context = LinkContext(UsageLedger(None))
         for number, (path, given) in enumerate(itertools.zip_longest(paths, terms, fillvalue={})):
@@ -89,6 +91,11 @@ class World:
                 self._tick_at = self.now + self.bond.wait - TICK / 2
             self.groups.release(self.now)
 
+    def freeze(self, seconds):
+        """The host runs neither end for a while, and the sender's timer is the first to notice."""
+        self.now += seconds
+        self.bond.tick(self.now)
+
     def missed(self, since=0.0):
         """The share of the packets that did not arrive in time, once the rest have had time to."""
         self.run(self.latency, mbit=0)
@@ -98,6 +105,10 @@ class World:
             if born >= since
         ]
         return sum(late) / len(late)
+
+    @property
+    def safe_mbit(self):
+        return self.bond.demand.safe / 125_000
 
     @property
     def overhead(self):

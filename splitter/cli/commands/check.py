@@ -40,6 +40,7 @@ def command(config: Path) -> None:
 def _summary(config: Config) -> Iterator[str]:
     policy = config.policy
     rate = "max" if policy.rate is None else format_rate(policy.rate)
+    rate = "the stream's rate" if config.stream else rate
     yield f"demand: {rate}, split by {policy.protocol} with {policy.feedback_kind} feedback"
     if spool := config.spool:
         fate = f"archived in {spool.archive}" if spool.archive else "deleted"
@@ -47,6 +48,8 @@ def _summary(config: Config) -> Iterator[str]:
     if tunnel := config.tunnel:
         target = format_host_port(*tunnel.target) if tunnel.target else "the receiver's only target"
         yield f"tunnel: {format_host_port(*tunnel.listen)} leads to {target}"
+    if config.stream:
+        yield f"stream: the encoder calls srt://{format_host_port(*config.stream)}"
     yield f"metrics: http://{format_host_port(*config.metrics)}/" if config.metrics else "metrics: off"
     for link in expand_auto(config.links):
         yield f"link {link.name}: {', '.join(_terms(link))}"

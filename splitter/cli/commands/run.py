@@ -16,7 +16,7 @@ def command(config: Path) -> None:
     """Run the daemon that a config file describes.
 
     It sends every finished file in the spool folder, and removes or archives each once the far end holds it.
-    It can carry a tunnel over the same links.
+    It can carry a tunnel over the same links, or a live stream instead of both.
     SIGHUP reloads the config. SIGTERM stops; the next start resumes unfinished files.
     """
     # A reload asked for during start-up must not kill us.

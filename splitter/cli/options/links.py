@@ -27,11 +27,7 @@ PLAIN_SCHEMES = ("tcp", "http", "tus+http")
 _SCP_STYLE = re.compile(r"((?:[\w.-]+@)?[\w.-]+):(?!//|\d+(?:/|$))([^@]*)")
 PER_LINK = {
     "limit": ("RATE", "The most that a link may carry."),
-    "priority": (
-        "N",
-        "A higher number takes only what the lower ones cannot carry, "
-        "so --rate max uses every link.  [default: 1]",
-    ),
+    "priority": ("N", "A higher number takes only what the lower ones cannot carry.  [default: 1]"),
     "monthly_cap": ("SIZE", "Stop using a link after this much in a billing period."),
     "billing_day": ("DAY", "The day of the month on which the cap starts afresh.  [default: 1]"),
     "delay_budget": ("TIME", "The most queueing delay to add to a link.  [default: as little as fills it]"),
@@ -59,16 +55,7 @@ def link_options(command: Command, *, http: bool = True, ssh: bool = True) -> Co
             metavar="URL",
             help=f"Where to send: {'ssh, ' * ssh}{schemes}. Repeats.",
         ),
-        click.option(
-            "--via",
-            multiple=True,
-            metavar="DEVICE|ADDRESS",
-            help="The way out, or auto for every uplink. Repeats.",
-        ),
-        *(
-            click.option(flag_for(key), multiple=True, metavar=metavar, help=f"{text}  [per link]")
-            for key, (metavar, text) in PER_LINK.items()
-        ),
+        way_options,
         token_option,
         click.option(
             "--ca-file", type=FILE, metavar="FILE", help="Trust these certificates, not the system's."
@@ -80,6 +67,19 @@ def link_options(command: Command, *, http: bool = True, ssh: bool = True) -> Co
     for option in reversed(options):
         decorated = option(decorated)
     return decorated
+
+
+def way_options(command: Command) -> Command:
+    """`--via` and the options for each link, which `read_links` takes."""
+    for key, (metavar, text) in reversed(PER_LINK.items()):
+        option = click.option(flag_for(key), multiple=True, metavar=metavar, help=f"{text}  [per link]")
+        command = option(command)
+    return click.option(
+        "--via",
+        multiple=True,
+        metavar="DEVICE|ADDRESS",
+        help="The way out, or auto for every uplink. Repeats.",
+    )(command)
 
 
 def socket_link_options(command: Command) -> Command:
@@ -176,12 +176,12 @@ def read_links(given: dict[str, Any]) -> list[LinkSpec]:
     """Takes the link options out of `given`."""
     shared = LinkWords(
         to="",
-        ca_file=given.pop("ca_file"),
+        ca_file=given.pop("ca_file", None),
         method=given.pop("method", None),
         form_field=given.pop("form_field", None),
         part_size=given.pop("part_size", None),
         headers=_headers(given.pop("header", ())),
-        token=load_token(given.pop("token_file")),
+        token=load_token(given.pop("token_file")) if "token_file" in given else None,
         basic_auth=load_basic_auth(given.pop("basic_auth_file", None)),
     )
     words = [replace(shared, to=to, via=via) for to, via in pair_up(given.pop("to"), given.pop("via"))]

@@ -63,15 +63,19 @@ def logging_options(command: Command) -> Command:
 
 def policy_options(command: Command) -> Command:
     """Adds the options for the demand and the protocol, and hands them to the command as `policy`."""
-
-    @click.option(
+    return click.option(
         "--rate",
         type=DEMAND,
         metavar="RATE|max",
         default="max",
         show_default=True,
-        help="The demand, such as 40Mbit; max is all that the links can carry.",
-    )
+        help="The demand, such as 40Mbit; max is all that the links of every priority can carry.",
+    )(protocol_options(command))
+
+
+def protocol_options(command: Command) -> Command:
+    """As `policy_options`, without `--rate`."""
+
     @click.option(
         "--protocol",
         type=click.Choice(PROTOCOL_NAMES),
@@ -88,7 +92,7 @@ def policy_options(command: Command) -> Command:
     @click.option("--total", type=RATE, help="Promise that the links' capacities sum to at least this.")
     @functools.wraps(command)
     def wrapper(
-        *, rate: float | None, protocol: str, feedback: str | None, total: float | None, **rest: Any
+        *, protocol: str, feedback: str | None, total: float | None, rate: float | None = None, **rest: Any
     ) -> Any:
         kind = Feedback(feedback) if feedback else None
         return command(policy=Policy(rate=rate, protocol=protocol, feedback=kind, total=total), **rest)
