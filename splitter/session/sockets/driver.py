@@ -36,6 +36,7 @@ class _Timer:
 class SocketSession(Session):
     def __init__(self) -> None:
         super().__init__(self._send_due)
+        self._yielding: set[Subflow] = set()
 
     def attach(self, subflow: Subflow, connection: Connection) -> None:
         """Until the connection closes."""
@@ -50,11 +51,18 @@ class SocketSession(Session):
 
     def pump(self, subflow: Subflow) -> None:
         """Send all that may be sent now."""
+        if subflow in self._yielding:
+            return
         began = now = time.monotonic()
         while self.send_next(subflow, now):
             if (now := time.monotonic()) - began > LONGEST_TURN:
-                asyncio.get_running_loop().call_soon(self._wake, subflow)
+                self._yielding.add(subflow)
+                asyncio.get_running_loop().call_soon(self._next_turn, subflow)
                 return
+
+    def _next_turn(self, subflow: Subflow) -> None:
+        self._yielding.remove(subflow)
+        self._wake(subflow)
 
     def _send_due(self) -> None:
         for subflow in self.due(time.monotonic()):
