@@ -24,7 +24,7 @@ from splitter.engine.channel import Condition, Limit, Measurement
 from splitter.pacing.growth import FAST_BOOST
 from splitter.pacing.meter import Activity, Mark, Meter
 from splitter.pacing.pacer import Pacer
-from splitter.pacing.target import LEAST_QUEUE
+from splitter.pacing.target import LEAST_QUEUE, SMOOTH_LOSS
 from splitter.pacing.window import PACKET, SMALLEST, Departure, Window
 
 LARGEST_FRAME = 256 << 10
@@ -233,6 +233,7 @@ class Lane:
         while flights and flights[0].end <= delivered:
             newest, frames = flights.popleft(), frames + 1
             if newest.end > self._skip_until:
+                self._doubt_early_arrival(newest.departure, now)
                 window.delay.sample(
                     newest.departure.at,
                     now,
@@ -242,6 +243,15 @@ class Lane:
                 )
         if newest is not None and newest.end > self._skip_until:
             self._arrived(newest, frames, now)
+
+    def _doubt_early_arrival(self, departure: Departure, now: float) -> None:
+        """The bytes behind a lost packet are an estimate, which can count a frame before it has arrived.
+
+        A base that is too low starves the link, so there it takes many frames to lower the base by much.
+        """
+        delay = self.window.delay
+        if self.window.loss.share > SMOOTH_LOSS and delay.base < math.inf:
+            departure.at = min(departure.at, now - (delay.base - delay.noise))
 
     def _arrived(self, flight: _Flight, frames: int, now: float) -> None:
         window, rtt = self.window, now - flight.departure.at

@@ -6,6 +6,7 @@ import pytest
 from pytest import approx
 
 from splitter.engine.policy import Policy
+from splitter.pacing.lane import Lane
 from tests.virtual import MBIT, ModelLink, World
 
 
@@ -115,3 +116,12 @@ def test_a_capacity_that_never_rests_is_mostly_used(seed):
         offered.append(link.mbit)
         world.run(0.2)
     assert world.carried(20)[0] > 0.88 * sum(offered) / len(offered)
+
+
+@pytest.mark.parametrize(("samples", "lowest", "highest"), [(1, 0.09, 0.101), (20, 0.019, 0.021)])
+def test_on_a_lossy_link_one_early_arrival_barely_lowers_the_base_and_many_do(samples, lowest, highest):
+    lane, now = Lane(), 0.0
+    for rtt in [0.1] * 5 + [0.02] * samples:
+        lane.sent(10_000, now)
+        lane.update(now := now + rtt, in_flight=0, lost=100)
+    assert lowest < lane.base_rtt < highest
