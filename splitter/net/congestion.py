@@ -4,6 +4,9 @@ While nothing is lost, Reno does that best: it stays in slow start and follows t
 Reno and CUBIC halve their window at each loss, which on a lossy radio link leaves a fraction of the capacity.
 So the first loss brings BBR, if this user may choose it. BBR only follows while it is starting up: later it
 paces by its own estimate, and idles the link every ten seconds. It is therefore started afresh in time.
+
+BBR also sizes its window by the connection's shortest round trip ever, and starves once somebody else's queue
+has made the round trip several times that. CUBIC takes over for as long as that lasts.
 """
 
 import contextlib
@@ -20,6 +23,9 @@ PACING_STEP = 0.04
 # BBR is started afresh before its ten seconds are up, and sooner if it holds data back.
 RESTART_SECONDS = 8.0
 SOONEST_RESTART = 0.3
+# BBR's window covers this multiple of the shortest round trip, plus this many seconds.
+BBR_REACH_TRIPS = 3
+BBR_REACH_SECONDS = 0.04
 
 
 def running_algorithm(sock: socket.socket) -> str:
@@ -44,33 +50,36 @@ def choose_algorithm(sock: socket.socket, name: str) -> bool:
 class Congestion:
     def __init__(self, sock: socket.socket) -> None:
         self._socket = sock
-        self.loss_tolerant = False
-        """Whether BBR runs. If this is still False after a loss, BBR is not available."""
-        self.lossy = False
+        self._bbr_runs = self._bbr_refused = False
         self._started_at = 0.0
         self._pacing_rate = 0.0
         if (info := read_tcp_info(sock)) and not info.bytes_lost:
             choose_algorithm(self._socket, "reno")
 
     def review(self, info: TcpInfo, now: float) -> None:
-        if not self.lossy:
-            if info.bytes_lost:
-                self.lossy = True
+        within_reach = info.rtt < BBR_REACH_TRIPS * info.min_rtt + BBR_REACH_SECONDS
+        if not self._bbr_runs:
+            if info.bytes_lost and within_reach and not self._bbr_refused:
                 self._start_bbr(now)
-        elif self.loss_tolerant:
-            hinders = info.notsent > 2 * info.mss and info.pacing_rate < 0.9 * self._pacing_rate
-            if now - self._started_at > (SOONEST_RESTART if hinders else RESTART_SECONDS):
-                self._start_bbr(now)
+            return
+        holds_back = info.notsent > 2 * info.mss
+        if holds_back and not within_reach and choose_algorithm(self._socket, "cubic"):
+            self._bbr_runs = False
+            return
+        hinders = holds_back and info.pacing_rate < 0.9 * self._pacing_rate
+        if now - self._started_at > (SOONEST_RESTART if hinders else RESTART_SECONDS):
+            self._start_bbr(now)
 
     def _start_bbr(self, now: float) -> None:
         self._started_at = now
-        # Choosing BBR while it runs would not restart it, so switch to Reno first.
+        # Choosing BBR while it runs would change nothing.
         choose_algorithm(self._socket, "reno")
         # A route may forbid any change, and have BBR already.
         chosen = choose_algorithm(self._socket, "bbr")
-        self.loss_tolerant = chosen or running_algorithm(self._socket).startswith("bbr")
-        if not self.loss_tolerant:
-            # CUBIC gives up less at a loss than Reno does, and regains it sooner on a long path.
+        self._bbr_runs = chosen or running_algorithm(self._socket).startswith("bbr")
+        if not self._bbr_runs:
+            self._bbr_refused = True
+            # It gives up less at a loss than Reno does, and regains it sooner on a long path.
             choose_algorithm(self._socket, "cubic")
         rate, self._pacing_rate = self._pacing_rate, 0.0
         self.pace(rate)
@@ -80,7 +89,7 @@ class Congestion:
 
         Only BBR is paced. Reno and CUBIC would then also pace by their own window, and hold frames up.
         """
-        if abs(rate - self._pacing_rate) > PACING_STEP * self._pacing_rate and self.loss_tolerant:
+        if abs(rate - self._pacing_rate) > PACING_STEP * self._pacing_rate and self._bbr_runs:
             self._pacing_rate = rate
             with contextlib.suppress(OSError):
                 self._socket.setsockopt(socket.SOL_SOCKET, SO_MAX_PACING_RATE, int(min(rate, FASTEST_PACING)))

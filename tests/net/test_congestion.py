@@ -62,3 +62,17 @@ def test_without_bbr_a_lossy_connection_takes_cubic_and_is_not_paced(connected):
         congestion.review(read_tcp_info(connected)._replace(bytes_retransmitted=1000), second)
         congestion.pace(1e6)
     assert (sock.chosen[1:], sock.pacing_rate) == ([b"reno", b"cubic"], -1)
+
+
+def test_bbr_gives_way_to_cubic_while_a_queue_keeps_the_round_trip_beyond_its_window(connected):
+    calm = read_tcp_info(connected)._replace(
+        bytes_retransmitted=1000, min_rtt_microseconds=10_000, rtt_microseconds=25_000
+    )
+    queued = calm._replace(rtt_microseconds=150_000)
+    starved = queued._replace(notsent=10 * calm.mss)
+    congestion = Congestion(sock := Watched(connected))
+    running = []
+    for step, info in enumerate([queued, calm, queued, starved, queued, calm]):
+        congestion.review(info, step / 10)
+        running.append(sock.chosen[-1])
+    assert running == [b"reno", b"bbr", b"bbr", b"cubic", b"cubic", b"bbr"]
