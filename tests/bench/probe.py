@@ -72,6 +72,8 @@ def ask(lab, url, question, arguments, rates):
     found = json.loads(result.stdout or "{}").get("capacity_bytes_per_second")
     share = None if found is None else found / capacity
     right = result.returncode == (DOES_NOT_FIT if question == "too-much" else 0)
+    if not right and question != "capacity":
+        print(f"wrong answer after {seconds:.1f} s: {result.stderr.strip()[-300:]}", file=sys.stderr)
     if question == "capacity":
         right = right and share is not None and abs(share - 1) <= TOLERANCE
     return right, share, seconds
