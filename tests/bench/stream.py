@@ -79,6 +79,13 @@ def usage(process):
     return cpu, int(fields[21]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
+def sent_bytes(lab):
+    """At the sender's devices, headers included, so that what a link goes on to drop counts too."""
+    rows = (line.replace(":", " ").split() for line in lab.sender.proc_net("dev")[2:])
+    devices = {link.device for link in lab.links}
+    return sum(int(row[9]) for row in rows if row[0] in devices)
+
+
 def start_peer_receiver(lab, program):
     # It binds every address, and its replies must come from the one that was dialled.
     for route in lab.far.run(["ip", "-4", "route"]).stdout.splitlines():
@@ -108,7 +115,7 @@ def measure(row, seed, given):
         # The peer takes a few seconds to register its links.
         time.sleep(4 * ("peer" in row))
         with rig.Stream(lab, latency) as stream, ThreadPoolExecutor() as pool:
-            steal, carried = Steal(), sum(lab.carried_bytes())
+            steal, before = Steal(), sent_bytes(lab)
             struck = pool.submit(strike, fault, lab, far, given.seconds / 3)
             readings = [[usage(near), usage(far)]]
             for _ in range(PARTS):
@@ -116,7 +123,7 @@ def measure(row, seed, given):
                 readings.append([usage(near), usage(far)])
             struck.result()
             figures = [stream.missed(range(stream.sent))]
-            figures += [(sum(lab.carried_bytes()) - carried) / (stream.sent * PAYLOAD), stream.longest_pause]
+            figures += [(sent_bytes(lab) - before) / (stream.sent * PAYLOAD), stream.longest_pause]
         for end in zip(*readings, strict=True):
             cpu, memory = zip(*end, strict=True)
             figures += [(cpu[-1] - cpu[0]) / given.seconds, memory[1], max(memory[1:])]
