@@ -9,6 +9,8 @@ from splitter.protocols.base import Feedback
 from tests.lab.field import FIELD, seeded
 from tests.live.world import World
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("links", "mbit", "latency", "most_missed"),
