@@ -28,8 +28,8 @@ from splitter.net.tls import client_context
 from splitter.protocols.base import Feedback
 from splitter.protocols.registry import find_protocol
 from splitter.send.carrier import Existing
-from splitter.send.destinations import check_links
 from splitter.send.exclusions import Exclusions
+from splitter.send.link_rules import check_links
 from splitter.tunnel.targets import parse_target
 from splitter.tunnel.tunnel import TunnelSettings, check_tunnel_links
 

@@ -20,17 +20,15 @@ from splitter.common.address import format_host_port, is_address, is_host, parse
 from splitter.common.errors import UsageError, describe
 from splitter.common.names import LONGEST_NAME, LONGEST_PART
 from splitter.common.units import parse_duration, parse_rate, parse_size
+from splitter.links.destinations import BY_SCHEME, HTTP, SOCKET, TUS
 from splitter.links.spec import LARGEST_S3_PART, MAX_LINKS, SMALLEST_S3_PART, LinkSpec
 from splitter.wire.frames import DEFAULT_PORT
 
 T = TypeVar("T")
 V = TypeVar("V")
 
-SOCKET_SCHEMES = ("tcp", "tls")
-HTTP_SCHEMES = ("http", "https")
-TUS_SCHEMES = ("tus+http", "tus+https")
+SOCKET_SCHEMES, HTTP_SCHEMES, TUS_SCHEMES = SOCKET.schemes, HTTP.schemes, TUS.schemes
 WEB_SCHEMES = (*HTTP_SCHEMES, *TUS_SCHEMES)
-SCHEMES = (*SOCKET_SCHEMES, *WEB_SCHEMES, "s3")
 STREAM_SCHEME = "srtla"
 MAX_NAME_LENGTH = 100
 MAX_PRIORITY = 100
@@ -108,8 +106,8 @@ def parse_url(text: str, *, password_allowed: bool = False) -> URL:
         )
     if separator and scheme in (STREAM_SCHEME, "srt"):
         return parse_stream_url(text)
-    if not separator or scheme not in SCHEMES:
-        raise UsageError(f"the URL must start with one of {', '.join(f'{each}://' for each in SCHEMES)}")
+    if not separator or scheme not in BY_SCHEME:
+        raise UsageError(f"the URL must start with one of {', '.join(f'{each}://' for each in BY_SCHEME)}")
     try:
         url = URL(text.strip())
         host, port = url.raw_host, url.explicit_port

@@ -1,5 +1,6 @@
 """The sending side put together: links, the engine that steers them, and the carrier that they serve."""
 
+import pkgutil
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
@@ -16,12 +17,13 @@ from splitter.engine.engine import Engine
 from splitter.engine.policy import Policy
 from splitter.engine.record import RoundRecord
 from splitter.links.auto import UplinkWatch
+from splitter.links.destinations import BY_SCHEME
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger
 from splitter.send.carrier import Carrier, Existing, Item, Receipt
-from splitter.send.destinations import KINDS, check_links, make_carrier
 from splitter.send.existing import MirrorCheck, deliver_under_free_name
+from splitter.send.link_rules import check_links
 from splitter.send.outages import Outages, reasons
 from splitter.send.socket.carrier import SocketCarrier
 from splitter.send.socket.session import SenderSession
@@ -126,11 +128,11 @@ class Sender:
                 delivery.cancel()
 
     def _carrier_for(self, spec: LinkSpec) -> Carrier:
-        kind = KINDS[spec.url.scheme]
+        kind = BY_SCHEME[spec.url.scheme].carrier
         # Filler needs no common destination, so each probed link may lead somewhere else.
         key = spec.name if self._probing else kind
         if key not in self._carriers:
-            self._carriers[key] = make_carrier(kind, self.context)
+            self._carriers[key] = pkgutil.resolve_name(kind)(self.context)
             self._tasks.start_soon(self._carriers[key].run)
         return self._carriers[key]
 

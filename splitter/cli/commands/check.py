@@ -5,7 +5,6 @@ from pathlib import Path
 
 import click
 
-from splitter.cli.options.links import PLAIN_SCHEMES
 from splitter.cli.options.shared import config_option
 from splitter.common.address import format_host_port
 from splitter.common.errors import UsageError
@@ -14,6 +13,7 @@ from splitter.common.units import format_rate, format_size
 from splitter.daemon.config import Config, load_config
 from splitter.daemon.folders import configured_folders, folder_problem
 from splitter.links.auto import expand_auto
+from splitter.links.destinations import PLAIN_SCHEMES
 from splitter.links.spec import LinkSpec
 from splitter.net.dial import AUTO, check_via
 from splitter.net.tcp_info import billing_problem

@@ -18,7 +18,7 @@ from splitter.cli.output.tally import counts, headline, plan_lines, progress, su
 from splitter.cli.running import Interrupted, run
 from splitter.common.text import printable
 from splitter.engine.policy import Policy
-from splitter.send.destinations import check_links
+from splitter.send.link_rules import check_links
 from splitter.send.transfer import Choices, Transfer
 from splitter.send.walk import Walk
 from splitter.telemetry.hub import Telemetry

@@ -15,6 +15,7 @@ from splitter.common.address import format_host_port
 from splitter.common.errors import UsageError
 from splitter.common.secrets import MAX_SECRET_BYTES, load_basic_auth, load_token
 from splitter.common.text import read_text
+from splitter.links.destinations import BY_SCHEME, PLAIN_SCHEMES, SOCKET
 from splitter.links.parse import LinkError, LinkWords, describe_links, pair_up, parse_header
 from splitter.links.spec import LinkSpec
 from splitter.net.dial import AUTO, check_via
@@ -22,7 +23,6 @@ from splitter.ssh.target import SshTarget, is_ssh, parse_ssh_url, split_command
 from splitter.wire.frames import DEFAULT_PORT
 
 PATIENCE_SECONDS = 15.0
-PLAIN_SCHEMES = ("tcp", "http", "tus+http")
 # Matches HOST:PATH as scp and rsync write it. A number after the colon is a port, and does not match.
 _SCP_STYLE = re.compile(r"((?:[\w.-]+@)?[\w.-]+):(?!//|\d+(?:/|$))([^@]*)")
 PER_LINK = {
@@ -46,14 +46,14 @@ def link_options(command: Command, *, http: bool = True, ssh: bool = True) -> Co
         target = _ssh_target(given, allowed=ssh)
         return command(far_end=FarEnd(read_links(given), target), **given)
 
-    schemes = "tcp, tls, http, https, tus+http, tus+https or s3" if http else "tcp or tls"
+    *schemes, last = ("ssh",) * ssh + (tuple(BY_SCHEME) if http else SOCKET.schemes)
     options = [
         click.option(
             "--to",
             multiple=True,
             required=True,
             metavar="URL",
-            help=f"Where to send: {'ssh, ' * ssh}{schemes}. Repeats.",
+            help=f"Where to send: {', '.join(schemes)} or {last}. Repeats.",
         ),
         way_options,
         token_option,

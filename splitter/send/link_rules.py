@@ -1,42 +1,13 @@
-"""The kinds of destination, by URL scheme. A new one is registered here."""
+"""Which links can be used together to send files."""
 
 from collections.abc import Sequence
 
 from splitter.common.errors import UsageError
 from splitter.engine.channel import Terms
 from splitter.engine.policy import Policy
-from splitter.links.link import LinkContext
+from splitter.links.destinations import BY_SCHEME, S3, SOCKET, TUS
 from splitter.links.parse import STREAM_SCHEME
 from splitter.links.spec import LinkSpec
-from splitter.send.carrier import Carrier
-from splitter.send.socket.carrier import SocketCarrier
-
-KINDS = {
-    "tcp": "socket",
-    "tls": "socket",
-    "http": "http",
-    "https": "http",
-    "tus+http": "tus",
-    "tus+https": "tus",
-    "s3": "s3",
-}
-
-
-def make_carrier(kind: str, context: LinkContext) -> Carrier:
-    # Imported here because aiohttp and botocore would double the start-up time of every other send.
-    if kind == "http":
-        from splitter.send.http.carrier import HttpCarrier
-
-        return HttpCarrier(context)
-    if kind == "s3":
-        from splitter.send.s3.carrier import S3Carrier
-
-        return S3Carrier(context)
-    if kind == "tus":
-        from splitter.send.tus.carrier import TusCarrier
-
-        return TusCarrier(context)
-    return SocketCarrier(context)
 
 
 def check_links(specs: Sequence[LinkSpec], policy: Policy, *, probing: bool = False) -> None:
@@ -53,20 +24,20 @@ def check_links(specs: Sequence[LinkSpec], policy: Policy, *, probing: bool = Fa
 
 
 def _check_one_destination(specs: Sequence[LinkSpec]) -> None:
-    kinds = {KINDS[spec.url.scheme] for spec in specs}
+    kinds = {BY_SCHEME[spec.url.scheme] for spec in specs}
     if len(kinds) > 1:
         schemes = " and ".join(sorted({f"{spec.url.scheme}://" for spec in specs}))
         raise UsageError(
             f"links to {schemes} lead to different kinds of destination; only probe can mix them"
         )
-    if kinds == {"s3"} and len({spec.url for spec in specs}) > 1:
+    if kinds == {S3} and len({spec.url for spec in specs}) > 1:
         raise UsageError("s3:// links share each file's parts, so they need the same bucket and prefix")
-    if kinds == {"tus"} and len({spec.url for spec in specs}) > 1:
+    if kinds == {TUS} and len({spec.url for spec in specs}) > 1:
         raise UsageError("tus links share each file's parts, so they need the same URL")
     part_sizes = {spec.part_size for spec in specs} - {None}
-    if part_sizes and not kinds <= {"s3", "tus"}:
+    if part_sizes and not all(kind.takes_part_size for kind in kinds):
         raise UsageError("only s3:// and tus links cut files into parts: leave the part size out")
     if len(part_sizes) > 1:
         raise UsageError("the links share each file's parts, so they need the same part size")
-    if kinds == {"socket"} and len({spec.url.raw_path for spec in specs}) > 1:
+    if kinds == {SOCKET} and len({spec.url.raw_path for spec in specs}) > 1:
         raise UsageError("the links share each file, so their URLs need the same folder")
