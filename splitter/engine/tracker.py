@@ -13,6 +13,7 @@ from splitter.engine.policy import HEADROOM
 from splitter.protocols.adaptive import Adaptive
 from splitter.protocols.base import Feedback, Problem
 from splitter.protocols.belief import Belief, Tracking
+from splitter.protocols.water import to_integers
 
 NOISE = 0.04
 SMALLEST_PROBE = 2_000
@@ -39,7 +40,9 @@ class Tracker:
         protocol = self._protocol
         beliefs = protocol.beliefs
         protocol.demand = self._demand_for_max() if demand is None else round(demand)
-        quotas = [float(quota) for quota in protocol.query()]
+        # Bounds are whole numbers, so three quotas of a third each would never quite prove the demand.
+        query = protocol.query()
+        quotas = [float(quota) for quota in to_integers(query, round(sum(query)))]
         pinned = all(belief.pinned for belief in beliefs)
         if demand is None:
             converged, shortfall = pinned, 0.0

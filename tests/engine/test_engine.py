@@ -282,3 +282,11 @@ def test_without_headroom_a_slow_link_is_given_all_it_carries():
     world = World(Policy(60 * MBIT, headroom=0), *three_links())
     slow = world.run(10).links[2]
     assert slow.allocation == slow.lower
+
+
+@pytest.mark.parametrize("rate", range(1_000_000, 1_000_006))
+@pytest.mark.parametrize("links", [2, 3])
+def test_a_demand_that_fits_converges_whether_or_not_the_links_divide_it(links, rate):
+    record = World(Policy(rate), *(ModelLink(10) for _ in range(links))).run(1)
+    assert (record.converged, record.feasible) == (True, True)
+    assert sum(link.quota for link in record.links) == rate
