@@ -21,7 +21,7 @@ from splitter.daemon.spool.spool import DEFAULT_SETTLE, SpoolSettings
 from splitter.engine.channel import Terms
 from splitter.engine.policy import Policy
 from splitter.links.auto import expand_auto
-from splitter.links.parse import STREAM_SCHEME, TUS_SCHEMES, LinkError, LinkWords, describe_links
+from splitter.links.parse import STREAM_SCHEME, TUS_SCHEMES, LinkError, LinkWords, parse_links
 from splitter.links.spec import LinkSpec
 from splitter.live.sender import check_stream_links
 from splitter.net.tls import client_context
@@ -114,7 +114,7 @@ def _path(text: str, folder: Path) -> Path:
 def read_links(tables: list[schema.Link], folder: Path) -> list[LinkSpec]:
     words = [_link_words(index, table, folder) for index, table in enumerate(tables)]
     try:
-        links = describe_links(words, passwords_in_urls=True)
+        links = parse_links(words, passwords_in_urls=True)
         if any(link.url.scheme == STREAM_SCHEME for link in links):
             check_stream_links(links, Policy())
             for index, table in enumerate(tables):

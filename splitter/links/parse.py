@@ -81,11 +81,11 @@ def pair_up(to: Sequence[str], via: Sequence[str]) -> list[tuple[str, str | None
     return list(zip(to, via, strict=True))
 
 
-def describe_links(links: Sequence[LinkWords], *, passwords_in_urls: bool = False) -> list[LinkSpec]:
+def parse_links(links: Sequence[LinkWords], *, passwords_in_urls: bool = False) -> list[LinkSpec]:
     """Validate the links and name each one uniquely. Allow passwords only in words read from a file."""
     if not 1 <= len(links) <= MAX_LINKS:
         raise UsageError(f"there must be from 1 to {MAX_LINKS} links, not {len(links)}")
-    specs = [_describe(index, words, passwords_in_urls) for index, words in enumerate(links)]
+    specs = [_parse_link(index, words, passwords_in_urls) for index, words in enumerate(links)]
     # A receiver's token must not reach a third party, or a plain socket, as a bearer token.
     private = {spec.token for spec in specs if spec.url.scheme in SOCKET_SCHEMES}
     return [
@@ -203,7 +203,7 @@ def _check_userinfo(scheme: str, allowed: bool) -> None:
         )
 
 
-def _describe(index: int, words: LinkWords, passwords_in_urls: bool) -> LinkSpec:
+def _parse_link(index: int, words: LinkWords, passwords_in_urls: bool) -> LinkSpec:
     def read(key: str, parse: Callable[[V], T], default: T) -> T:
         value = getattr(words, key)
         try:

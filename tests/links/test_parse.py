@@ -1,11 +1,11 @@
 import pytest
 
 from splitter.common.errors import UsageError
-from splitter.links.parse import LinkError, LinkWords, describe_links, pair_up
+from splitter.links.parse import LinkError, LinkWords, pair_up, parse_links
 
 
 def names(to, via=()):
-    return [link.name for link in describe_links([LinkWords(url, way) for url, way in pair_up(to, via)])]
+    return [link.name for link in parse_links([LinkWords(url, way) for url, way in pair_up(to, via)])]
 
 
 def test_one_destination_names_links_after_their_way_out():
@@ -31,24 +31,24 @@ def test_equal_numbers_pair_up_in_order():
 
 
 def test_a_given_name_is_kept_and_must_be_unique():
-    links = describe_links([LinkWords("tcp://box", "eth0"), LinkWords("tcp://box", "eth1", name="eth0")])
+    links = parse_links([LinkWords("tcp://box", "eth0"), LinkWords("tcp://box", "eth1", name="eth0")])
     assert [link.name for link in links] == ["eth0#2", "eth0"]
     with pytest.raises(LinkError, match="two links"):
-        describe_links([LinkWords("tcp://box", name="a")] * 2)
+        parse_links([LinkWords("tcp://box", name="a")] * 2)
 
 
 def test_words_become_values():
     words = LinkWords(
         "TLS://Box/", priority="2", limit="8Mbit", monthly_cap="20GB", billing_day=31, delay_budget="25ms"
     )
-    (link,) = describe_links([words])
+    (link,) = parse_links([words])
     assert str(link.url) == "tls://box:7447"
     assert (link.priority, link.limit, link.monthly_cap) == (2, 1e6, 20 * 10**9)
     assert (link.billing_day, link.delay_budget) == (31, 0.025)
 
 
 def test_an_s3_prefix_is_literal():
-    (link,) = describe_links([LinkWords("s3://pail/100%25 a?b#c/")])
+    (link,) = parse_links([LinkWords("s3://pail/100%25 a?b#c/")])
     assert (link.url.host, link.url.path) == ("pail", "/100%25 a?b#c/")
 
 
@@ -67,7 +67,7 @@ def test_an_s3_prefix_is_literal():
 )  # fmt: skip
 def test_an_error_says_which_link_and_which_key(key, value):
     with pytest.raises(LinkError) as caught:
-        describe_links([LinkWords("tcp://box"), LinkWords(**{"to": "tcp://box", key: value})])
+        parse_links([LinkWords("tcp://box"), LinkWords(**{"to": "tcp://box", key: value})])
     assert (caught.value.index, caught.value.key) == (1, key)
 
 
@@ -82,25 +82,25 @@ def test_an_error_says_which_link_and_which_key(key, value):
 )
 def test_a_password_in_a_url_is_refused_and_not_repeated(url, advice):
     with pytest.raises(UsageError, match=advice) as caught:
-        describe_links([LinkWords(url)])
+        parse_links([LinkWords(url)])
     assert "hunter2" not in str(caught.value)
 
 
 def test_a_password_from_a_file_leaves_the_url():
-    (link,) = describe_links([LinkWords("https://ada:hunter%402@box/in/")], passwords_in_urls=True)
+    (link,) = parse_links([LinkWords("https://ada:hunter%402@box/in/")], passwords_in_urls=True)
     assert (str(link.url), link.basic_auth) == ("https://box/in/", ("ada", "hunter@2"))
     assert "hunter" not in repr(link)
 
 
 def test_a_receivers_token_is_never_a_bearer_token():
     socket, web = LinkWords("tcp://box", token="t"), LinkWords("http://other/", token="t")
-    assert [link.token for link in describe_links([socket, web])] == ["t", None]
-    assert [link.token for link in describe_links([web])] == ["t"]
+    assert [link.token for link in parse_links([socket, web])] == ["t", None]
+    assert [link.token for link in parse_links([web])] == ["t"]
 
 
 def test_the_number_of_links_is_limited():
     with pytest.raises(UsageError, match="1 to 64 links, not 65"):
-        describe_links([LinkWords("tcp://box")] * 65)
+        parse_links([LinkWords("tcp://box")] * 65)
 
 
 @pytest.mark.parametrize(
@@ -115,7 +115,7 @@ def test_the_number_of_links_is_limited():
     ids=["joined emoji", "flag", "Persian", "no-break space", "newer than Python"],
 )
 def test_a_name_may_be_any_text_that_people_write(name):
-    assert describe_links([LinkWords("tcp://box", name=name)])[0].name == name
+    assert parse_links([LinkWords("tcp://box", name=name)])[0].name == name
 
 
 @pytest.mark.parametrize(
@@ -129,7 +129,7 @@ def test_a_name_may_be_any_text_that_people_write(name):
 )
 @pytest.mark.parametrize("scheme", ["https", "tus+https"])
 def test_a_web_url_keeps_its_escapes(scheme, typed, sent):
-    (link,) = describe_links([LinkWords(f"{scheme}://me:pw@[::1]{typed}")], passwords_in_urls=True)
+    (link,) = parse_links([LinkWords(f"{scheme}://me:pw@[::1]{typed}")], passwords_in_urls=True)
     assert (link.http_url.raw_path_qs, link.http_url.port, link.basic_auth) == (sent, 443, ("me", "pw"))
 
 
@@ -145,5 +145,5 @@ def test_a_web_url_keeps_its_escapes(scheme, typed, sent):
 )
 def test_a_part_size_or_a_form_that_cannot_work_is_refused(words, key):
     with pytest.raises(LinkError) as caught:
-        describe_links([LinkWords(**words)])
+        parse_links([LinkWords(**words)])
     assert caught.value.key == key

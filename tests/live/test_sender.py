@@ -5,7 +5,7 @@ import pytest
 
 from splitter.common.address import parse_host_port
 from splitter.engine.policy import Policy
-from splitter.links.parse import LinkWords, describe_links
+from splitter.links.parse import LinkWords, parse_links
 from splitter.live.sender import open_stream
 from tests.live.packets import control, data
 
@@ -19,7 +19,7 @@ async def test_only_a_connected_encoder_keeps_another_out(last, taken):
     with receiver, first, second:
         for each in sockets:
             each.bind(("127.0.0.1", 0))
-        links = describe_links([LinkWords(f"srtla://127.0.0.1:{receiver.getsockname()[1]}")])
+        links = parse_links([LinkWords(f"srtla://127.0.0.1:{receiver.getsockname()[1]}")])
         async with open_stream(("127.0.0.1", 0), links, Policy(), lambda record: None) as sender:
             address, stats = parse_host_port(sender.address), sender.bond.backlog.stats
             first.sendto(control(last), address)

@@ -14,7 +14,7 @@ from yarl import URL
 
 from splitter.common.errors import SplitterError
 from splitter.engine.policy import Policy
-from splitter.links.parse import LinkWords, describe_links
+from splitter.links.parse import LinkWords, parse_links
 from splitter.send.carrier import Existing, Item
 from splitter.send.sender import open_sender
 
@@ -58,7 +58,7 @@ def sending(url, *links, policy=None, **shared):
         LinkWords(**{"to": url, "via": f"127.0.0.{11 + index}", **shared, **own})
         for index, own in enumerate(links or ({}, {}))
     ]
-    return open_sender(describe_links(words), policy or Policy(), patience=15)
+    return open_sender(parse_links(words), policy or Policy(), patience=15)
 
 
 async def attempt(sender, one):

@@ -17,7 +17,7 @@ from splitter.install.files import FOLDER, PlannedPath, create, describe_plan, m
 from splitter.install.receiver import CERTIFICATE, KEY, TOKEN, listen_url, parse_host, receiver_identity
 from splitter.install.sender import CONFIG, sender_files
 from splitter.install.service import ETC, Service
-from splitter.links.parse import LinkError, LinkWords, describe_links
+from splitter.links.parse import LinkError, LinkWords, parse_links
 from splitter.net.uplinks import survey_devices
 from splitter.wire.frames import DEFAULT_PORT
 
@@ -145,7 +145,7 @@ def sender(
     vias = via or _uplinks()
     paired = pairing.decode(_read_code())
     try:
-        links = describe_links([LinkWords(paired.url, each) for each in dict.fromkeys(vias)])
+        links = parse_links([LinkWords(paired.url, each) for each in dict.fromkeys(vias)])
     except LinkError as error:
         raise UsageError(f"--{error.key}: {error}") from None
     planned = sender_files(folder, paired, [link.via or "" for link in links], spool)

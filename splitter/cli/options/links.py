@@ -16,7 +16,7 @@ from splitter.common.errors import UsageError
 from splitter.common.secrets import MAX_SECRET_BYTES, load_basic_auth, load_token
 from splitter.common.text import read_text
 from splitter.links.destinations import BY_SCHEME, PLAIN_SCHEMES, SOCKET
-from splitter.links.parse import LinkError, LinkWords, describe_links, pair_up, parse_header
+from splitter.links.parse import LinkError, LinkWords, pair_up, parse_header, parse_links
 from splitter.links.spec import LinkSpec
 from splitter.net.dial import AUTO, check_via
 from splitter.ssh.target import SshTarget, is_ssh, parse_ssh_url, split_command
@@ -186,14 +186,14 @@ def read_links(given: dict[str, Any]) -> list[LinkSpec]:
     )
     words = [replace(shared, to=to, via=via) for to, via in pair_up(given.pop("to"), given.pop("via"))]
     try:
-        names = [link.name for link in describe_links(words)]
+        names = [link.name for link in parse_links(words)]
         devices = _named_devices(given, names)
         words += [replace(words[names.index(AUTO)], via=device) for device in devices]
         for key in PER_LINK:
             values = _spread(key, given.pop(key), names, devices)
             changes: list[dict[str, Any]] = [{key: value} for value in values]
             words = [replace(each, **change) for each, change in zip(words, changes, strict=True)]
-        links = describe_links(words)
+        links = parse_links(words)
     except LinkError as error:
         raise UsageError(f"{flag_for(error.key)}: {error}") from None
     if shared.ca_file and all(link.url.scheme in PLAIN_SCHEMES for link in links):
