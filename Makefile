@@ -34,6 +34,7 @@ bench-probe: .venv/installed-dev
 
 bench-rest: .venv/installed-dev
 	$(BIN)/python -m tests.bench.tunnel
+	$(BIN)/python -m tests.bench.stream
 	$(BIN)/python -m tests.bench.s3
 	$(BIN)/python -m tests.bench.tus
 	$(BIN)/python -m tests.bench.seeding

@@ -111,7 +111,7 @@ def _path(text: str, folder: Path) -> Path:
     return folder / os.path.expanduser(text)
 
 
-def read_links(tables: list[schema.Link], folder: Path) -> list[LinkSpec]:
+def read_links(tables: list[schema.LinkTable], folder: Path) -> list[LinkSpec]:
     words = [_link_words(index, table, folder) for index, table in enumerate(tables)]
     try:
         links = parse_links(words, passwords_in_urls=True)
@@ -140,7 +140,7 @@ def _check_destination(index: int, link: LinkSpec) -> None:
         bucket_class()
 
 
-def _link_words(index: int, table: schema.Link, folder: Path) -> LinkWords:
+def _link_words(index: int, table: schema.LinkTable, folder: Path) -> LinkWords:
     def path(text: str | None) -> Path | None:
         return None if text is None else _path(text, folder)
 
@@ -160,7 +160,7 @@ def _link_words(index: int, table: schema.Link, folder: Path) -> LinkWords:
     )
 
 
-def _policy(table: schema.Demand, links: list[LinkSpec]) -> Policy:
+def _policy(table: schema.DemandTable, links: list[LinkSpec]) -> Policy:
     with _key("demand", "rate"):
         rate = parse_demand(table.rate)
     with _key("demand", "total"):
@@ -200,7 +200,7 @@ def _stream(document: schema.Document, links: list[LinkSpec]) -> tuple[str, int]
         return parse_host_port(source.stream)
 
 
-def _tunnel(table: schema.Source, links: list[LinkSpec]) -> TunnelSettings | None:
+def _tunnel(table: schema.SourceTable, links: list[LinkSpec]) -> TunnelSettings | None:
     if table.tunnel is None:
         if table.target is not None:
             raise UsageError('source.target: it is for a tunnel; add a line like tunnel = "127.0.0.1:2222"')
@@ -212,7 +212,7 @@ def _tunnel(table: schema.Source, links: list[LinkSpec]) -> TunnelSettings | Non
         return TunnelSettings(parse_host_port(table.tunnel), target)
 
 
-def _spool(table: schema.Source, base: Path) -> SpoolSettings | None:
+def _spool(table: schema.SourceTable, base: Path) -> SpoolSettings | None:
     if table.spool is None:
         if table.tunnel is None or table.model_fields_set & {"archive", "settle", "existing", "exclude"}:
             raise UsageError('source.spool: missing; add a line like spool = "/var/spool/splitter"')

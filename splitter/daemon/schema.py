@@ -21,14 +21,14 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
 
 
-class Demand(Table):
+class DemandTable(Table):
     rate: Quantity = "max"
     protocol: str = "adaptive"
     feedback: str | None = None
     total: Quantity | None = None
 
 
-class Source(Table):
+class SourceTable(Table):
     spool: str | None = None
     archive: str | None = None
     settle: Quantity | None = None
@@ -39,11 +39,11 @@ class Source(Table):
     stream: Quantity | None = None
 
 
-class Metrics(Table):
+class MetricsTable(Table):
     listen: Quantity = "127.0.0.1:9464"
 
 
-class Link(Table):
+class LinkTable(Table):
     to: str
     name: str | None = None
     via: str | None = None
@@ -62,10 +62,10 @@ class Link(Table):
 
 
 class Document(Table):
-    demand: Demand = Demand()
-    source: Source | None = None
-    metrics: Metrics | None = None
-    link: list[Link]
+    demand: DemandTable = DemandTable()
+    source: SourceTable | None = None
+    metrics: MetricsTable | None = None
+    link: list[LinkTable]
 
 
 EXAMPLES = {

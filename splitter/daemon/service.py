@@ -18,7 +18,7 @@ from splitter.daemon.spool.spool import Spool
 from splitter.engine.record import RoundRecord
 from splitter.links.auto import expand_auto
 from splitter.live.sender import StreamSender, open_stream
-from splitter.live.status import watch_bond
+from splitter.live.status import watch_session
 from splitter.send.sender import Sender, open_sender
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.series import gauge
@@ -67,7 +67,7 @@ class Daemon:
             live = await running.enter_async_context(
                 open_stream(config.stream, config.links, config.policy, self._on_round)
             )
-            watch_bond(self._telemetry, live.bond)
+            watch_session(self._telemetry, live.session)
             return live
         sender = await running.enter_async_context(
             open_sender(config.links, config.policy, self._on_round, patience=None)

@@ -13,7 +13,7 @@ from splitter.engine.record import LinkRecord, RoundRecord
 
 RATE_MEMORY_SECONDS = 1.0
 LEAST_DEMAND = 125_000
-# The demand is above the stream's rate, for copies and key frames, and enough to clear the backlog this soon.
+# The demand is above the stream's rate, for copies and key frames, and enough to clear the queue this soon.
 DEMAND_OF_RATE = 1.1
 CLEARING_SECONDS = 0.2
 

@@ -21,7 +21,7 @@ from splitter.engine.channel import State, Terms
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
 from splitter.live import srt, srtla
-from splitter.live.backlog import Backlog, Packet
+from splitter.live.send_queue import Packet, SendQueue
 
 # The type, the count of bytes sent, and the time in milliseconds.
 MARKER = struct.Struct("!2sQQ")
@@ -40,7 +40,7 @@ TOO_SLOW = "its delay is too long for SRT's latency"
 
 
 class StreamLink(Link):
-    def __init__(self, spec: LinkSpec, context: LinkContext, backlog: Backlog) -> None:
+    def __init__(self, spec: LinkSpec, context: LinkContext, queue: SendQueue) -> None:
         super().__init__(spec, context)
         self.joined = False
         self.heard_at = 0.0
@@ -49,7 +49,7 @@ class StreamLink(Link):
         """The keepalives' round trip, which unlike the lane's is known on a link without a quota."""
         self.quota_spent = 0.0
         """Seconds of its quota that the link has used in this round."""
-        self._backlog = backlog
+        self._queue = queue
         self._flights: OrderedDict[int, tuple[Packet, int]] = OrderedDict()
         """By sequence number, each with the count of bytes sent up to its end."""
         self._sent = self._passed = self._unbilled = 0
@@ -86,15 +86,15 @@ class StreamLink(Link):
         self.transmit(packet)
 
     def send_frame(self, now: float, *, padded: bool) -> bool:
-        """Send as much of the backlog as the lane allows at once. False if that was nothing."""
+        """Send as much of the queue as the lane allows at once. False if that was nothing."""
         if not (allowance := self.lane.allowance(now)):
             return False
         before = self._sent
         while self._sent - before < allowance:
-            if packet := self._backlog.take(now):
+            if packet := self._queue.take(now):
                 self._launch(packet, packet.data)
                 packet.sent_at, packet.carrier = now, self
-            elif padded and (packet := self._backlog.take_padding(now)):
+            elif padded and (packet := self._queue.take_padding(now)):
                 # Unmarked, it would teach the receiver that packets come this late.
                 self._launch(packet, srt.as_retransmitted(packet.data))
             else:
@@ -122,11 +122,11 @@ class StreamLink(Link):
 
     def copy_flights(self) -> None:
         for packet in self._carrying():
-            self._backlog.copy(packet)
+            self._queue.copy(packet)
 
     def judge_trip(self, quickest: float) -> None:
         """SRT's latency is added to the quickest link's delay. A queue may lie all on the way there."""
-        self.too_slow = quickest + self._backlog.latency < self.trip < math.inf
+        self.too_slow = quickest + self._queue.latency < self.trip < math.inf
         if self.too_slow and not self._said_too_slow:
             self._said_too_slow = True
             log.warning("link is left unused", link=self.name, reason=TOO_SLOW)
@@ -154,9 +154,9 @@ class StreamLink(Link):
     def leave(self, now: float) -> None:
         """Give what is in flight to the other links, and ask to join again."""
         self.joined = self.doubtful = self.too_slow = False
-        self._backlog.hurry_copies()
+        self._queue.hurry_copies()
         for packet in self._carrying():
-            self._backlog.repair(packet)
+            self._queue.repair(packet)
         self.lane.skip_flight(now)
 
     def _carrying(self) -> Iterator[Packet]:
@@ -201,13 +201,13 @@ class StreamLink(Link):
         for sequence in sequences:
             if flight := self._flights.pop(sequence, None):
                 newest = max(newest, flight[1])
-                self.delivered_bytes += self._backlog.acknowledge(flight[0], now)
+                self.delivered_bytes += self._queue.acknowledge(flight[0], now)
         while self._flights and next(iter(self._flights.values()))[1] < newest - REORDERING_BYTES:
             packet, _ = self._flights.popitem(last=False)[1]
             if self.joined:
                 lost += len(packet.data)
                 if packet.carrier is self:
-                    self._backlog.repair(packet)
+                    self._queue.repair(packet)
         self._pass(newest, lost, now)
 
     def _pass(self, count: int, lost: int, now: float) -> None:

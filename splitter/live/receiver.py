@@ -22,8 +22,8 @@ class StreamReceiver:
     def __init__(self, listen: tuple[str, int], forward: tuple[str, int]) -> None:
         """It listens at once, and `run` must follow."""
         self._family, self._listener = udp.resolve(*forward)
-        self._links = udp.Endpoint(udp.listen(*listen), self._from_link)
-        self.groups: Groups[udp.Source] = Groups(secrets.token_bytes(32), self._links.reply, self._outlet)
+        self._links = udp.UdpPort(udp.listen(*listen), self._from_link)
+        self.groups: Groups[udp.Origin] = Groups(secrets.token_bytes(32), self._links.reply, self._outlet)
         self._timer: asyncio.TimerHandle | None = None
         self.address = self._links.address
 
@@ -33,7 +33,7 @@ class StreamReceiver:
             while True:
                 await anyio.sleep(SWEEP_SECONDS)
                 self.groups.forget_silent(time.monotonic())
-                # Once a sweep, so that strangers cannot flood the log.
+                # Once a sweep, so that unauthenticated senders cannot flood the log.
                 if told != (told := (self.groups.stats.groups, self.groups.stats.links)):
                     log.info("senders changed", senders=told[0], links=told[1])
         finally:
@@ -42,7 +42,7 @@ class StreamReceiver:
             self.groups.close()
             self._links.close()
 
-    def _from_link(self, packet: bytes, source: udp.Source) -> None:
+    def _from_link(self, packet: bytes, source: udp.Origin) -> None:
         self.groups.from_link(packet, source, time.monotonic())
         self._arm()
 
@@ -55,7 +55,7 @@ class StreamReceiver:
         self.groups.release(time.monotonic())
         self._arm()
 
-    def _outlet(self, group_id: bytes) -> udp.Endpoint:
+    def _outlet(self, group_id: bytes) -> udp.UdpPort:
         opened = udp.new_socket(self._family)
         # SRT knows a caller by its port. The same sender gets the same one, so its connection outlives our
         # restart. If that port is taken, any other serves.
@@ -66,4 +66,4 @@ class StreamReceiver:
         except OSError:
             opened.close()
             raise
-        return udp.Endpoint(opened, lambda packet, _: self.groups.from_listener(packet, group_id))
+        return udp.UdpPort(opened, lambda packet, _: self.groups.from_listener(packet, group_id))

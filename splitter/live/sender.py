@@ -1,4 +1,4 @@
-"""The sockets and timers around a `Bond`."""
+"""The sockets and timers around a `StreamSession`."""
 
 import asyncio
 import secrets
@@ -21,8 +21,8 @@ from splitter.links.parse import STREAM_SCHEME
 from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger
 from splitter.live import srt, srtla, udp
-from splitter.live.bond import TICK_SECONDS, Bond
 from splitter.live.link import StreamLink
+from splitter.live.session import TICK_SECONDS, StreamSession
 from splitter.net.dial import WayOut
 
 # A link that has not joined for this long gets a new socket, since its address may have changed.
@@ -33,10 +33,10 @@ ENCODER_SILENCE = 2.0
 
 
 class UdpLink(StreamLink):
-    def __init__(self, spec: LinkSpec, context: LinkContext, bond: Bond) -> None:
-        super().__init__(spec, context, bond.backlog)
-        self._bond = bond
-        self._endpoint: udp.Endpoint | None = None
+    def __init__(self, spec: LinkSpec, context: LinkContext, session: StreamSession) -> None:
+        super().__init__(spec, context, session.queue)
+        self._session = session
+        self._endpoint: udp.UdpPort | None = None
         self.scope = anyio.CancelScope()
 
     def transmit(self, packet: bytes) -> None:
@@ -61,7 +61,7 @@ class UdpLink(StreamLink):
 
     async def _use(self, opened: socket.socket) -> str:
         """Returns why the socket was given up."""
-        with closing(udp.Endpoint(opened, self._read)) as self._endpoint:
+        with closing(udp.UdpPort(opened, self._read)) as self._endpoint:
             self.ask_at_once()
             joined_at = time.monotonic()
             while time.monotonic() - joined_at < REDIAL_SECONDS or self.state is State.STALLED:
@@ -72,8 +72,8 @@ class UdpLink(StreamLink):
         self._endpoint = None
         return reason
 
-    def _read(self, packet: bytes, _: udp.Source) -> None:
-        self._bond.from_link(packet, self, time.monotonic())
+    def _read(self, packet: bytes, _: udp.Origin) -> None:
+        self._session.from_link(packet, self, time.monotonic())
 
 
 class StreamSender:
@@ -82,12 +82,14 @@ class StreamSender:
     ) -> None:
         self.context = LinkContext(UsageLedger(state_directory()))
         self.uplinks = UplinkWatch()
-        self.bond = Bond(Policy(), secrets.token_bytes(srtla.ID_BYTES), self._to_encoder, on_round)
+        self.session = StreamSession(
+            Policy(), secrets.token_bytes(srtla.ID_BYTES), self._to_encoder, on_round
+        )
         self.links: list[UdpLink] = []
         self._tasks = tasks
-        self._port = udp.Endpoint(udp.listen(*listen), self._from_encoder)
+        self._port = udp.UdpPort(udp.listen(*listen), self._from_encoder)
         self.address = self._port.address
-        self._encoder: udp.Source | None = None
+        self._encoder: udp.Origin | None = None
         self._taken_until = 0.0
         self._timer: asyncio.TimerHandle | None = None
         self._schedule(TICK_SECONDS)
@@ -106,16 +108,16 @@ class StreamSender:
     def _set_links(self, specs: Sequence[LinkSpec], policy: Policy) -> None:
         check_stream_links(specs, policy)
         running = {link.spec: link for link in self.links}
-        links = [running.get(spec) or UdpLink(spec, self.context, self.bond) for spec in specs]
+        links = [running.get(spec) or UdpLink(spec, self.context, self.session) for spec in specs]
         for link in self.links:
             if link not in links:
-                self.bond.remove(link, time.monotonic())
+                self.session.remove(link, time.monotonic())
                 link.scope.cancel()
         for link in links:
             if link not in self.links:
-                self.bond.add(link)
+                self.session.add(link)
                 self._tasks.start_soon(link.run)
-        self.links, self.bond.policy = links, policy
+        self.links, self.session.policy = links, policy
 
     def _schedule(self, seconds: float) -> None:
         if self._timer:
@@ -125,11 +127,11 @@ class StreamSender:
 
     def _tick(self) -> None:
         try:
-            self.bond.tick(time.monotonic())
+            self.session.tick(time.monotonic())
         finally:
-            self._schedule(self.bond.wait)
+            self._schedule(self.session.wait)
 
-    def _from_encoder(self, packet: bytes, source: udp.Source) -> None:
+    def _from_encoder(self, packet: bytes, source: udp.Origin) -> None:
         now = time.monotonic()
         if len(packet) > srt.LARGEST_PACKET or not (srt.is_data(packet) or srt.is_control(packet)):
             return
@@ -138,7 +140,7 @@ class StreamSender:
         self._encoder = source
         # A caller whose handshake timed out tries again from another port, and must not wait for itself.
         self._taken_until = now if packet[:2] in (srt.HANDSHAKE, srt.SHUTDOWN) else now + ENCODER_SILENCE
-        self.bond.from_encoder(packet, now)
+        self.session.from_encoder(packet, now)
         if not self._hurrying:
             self._schedule(TICK_SECONDS)
 

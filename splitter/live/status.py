@@ -3,34 +3,34 @@
 import math
 from dataclasses import asdict
 
-from splitter.live.bond import Bond
 from splitter.live.groups import Groups
-from splitter.live.udp import Source
+from splitter.live.session import StreamSession
+from splitter.live.udp import Origin
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.series import Series, counter, gauge
 
 
-def watch_bond(telemetry: Telemetry, bond: Bond) -> None:
-    telemetry.add_metrics(lambda: _bond_series(bond))
-    telemetry.add_status("stream", lambda: _bond_status(bond))
+def watch_session(telemetry: Telemetry, session: StreamSession) -> None:
+    telemetry.add_metrics(lambda: _session_series(session))
+    telemetry.add_status("stream", lambda: _session_status(session))
 
 
-def watch_groups(telemetry: Telemetry, groups: Groups[Source]) -> None:
+def watch_groups(telemetry: Telemetry, groups: Groups[Origin]) -> None:
     telemetry.add_metrics(lambda: _groups_series(groups))
     telemetry.add_status("stream", lambda: {**asdict(groups.stats), "hold_seconds": round(groups.hold, 3)})
 
 
-def _bond_status(bond: Bond) -> dict[str, object]:
-    safe = bond.demand.safe
+def _session_status(session: StreamSession) -> dict[str, object]:
+    safe = session.demand.safe
     return {
-        "fits": bond.fits,
+        "fits": session.fits,
         "safe_bitrate_bytes_per_second": None if safe is None else round(safe),
-        **asdict(bond.backlog.stats),
+        **asdict(session.queue.stats),
     }
 
 
-def _bond_series(bond: Bond) -> list[Series]:
-    stats, safe = bond.backlog.stats, bond.demand.safe
+def _session_series(session: StreamSession) -> list[Series]:
+    stats, safe = session.queue.stats, session.demand.safe
     return [
         gauge(
             "splitter_stream_safe_bitrate_bytes_per_second",
@@ -55,7 +55,7 @@ def _bond_series(bond: Bond) -> list[Series]:
     ]
 
 
-def _groups_series(groups: Groups[Source]) -> list[Series]:
+def _groups_series(groups: Groups[Origin]) -> list[Series]:
     stats = groups.stats
     return [
         gauge("splitter_stream_groups", "Senders that are registered.", stats.groups),

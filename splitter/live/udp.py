@@ -21,7 +21,7 @@ IP_PKTINFO = 8
 ANCILLARY_BYTES = 64
 RESOLVE_SECONDS = 5.0
 
-Source = tuple[Any, tuple[tuple[int, int, bytes], ...]]
+Origin = tuple[Any, tuple[tuple[int, int, bytes], ...]]
 """Where a packet came from, and which of our addresses it was sent to."""
 
 
@@ -82,10 +82,10 @@ async def dial(way: WayOut, host: str, port: int, failures: int) -> socket.socke
     raise errors[0]
 
 
-class Endpoint:
+class UdpPort:
     """Owns a socket. A packet that cannot be sent is lost, as it might be anywhere else on its way."""
 
-    def __init__(self, opened: socket.socket, on_packet: Callable[[bytes, Source], None]) -> None:
+    def __init__(self, opened: socket.socket, on_packet: Callable[[bytes, Origin], None]) -> None:
         self.error = ""
         """The last failure, in words."""
         self._socket = opened
@@ -103,7 +103,7 @@ class Endpoint:
         except OSError as error:
             self.error = describe(error)
 
-    def reply(self, packet: bytes, source: Source) -> None:
+    def reply(self, packet: bytes, source: Origin) -> None:
         address, dialled = source
         # The device is left to the routing table.
         ancillary = [

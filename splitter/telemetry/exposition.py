@@ -8,15 +8,15 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
+from splitter.telemetry.observed import Observed
 from splitter.telemetry.series import Series
-from splitter.telemetry.source import Source
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 SEARCH_BUCKETS = (1, 2, 3, 5, 8, 13, 21, 34, 55, 89, 144, math.inf)
 
 
 class Exposition(Collector):
-    def __init__(self, telemetry: Source) -> None:
+    def __init__(self, telemetry: Observed) -> None:
         self._telemetry = telemetry
         self._registry = CollectorRegistry()
         self._registry.register(self)

@@ -17,13 +17,13 @@ from splitter.common.address import format_host_port, is_loopback
 from splitter.common.errors import SplitterError, describe
 from splitter.common.log import log
 from splitter.telemetry.exposition import CONTENT_TYPE, Exposition
-from splitter.telemetry.source import Source
+from splitter.telemetry.observed import Observed
 
 SHUTDOWN_SECONDS = 0.5
 
 
 @asynccontextmanager
-async def serve(telemetry: Source, host: str, port: int) -> AsyncIterator[tuple[str, int]]:
+async def serve(telemetry: Observed, host: str, port: int) -> AsyncIterator[tuple[str, int]]:
     runner = web.AppRunner(
         _application(telemetry), access_log=None, logger=http_log(), shutdown_timeout=SHUTDOWN_SECONDS
     )
@@ -42,7 +42,7 @@ async def serve(telemetry: Source, host: str, port: int) -> AsyncIterator[tuple[
             await runner.cleanup()
 
 
-def _application(telemetry: Source) -> web.Application:
+def _application(telemetry: Observed) -> web.Application:
     exposition = Exposition(telemetry)
     html = files("splitter.telemetry").joinpath("page.html").read_text(encoding="utf-8")
     policy = _content_policy(html)

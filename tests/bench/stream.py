@@ -14,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
+from tests.bench.awake import awake_cores
 from tests.bench.steal import Steal
 from tests.lab import FAR, Lab
 from tests.lab.field import FIELD, seeded
@@ -130,6 +131,7 @@ def measure(row, seed, given):
         return [*figures, steal.share]
 
 
+@awake_cores()
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(ROWS))

@@ -91,7 +91,7 @@ def test_a_sender_outlasts_mangled_replies():
         control(0, 80),
     ]
     for _ in range(1000):
-        world.bond.from_link(mangled(pick, samples), pick.choice(world.links), world.now)
+        world.session.from_link(mangled(pick, samples), pick.choice(world.links), world.now)
         world.run(0.001, 5)
     calm = world.now
     world.run(2, 5)

@@ -21,7 +21,7 @@ async def test_only_a_connected_encoder_keeps_another_out(last, taken):
             each.bind(("127.0.0.1", 0))
         links = parse_links([LinkWords(f"srtla://127.0.0.1:{receiver.getsockname()[1]}")])
         async with open_stream(("127.0.0.1", 0), links, Policy(), lambda record: None) as sender:
-            address, stats = parse_host_port(sender.address), sender.bond.backlog.stats
+            address, stats = parse_host_port(sender.address), sender.session.queue.stats
             first.sendto(control(last), address)
             second.sendto(data(1, size=100), address)
             first.sendto(data(2, size=200), address)

@@ -13,7 +13,7 @@ def test_a_socket_still_hears_after_its_peer_refused_a_packet():
             peer.connect(peer.getsockname())
             opened, heard = udp.new_socket(socket.AF_INET), []
             opened.connect(peer.getsockname())
-            endpoint = udp.Endpoint(opened, lambda packet, _: heard.append(packet))
+            endpoint = udp.UdpPort(opened, lambda packet, _: heard.append(packet))
             endpoint.send(b"too early")
             with anyio.move_on_after(5):
                 while not endpoint.error:

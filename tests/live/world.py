@@ -14,9 +14,9 @@ from splitter.links.link import LinkContext
 from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger
 from splitter.live import srt
-from splitter.live.bond import Bond
 from splitter.live.groups import Groups
 from splitter.live.link import StreamLink
+from splitter.live.session import StreamSession
 from tests.lab.medium import Medium
 from tests.live.packets import PAYLOAD, data
 
@@ -26,7 +26,7 @@ HEADERS = 42
 
 class ModelLink(StreamLink):
     def __init__(self, world, spec, context, path):
-        super().__init__(spec, context, world.bond.backlog)
+        super().__init__(spec, context, world.session.queue)
         self.world, self.up, self.down = world, Medium(path.up), Medium(path.down)
         self.wire_bytes = 0
 
@@ -52,13 +52,15 @@ class World:
         self.born, self.arrived, self.records = [], {}, []
         self._events, self._order = [], itertools.count()
         self._owed = self._tick_at = 0.0
-        self.bond = Bond(policy or Policy(), bytes(range(256)), lambda packet: None, self.records.append)
-        self.bond.backlog.latency = latency
+        self.session = StreamSession(
+            policy or Policy(), bytes(range(256)), lambda packet: None, self.records.append
+        )
+        self.session.queue.latency = latency
         context = LinkContext(UsageLedger(None))
         for number, (path, given) in enumerate(itertools.zip_longest(paths, terms, fillvalue={})):
             spec = LinkSpec(f"link{number}", URL("srtla://receiver:5000"), **given)
-            self.bond.add(ModelLink(self, spec, context, path))
-        self.links = self.bond.links
+            self.session.add(ModelLink(self, spec, context, path))
+        self.links = self.session.links
         self.start_receiver()
         self.run(1, mbit=0)
 
@@ -66,7 +68,7 @@ class World:
         self.groups = Groups(repr(self.now).encode(), self._reply, lambda group_id: self)
 
     def _reply(self, packet, link):
-        self.carry(link.down, packet, lambda: self.bond.from_link(packet, link, self.now))
+        self.carry(link.down, packet, lambda: self.session.from_link(packet, link, self.now))
 
     def send(self, packet):
         """As the receiver's outlet."""
@@ -84,17 +86,17 @@ class World:
             self._owed += mbit * 125_000 * TICK / PAYLOAD
             while self._owed >= 1:
                 self._owed -= 1
-                self.bond.from_encoder(data(len(self.born)), self.now)
+                self.session.from_encoder(data(len(self.born)), self.now)
                 self.born.append(self.now)
             if self.now >= self._tick_at:
-                self.bond.tick(self.now)
-                self._tick_at = self.now + self.bond.wait - TICK / 2
+                self.session.tick(self.now)
+                self._tick_at = self.now + self.session.wait - TICK / 2
             self.groups.release(self.now)
 
     def freeze(self, seconds):
         """The host runs neither end for a while, and the sender's timer is the first to notice."""
         self.now += seconds
-        self.bond.tick(self.now)
+        self.session.tick(self.now)
 
     def missed(self, since=0.0):
         """The share of the packets that did not arrive in time, once the rest have had time to."""
@@ -108,7 +110,7 @@ class World:
 
     @property
     def safe_mbit(self):
-        return self.bond.demand.safe / 125_000
+        return self.session.demand.safe / 125_000
 
     @property
     def overhead(self):

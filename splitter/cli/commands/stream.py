@@ -15,7 +15,7 @@ from splitter.links.auto import expand_auto
 from splitter.links.parse import parse_stream_url
 from splitter.live.receiver import StreamReceiver
 from splitter.live.sender import open_stream
-from splitter.live.status import watch_bond, watch_groups
+from splitter.live.status import watch_groups, watch_session
 from splitter.telemetry.hub import Telemetry
 from splitter.tunnel.targets import parse_target
 
@@ -61,7 +61,7 @@ def send(listen: Address, policy: Policy, metrics: Address | None, **given: Any)
 
     async def work() -> None:
         async with open_stream(listen, links, policy, telemetry.on_round) as sender:
-            watch_bond(telemetry, sender.bond)
+            watch_session(telemetry, sender.session)
             await _stay(sender.address, telemetry, metrics)
 
     serve(work)

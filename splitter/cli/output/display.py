@@ -79,10 +79,11 @@ def link_line(links: Sequence[LinkStatus]) -> str:
 
 
 def engine_line(status: EngineStatus) -> str:
+    waste = "dropped" if "stream" in status else "behind the demand (lost time, not billed data)"
     return printable(
         f"{status['protocol']}, {status['feedback']} feedback: {_demand(status)}, "
         f"{plural(status['rounds'], 'round')}, "
-        f"{format_size(status['waste_bytes'])} behind the demand (lost time, not billed data)"
+        f"{format_size(status['waste_bytes'])} {waste}"
     )
 
 

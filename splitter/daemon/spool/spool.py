@@ -53,7 +53,7 @@ class SpoolSettings:
     exclusions: Exclusions = field(default_factory=Exclusions)
 
 
-class Destination(Protocol):
+class Deliverer(Protocol):
     @property
     def concurrency(self) -> int: ...
 
@@ -70,7 +70,7 @@ def retry_delay(failures: int) -> float:
 
 class Spool:
     def __init__(
-        self, settings: SpoolSettings, destination: Destination, renew_lock: Callable[[], None] = lambda: None
+        self, settings: SpoolSettings, destination: Deliverer, renew_lock: Callable[[], None] = lambda: None
     ) -> None:
         self.delivered_files = 0
         self.failures = 0

@@ -67,3 +67,10 @@ def test_a_capacity_is_stated_only_as_far_as_it_was_measured(capsys, only, deman
     _, engine, _, row, progress = capsys.readouterr().out.splitlines()
     assert (f": {demand}, " in engine, re.split(" {2,}", row)[4]) == (True, capacity)
     assert progress == "progress: done 3.00 kB, time left 10 min, file -"
+
+
+def test_a_streams_waste_is_called_dropped(capsys):
+    telemetry = Telemetry("stream")
+    telemetry.on_round(record(link("eth0")))
+    show(json.dumps({**telemetry.status(), "stream": {"fits": True}}))
+    assert re.search(r"rounds?, .* dropped\n", capsys.readouterr().out)

@@ -6,7 +6,7 @@ from typing import Protocol
 from splitter.telemetry.series import Series
 
 
-class Source(Protocol):
+class Observed(Protocol):
     @property
     def has_engine(self) -> bool: ...
 

@@ -51,7 +51,7 @@ def test_a_stream_that_does_not_fit_is_reported_once_and_not_queued():
     with capture_logs() as lines:
         world.run(5, 45)
     assert len([line for line in lines if "does not fit" in line["event"]]) == 1
-    assert world.bond.backlog.queued_bytes < 0.6 * 45 * 125_000
+    assert world.session.queue.queued_bytes < 0.6 * 45 * 125_000
     assert not world.records[-1].feasible
     assert 0.2 < world.missed() < 0.5
     with capture_logs() as lines:
@@ -124,7 +124,7 @@ def test_key_frames_are_carried_and_bring_no_extra_probes():
 
 def test_the_safe_bitrate_is_unknown_at_first_and_then_above_a_stream_that_has_room():
     world = World(FIELD["lte"])
-    assert world.bond.demand.safe is None
+    assert world.session.demand.safe is None
     world.run(6, 8)
     assert 9 < world.safe_mbit < 30
     assert all(record.feasible for record in world.records[-60:])
@@ -143,7 +143,7 @@ def test_an_encoder_that_follows_the_safe_bitrate_finds_the_capacity_as_it_moves
 
     world.run(5, 3)
     assert 0.7 < follow(8, 15) < 0.9
-    assert world.bond.backlog.stats.dropped_packets == 0
+    assert world.session.queue.stats.dropped_packets == 0
     assert 0.7 < follow(3, 6) < 0.9
     recovered = world.now
     assert 0.7 < follow(8, 25) < 0.9

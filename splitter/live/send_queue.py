@@ -42,7 +42,7 @@ class Packet:
     """It has been counted as delivered."""
 
 
-class Backlog:
+class SendQueue:
     def __init__(self) -> None:
         self.latency = ASSUMED_LATENCY
         self.stats = SendStats()

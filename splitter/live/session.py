@@ -1,6 +1,6 @@
 """The sending end of SRTLA: one stream over a group of links. No I/O and no clock.
 
-The stream's rate is the engine's demand, and each link takes packets from the one backlog as its quota and
+The stream's rate is the engine's demand, and each link takes packets from the one queue as its quota and
 its window allow. No link holds a long queue, so packets arrive nearly in order.
 """
 
@@ -15,9 +15,9 @@ from splitter.engine.engine import Engine
 from splitter.engine.policy import Policy
 from splitter.engine.record import RoundRecord
 from splitter.live import srt, srtla
-from splitter.live.backlog import Backlog
 from splitter.live.demand import Demand
 from splitter.live.link import JOIN_SECONDS, StreamLink
+from splitter.live.send_queue import SendQueue
 
 TICK_SECONDS = 0.004
 IDLE_TICK_SECONDS = 0.05
@@ -26,7 +26,7 @@ FITS_AGAIN_SECONDS = 10.0
 BEHIND_SECONDS = 0.05
 
 
-class Bond:
+class StreamSession:
     def __init__(
         self,
         policy: Policy,
@@ -36,7 +36,7 @@ class Bond:
     ) -> None:
         """The policy's rate is not used. `group_id` is random; the receiver replaces its second half."""
         self.policy = policy
-        self.backlog = Backlog()
+        self.queue = SendQueue()
         self.demand = Demand()
         self.links: list[StreamLink] = []
         self._engine = Engine(policy)
@@ -46,7 +46,7 @@ class Bond:
         self._wants_group = False
         self._asked_at = self._round_at = -math.inf
         self._dropped_at: float | None = None
-        self._counted = replace(self.backlog.stats)
+        self._counted = replace(self.queue.stats)
         self._dearest_needed = math.inf
         """The highest priority number that the stream itself needs."""
 
@@ -57,7 +57,7 @@ class Bond:
     @property
     def wait(self) -> float:
         """Seconds until the next `tick`."""
-        busy = self.backlog.queued_bytes or any(link.lane.in_flight for link in self._usable())
+        busy = self.queue.queued_bytes or any(link.lane.in_flight for link in self._usable())
         return TICK_SECONDS if busy else IDLE_TICK_SECONDS
 
     def add(self, link: StreamLink) -> None:
@@ -73,7 +73,7 @@ class Bond:
 
     def from_encoder(self, packet: bytes, now: float) -> None:
         if srt.is_data(packet):
-            self.backlog.add(packet, now)
+            self.queue.add(packet, now)
         elif links := self._usable():
             min(links, key=lambda link: (link.shunned, link.spec.priority, link.trip)).send(packet)
 
@@ -81,7 +81,7 @@ class Bond:
         link.received(packet, now)
         kind = packet[:2]
         if srt.is_control(packet) or srt.is_data(packet):
-            self.backlog.latency = srt.agreed_latency(packet) or self.backlog.latency
+            self.queue.latency = srt.agreed_latency(packet) or self.queue.latency
             self._to_encoder(packet)
         elif kind == srtla.UNKNOWN_GROUP:
             # Each request may make a group, so only one is under way at a time.
@@ -96,7 +96,7 @@ class Bond:
     def tick(self, now: float) -> None:
         for link in self.links:
             link.tend(self._group_id, now)
-        self.backlog.expire(now)
+        self.queue.expire(now)
         links = self._usable()
         if self._doubt_silent(links, now) or now - self._round_at >= self.policy.round_seconds:
             self._end_round(now)
@@ -118,7 +118,7 @@ class Bond:
         return bool(newly) and now > self._round_at
 
     def _send(self, links: list[StreamLink], now: float) -> None:
-        if self.backlog.queued_bytes <= BEHIND_SECONDS * self.demand.rate:
+        if self.queue.queued_bytes <= BEHIND_SECONDS * self.demand.rate:
             links = [link for link in links if link.spec.priority <= self._dearest_needed]
         while links:
             # The quotas add up to more than the stream, so each link gets the same part of its own.
@@ -134,7 +134,7 @@ class Bond:
                 link.ask_at_once()
 
     def _end_round(self, now: float) -> None:
-        stats, links = self.backlog.stats, self._usable()
+        stats, links = self.queue.stats, self._usable()
         self.demand.count(stats.stream_bytes - self._counted.stream_bytes, now - self._round_at)
         self._judge_fit(stats.dropped_packets > self._counted.dropped_packets, now)
         self._round_at, self._counted = now, replace(stats)
@@ -153,7 +153,7 @@ class Bond:
             self._dearest_needed = math.inf
             return self.demand.steady()
         was_probing = self.demand.probing
-        demand = self.demand.moving(self.backlog.queued_bytes, now)
+        demand = self.demand.moving(self.queue.queued_bytes, now)
         if not self.demand.probing:
             self._dearest_needed = math.inf
         elif not was_probing:
