@@ -20,7 +20,7 @@ async def check_stream_receiver(spec: LinkSpec) -> Finding:
     host, port = spec.url.host or "", spec.url.port or 0
     way, place, answered = WayOut(spec.via), format_host_port(host, port), anyio.Event()
 
-    def read(packet: bytes, _: udp.Source) -> None:
+    def read(packet: bytes, _: udp.Origin) -> None:
         if packet[:2] == srtla.UNKNOWN_GROUP:
             answered.set()
 
@@ -31,7 +31,7 @@ async def check_stream_receiver(spec: LinkSpec) -> Finding:
         except OSError as error:
             cause = describe(error)
             break
-        with closing(udp.Endpoint(opened, read)) as endpoint, anyio.move_on_after(TRY_SECONDS):
+        with closing(udp.UdpPort(opened, read)) as endpoint, anyio.move_on_after(TRY_SECONDS):
             endpoint.send(srtla.GROUP + os.urandom(srtla.ID_BYTES))
             await answered.wait()
             return Finding(Level.OK, "connection", f"an SRTLA receiver answers at {place}")
