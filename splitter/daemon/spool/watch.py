@@ -37,8 +37,10 @@ class Watcher:
                 log.warning("no inotify, so new files are noticed later", cause=describe(error))
 
     def close(self) -> None:
+        """While the spool stops, another task may still call the rest, which then does nothing."""
         if self._inotify is not None:
             self._inotify.close()
+            self._inotify = None
 
     def add(self, prefix: str) -> None:
         """Watch one folder. Call it before listing the folder, so that no file falls between the two."""

@@ -13,6 +13,7 @@ from structlog.testing import capture_logs
 
 from splitter.common.errors import SplitterError
 from splitter.daemon.spool import backlog, clearing, spool
+from splitter.daemon.spool.file import SpoolFile
 from splitter.daemon.spool.report import spool_problem, spool_status
 from splitter.daemon.spool.spool import Spool, SpoolSettings
 from splitter.daemon.spool.watch import Watcher
@@ -305,12 +306,19 @@ async def test_a_backlog_beyond_what_is_tracked_is_sent_once_in_bounded_memory(f
     for index in range(100):
         drop(folder, f"{index % 3}/{index}")
     async with running(folder, far) as watched:
-        far.after = lambda item: held.append(len(watched.backlog._entries))
+        far.after = lambda item: held.append(len(watched.backlog._files))
         for index in range(100, 200):
             drop(folder, f"{index % 3}/{index}")
         await until(lambda: not names(folder))
     assert len(far.got) == len(set(far.got)) == 200
     assert max(held) <= 15
+
+
+async def test_a_file_whose_turn_comes_while_the_spool_stops_is_no_error(folder, far):
+    async with running(folder, far) as watched:
+        await pass_by(folder, far)
+    watched.backlog.schedule(SpoolFile("late"), 0)
+    assert "late" in [file.name for file in await watched.backlog.take(10)]
 
 
 async def test_files_are_found_without_inotify_and_a_missing_spool_is_reported(folder, far, monkeypatch):
