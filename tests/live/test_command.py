@@ -5,6 +5,7 @@ import re
 import shlex
 import signal
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -143,7 +144,12 @@ def test_a_stream_outlives_a_new_address_and_the_receivers_restart(make_lab):
         receiver.wait()
         start_receiver(lab)
         wait_until(lambda: stream.missed(stream.play(0.5, mbit=2)) == 0, "the stream to carry on")
-        wait_until(lambda: stream.play(0.2, mbit=2) and safe_bitrate() > 2 * 125_000, "a safe bitrate")
+        # The figure follows the stream's rate, so the stream must not pause while it is read.
+        with ThreadPoolExecutor(1) as pool:
+            read = pool.submit(wait_until, lambda: safe_bitrate() > 2 * 125_000, "a safe bitrate", timeout=60)
+            while not read.done():
+                stream.play(0.2, mbit=2)
+            read.result()
     assert status(lab)["stream"]["stream_bytes"] > 500_000
 
 

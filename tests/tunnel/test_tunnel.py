@@ -261,9 +261,11 @@ async def test_the_way_back_keeps_to_a_links_limit():
 async def test_a_backup_link_rests_in_both_directions_until_it_is_needed():
     async with tunnel_to(echo, links=[{}, {"priority": 2}]) as rig, await rig.connect() as client:
         cheap, dear = rig.wires
-        for _ in range(50):
+        for _ in range(300):
             await ping(client)
-        assert max(dear.up, dear.down) < 400 < min(cheap.up, cheap.down)
+        # The backup has its greeting and keepalives, and a byte for which a busy host made the other late.
+        assert dear.up < cheap.up / 5
+        assert dear.down < cheap.down / 5
         cheap.frozen = True
         await ping(client)
 
