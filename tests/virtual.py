@@ -236,6 +236,12 @@ class World:
             self._ticks += 1
         return self.records[-1]
 
+    def stall(self, seconds):
+        """The process stands still, once."""
+        self._running = False
+        self.run(seconds)
+        self._running = True
+
     def carried(self, seconds):
         """Each link's Mbit/s over the last `seconds`."""
         return [link.carried_mbit(self.now - seconds, self.now) for link in self.links]

@@ -19,6 +19,9 @@ BUNCH_RATE = 3.0
 JITTER_MEMORY = 5.0
 JITTER_MEMORY_OF_ITSELF = 80
 MOST_JITTER = 1.0
+# A frame is a surprise if it is later than the last by this many seconds plus this multiple of the jitter.
+SURPRISE = 0.03
+SURPRISE_OF_JITTER = 2.0
 LONG_PATH = 0.15
 # Drains that must agree before a higher base counts as the route's own. A rival's queue has plateaus.
 STEADY_DRAINS = 4
@@ -38,6 +41,7 @@ class Delay:
         """The part of the base that is taken for somebody else's queue."""
         self._ahead = self._fallen = 0.0
         self._last: tuple[float, float] | None = None
+        self._surprised_at = self._ignored_until = -math.inf
         self._route = math.inf
         self._drains: deque[float] = deque(maxlen=STEADY_DRAINS)
 
@@ -68,13 +72,22 @@ class Delay:
         self._ahead = min(max(self._ahead + carry_seconds - BUNCH_RATE * arrived_apart, 0.0), self._fallen)
         # On a new link or a long path, waiting for the bunch would cost too much. There, a step up that one
         # frame's queue cannot explain has to do.
-        step = arrived_apart - sent_apart - carry_seconds if starting or self.base > LONG_PATH else 0.0
+        rise = arrived_apart - sent_apart - carry_seconds
+        step = rise if starting or self.base > LONG_PATH else 0.0
+        if not starting and rise > SURPRISE + SURPRISE_OF_JITTER * self.jitter:
+            self._surprise(now)
         kept = math.exp(-arrived_apart / max(JITTER_MEMORY, JITTER_MEMORY_OF_ITSELF * self.jitter))
         # Bytes that an overflow dropped arrive late and together too.
-        seen = 0.0 if overflowing else max(self._ahead, step)
+        seen = 0.0 if overflowing or sent_at <= self._ignored_until else max(self._ahead, step)
         self.jitter = min(max(kept * self.jitter, seen), MOST_JITTER)
         risen = self.envelope + ENVELOPE_RISE * arrived_apart
         self.envelope = max(min(rtt, risen), rtt - self.jitter, self.base)
+
+    def _surprise(self, now: float) -> None:
+        """One pause, of the link or of either host, is not yet jitter. A queue for it would be in vain."""
+        if now - self._surprised_at > JITTER_MEMORY:
+            self._ignored_until = now
+        self._surprised_at = now
 
     def skip(self) -> None:
         """The next frame is not to be compared with the last."""

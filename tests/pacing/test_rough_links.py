@@ -81,6 +81,27 @@ def test_a_queue_on_the_way_back_is_not_ours():
     assert link.goodput(0, 20) > 0.8
 
 
+@pytest.mark.parametrize("seconds", [0.06, 0.15, 0.3])
+@pytest.mark.parametrize(("mbit", "rtt"), [(20, 0.040), (5, 0.120), (10, 0.220)])
+def test_one_pause_of_the_sender_leaves_no_queue_behind(mbit, rtt, seconds):
+    world = World(Policy(), link := ModelLink(mbit, rtt, connections=8))
+    world.run(3)
+    world.stall(seconds)
+    world.run(5)
+    assert link.added_ping(3) < 0.025
+    assert link.goodput(4, 8) > 0.97
+
+
+def test_pauses_that_come_again_are_learned_as_jitter():
+    world = World(Policy(), link := ModelLink(20, 0.040))
+    for _ in range(2):
+        world.run(2)
+        assert link.lane.condition.jitter < 0.005
+        world.stall(0.1)
+    world.run(0.2)
+    assert link.lane.condition.jitter > 0.030
+
+
 def test_one_gap_leaves_the_capacity_as_it_was():
     up = Way(20, 15, handover_seconds=6, gap_ms=120)
     world = World(Policy(), link := ModelLink(up=up, down=Way(None, 15)))
