@@ -22,6 +22,8 @@ MOST_JITTER = 1.0
 # A frame is a surprise if it is later than the last by this many seconds plus this multiple of the jitter.
 SURPRISE = 0.03
 SURPRISE_OF_JITTER = 2.0
+# A new link's jitter is still unknown, so it takes more there. A retransmission timeout is longer than this.
+SURPRISE_AT_START = 0.1
 LONG_PATH = 0.15
 # Drains that must agree before a higher base counts as the route's own. A rival's queue has plateaus.
 STEADY_DRAINS = 4
@@ -39,9 +41,11 @@ class Delay:
         self.jitter = 0.0
         self.cross_queue = 0.0
         """The part of the base that is taken for somebody else's queue."""
+        self.paused_at = -math.inf
+        """When the last lone pause ended. Frames sent before that say nothing of the jitter."""
         self._ahead = self._fallen = 0.0
         self._last: tuple[float, float] | None = None
-        self._surprised_at = self._ignored_until = -math.inf
+        self._surprised_at = -math.inf
         self._route = math.inf
         self._drains: deque[float] = deque(maxlen=STEADY_DRAINS)
 
@@ -74,11 +78,11 @@ class Delay:
         # frame's queue cannot explain has to do.
         rise = arrived_apart - sent_apart - carry_seconds
         step = rise if starting or self.base > LONG_PATH else 0.0
-        if not starting and rise > SURPRISE + SURPRISE_OF_JITTER * self.jitter:
+        if rise > (SURPRISE_AT_START if starting else SURPRISE) + SURPRISE_OF_JITTER * self.jitter:
             self._surprise(now)
         kept = math.exp(-arrived_apart / max(JITTER_MEMORY, JITTER_MEMORY_OF_ITSELF * self.jitter))
         # Bytes that an overflow dropped arrive late and together too.
-        seen = 0.0 if overflowing or sent_at <= self._ignored_until else max(self._ahead, step)
+        seen = 0.0 if overflowing or sent_at <= self.paused_at else max(self._ahead, step)
         self.jitter = min(max(kept * self.jitter, seen), MOST_JITTER)
         risen = self.envelope + ENVELOPE_RISE * arrived_apart
         self.envelope = max(min(rtt, risen), rtt - self.jitter, self.base)
@@ -86,7 +90,7 @@ class Delay:
     def _surprise(self, now: float) -> None:
         """One pause, of the link or of either host, is not yet jitter. A queue for it would be in vain."""
         if now - self._surprised_at > JITTER_MEMORY:
-            self._ignored_until = now
+            self.paused_at = now
         self._surprised_at = now
 
     def skip(self) -> None:

@@ -241,6 +241,9 @@ class Lane:
                     starting=window.growth.starting,
                     overflowing=window.loss.overflowing,
                 )
+        if window.growth.starting and window.delay.paused_at == now:
+            # The wait would pass for a queue, and end the doubling.
+            self.skip_flight(now)
         if newest is not None and newest.end > self._skip_until:
             self._arrived(newest, frames, now)
 

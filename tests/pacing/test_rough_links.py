@@ -92,6 +92,17 @@ def test_one_pause_of_the_sender_leaves_no_queue_behind(mbit, rtt, seconds):
     assert link.goodput(4, 8) > 0.97
 
 
+@pytest.mark.parametrize("trips", [1.5, 2, 3, 4])
+@pytest.mark.parametrize("rtt", [0.020, 0.060])
+def test_a_pause_during_the_start_neither_ends_it_nor_leaves_a_queue(rtt, trips):
+    world = World(Policy(), link := ModelLink(20, rtt))
+    world.run(trips * rtt)
+    world.stall(0.2)
+    world.run(4)
+    assert link.added_ping(1.5) < 0.020
+    assert link.goodput(1, 4) > 0.97
+
+
 def test_pauses_that_come_again_are_learned_as_jitter():
     world = World(Policy(), link := ModelLink(20, 0.040))
     for _ in range(2):
