@@ -110,14 +110,14 @@ class Dialer:
         self, addresses: list[Address], port: int, deadline: float
     ) -> tuple[Address, socket.socket]:
         connected: list[tuple[Address, socket.socket]] = []
-        errors: list[OSError] = []
+        errors: dict[Address, OSError] = {}
 
         async def attempt(address: Address, failed: anyio.Event) -> None:
             try:
                 connected.append((address, await self._open(address, port)))
                 attempts.cancel_scope.cancel()
             except OSError as error:
-                errors.append(error)
+                errors[address] = error
                 failed.set()
 
         try:
@@ -128,15 +128,18 @@ class Dialer:
                     attempts.start_soon(attempt, address, failed)
                     with anyio.move_on_after(HEAD_START):
                         await failed.wait()
+                # The kernel repeats a lost SYN only after a second.
+                if silent := [address for address in addresses if address not in errors]:
+                    attempts.start_soon(attempt, silent[0], anyio.Event())
             if connected:
                 return connected.pop(0)
         finally:
             for _, spare in connected:
                 spare.close()
-        if len(errors) < len(addresses):
+        if any(address not in errors for address in addresses):
             raise TimeoutError(errno.ETIMEDOUT, "Connection timed out")
         # A missing route for one family says less than what the other family's address answered.
-        raise min(errors, key=lambda error: error.errno in (errno.ENETUNREACH, errno.EADDRNOTAVAIL))
+        raise min(errors.values(), key=lambda error: error.errno in (errno.ENETUNREACH, errno.EADDRNOTAVAIL))
 
     async def _open(self, address: Address, port: int) -> socket.socket:
         opened = socket.socket(address.family, socket.SOCK_STREAM)

@@ -5,7 +5,7 @@ import anyio
 import pytest
 
 from splitter.common.errors import UsageError, describe
-from splitter.net.dial import Dialer, check_via
+from splitter.net.dial import Dialer, WayOut, check_via
 from splitter.net.tcp_info import Bill, TcpInfo, read_tcp_info
 from tests.programs import free_port
 
@@ -53,6 +53,26 @@ async def test_falls_back_to_the_next_address(port, monkeypatch):
     monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: answer("::1", "127.0.0.2", "127.0.0.1"))
     with await Dialer().connect("backup.test", port, 5) as connected:
         assert connected.getpeername() == ("127.0.0.1", port)
+
+
+async def test_a_lost_syn_is_repeated_on_a_second_socket(monkeypatch):
+    """A full accept queue drops SYNs. It has room again by the time that a second socket is opened."""
+    opened, bind = [], WayOut.bind
+
+    def note(way, sock):
+        bind(way, sock)
+        opened.append(sock)
+        if len(opened) == 2:
+            server.accept()[0].close()
+
+    monkeypatch.setattr(WayOut, "bind", note)
+    with (
+        socket.create_server(("127.0.0.1", 0), backlog=0) as server,
+        socket.create_connection(server.getsockname()),
+        await Dialer().connect(*server.getsockname(), 5) as connected,
+    ):
+        assert connected is opened[1]
+        assert opened[0].fileno() == -1
 
 
 async def test_a_hung_resolver_leaves_the_last_answer_in_use(port, monkeypatch):
