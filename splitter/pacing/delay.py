@@ -95,7 +95,7 @@ class Delay:
 
     def skip(self) -> None:
         """The next frame is not to be compared with the last."""
-        self._last = None
+        self._last, self._ahead, self._fallen = None, 0.0, 0.0
 
     def drained(self, rtt: float) -> None:
         """`rtt` is the shortest round trip seen while none of our own bytes were queued."""

@@ -24,6 +24,9 @@ RESERVE_STEP = 0.006
 MOST_RESERVE = 0.025
 RESERVE_OF_BASE = 0.5
 RESERVE_MEMORY = 5.0
+# There is no reserve until the capacity has once fallen to this part of its highest. A first climb is no sign
+# that it varies.
+FALLEN = 0.75
 
 
 class Growth:
@@ -34,8 +37,9 @@ class Growth:
         self.reserve = 0.0
         """Seconds of queue to keep where the capacity often rises, so that a rise finds bytes waiting."""
         self._next_boost = 1.0
+        self._has_fallen = False
         self._flat_trips = self._wary_trips = 0
-        self._grown_to = 0.0
+        self._grown_to = self._highest = 0.0
 
     @property
     def wary(self) -> bool:
@@ -72,9 +76,11 @@ class Growth:
             doubled = 2 * self.boost if fill < EMPTY else self.boost
             self._next_boost = min(doubled, 1.0 if self.starting else MOST_LATER_BOOST)
 
-    def review_reserve(self, trip_seconds: float, base: float) -> None:
+    def review_reserve(self, capacity: float, trip_seconds: float, base: float) -> None:
         self.reserve *= math.exp(-trip_seconds / RESERVE_MEMORY)
-        if self.boost >= FAST_BOOST and not self.starting:
+        self._highest = max(self._highest, capacity)
+        self._has_fallen |= capacity < FALLEN * self._highest
+        if self.boost >= FAST_BOOST and self._has_fallen and not self.starting:
             self.reserve = min(self.reserve + RESERVE_STEP, MOST_RESERVE, RESERVE_OF_BASE * base)
 
     def _stop(self, next_boost: float) -> None:

@@ -286,7 +286,7 @@ class Window:
             self.growth.found_full()
         fill = (queue - self.target.frame) / (self._calm_queue() - self.target.frame)
         self.growth.end_trip(self.capacity, fill, limited=trip.limited, full=self.full)
-        self.growth.review_reserve(now - trip.began, delay.base)
+        self.growth.review_reserve(self.capacity, now - trip.began, delay.base)
         self._schedule.end_trip(
             self.capacity, now, troubled=queue > self.target.queue or self.loss.overflowing
         )

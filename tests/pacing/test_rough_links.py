@@ -103,6 +103,16 @@ def test_a_pause_during_the_start_neither_ends_it_nor_leaves_a_queue(rtt, trips)
     assert link.goodput(1, 4) > 0.97
 
 
+def test_only_a_capacity_that_has_fallen_before_gets_a_reserve_when_it_rises():
+    world = World(Policy(), link := ModelLink(5, 0.040))
+    reserves = []
+    for link.mbit in (5, 20, 5, 20):
+        world.run(3)
+        reserves.append(link.lane.window.growth.reserve)
+    assert reserves[1] == 0
+    assert reserves[3] > 0.005
+
+
 def test_pauses_that_come_again_are_learned_as_jitter():
     world = World(Policy(), link := ModelLink(20, 0.040))
     for _ in range(2):
