@@ -52,6 +52,7 @@ class Congestion:
         self._socket = sock
         self._bbr_runs = self._bbr_refused = False
         self._started_at = 0.0
+        self._acked_at_resend: int | None = None
         self._pacing_rate = 0.0
         if (info := read_tcp_info(sock)) and not info.bytes_lost:
             choose_algorithm(self._socket, "reno")
@@ -59,16 +60,27 @@ class Congestion:
     def review(self, info: TcpInfo, now: float) -> None:
         within_reach = info.rtt < BBR_REACH_TRIPS * info.min_rtt + BBR_REACH_SECONDS
         if not self._bbr_runs:
-            if info.bytes_lost and within_reach and not self._bbr_refused:
+            if self._has_lost(info) and within_reach and not self._bbr_refused:
                 self._start_bbr(now)
             return
         holds_back = info.notsent > 2 * info.mss
         if holds_back and not within_reach and choose_algorithm(self._socket, "cubic"):
             self._bbr_runs = False
+            # Nobody would raise the last rate, and it would hold CUBIC to that for good.
+            self._limit_pacing(FASTEST_PACING)
             return
         hinders = holds_back and info.pacing_rate < 0.9 * self._pacing_rate
         if now - self._started_at > (SOONEST_RESTART if hinders else RESTART_SECONDS):
             self._start_bbr(now)
+
+    def _has_lost(self, info: TcpInfo) -> bool:
+        """TCP also resends into a silence, when the packets may only be late. So an answer must come."""
+        if not info.bytes_lost:
+            self._acked_at_resend = None
+            return False
+        if self._acked_at_resend is None:
+            self._acked_at_resend = info.bytes_acked
+        return info.segs_sacked > 0 or info.bytes_acked > self._acked_at_resend
 
     def _start_bbr(self, now: float) -> None:
         self._started_at = now
@@ -91,5 +103,8 @@ class Congestion:
         """
         if abs(rate - self._pacing_rate) > PACING_STEP * self._pacing_rate and self._bbr_runs:
             self._pacing_rate = rate
-            with contextlib.suppress(OSError):
-                self._socket.setsockopt(socket.SOL_SOCKET, SO_MAX_PACING_RATE, int(min(rate, FASTEST_PACING)))
+            self._limit_pacing(rate)
+
+    def _limit_pacing(self, rate: float) -> None:
+        with contextlib.suppress(OSError):
+            self._socket.setsockopt(socket.SOL_SOCKET, SO_MAX_PACING_RATE, int(min(rate, FASTEST_PACING)))

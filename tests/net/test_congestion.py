@@ -2,7 +2,7 @@ import socket
 
 import pytest
 
-from splitter.net.congestion import RESTART_SECONDS, SO_MAX_PACING_RATE, Congestion
+from splitter.net.congestion import FASTEST_PACING, RESTART_SECONDS, SO_MAX_PACING_RATE, Congestion
 from splitter.net.tcp_info import read_tcp_info
 
 
@@ -42,13 +42,25 @@ def test_reno_runs_unpaced_until_a_packet_is_really_lost_and_then_bbr_is_paced(c
     congestion.review(info._replace(bytes_retransmitted=info.mss, segs_duplicated=1), 0)
     congestion.pace(1e6)
     assert (sock.chosen, sock.pacing_rate) == ([b"reno"], -1)
-    congestion.review(info._replace(bytes_retransmitted=1000), 1)
+    congestion.review(info._replace(bytes_retransmitted=1000, segs_sacked=1), 1)
     congestion.pace(1e6)
     assert (sock.chosen, sock.pacing_rate) == ([b"reno", b"reno", b"bbr"], 1_000_000)
 
 
+def test_a_packet_resent_into_a_silence_is_lost_only_if_the_answer_says_so(connected):
+    silent = read_tcp_info(connected)._replace(bytes_retransmitted=1000)
+    late = silent._replace(bytes_acked=5000, segs_duplicated=1)
+    silent_again = late._replace(bytes_retransmitted=late.mss + 1000)
+    congestion = Congestion(sock := Watched(connected))
+    for second, info in enumerate([silent, silent, late, silent_again, silent_again]):
+        congestion.review(info, second)
+    assert sock.chosen == [b"reno"]
+    congestion.review(silent_again._replace(bytes_acked=6000), 5)
+    assert sock.chosen[-1] == b"bbr"
+
+
 def test_bbr_is_started_afresh_before_it_would_idle_the_link(connected):
-    lossy = read_tcp_info(connected)._replace(bytes_retransmitted=1000)
+    lossy = read_tcp_info(connected)._replace(bytes_retransmitted=1000, segs_sacked=1)
     congestion = Congestion(sock := Watched(connected))
     for second in range(10):
         congestion.review(lossy, second)
@@ -59,20 +71,23 @@ def test_bbr_is_started_afresh_before_it_would_idle_the_link(connected):
 def test_without_bbr_a_lossy_connection_takes_cubic_and_is_not_paced(connected):
     congestion = Congestion(sock := Watched(connected, forbidden=[b"bbr"]))
     for second in range(20):
-        congestion.review(read_tcp_info(connected)._replace(bytes_retransmitted=1000), second)
+        congestion.review(read_tcp_info(connected)._replace(bytes_retransmitted=1000, segs_sacked=1), second)
         congestion.pace(1e6)
     assert (sock.chosen[1:], sock.pacing_rate) == ([b"reno", b"cubic"], -1)
 
 
 def test_bbr_gives_way_to_cubic_while_a_queue_keeps_the_round_trip_beyond_its_window(connected):
     calm = read_tcp_info(connected)._replace(
-        bytes_retransmitted=1000, min_rtt_microseconds=10_000, rtt_microseconds=25_000
+        bytes_retransmitted=1000, segs_sacked=1, min_rtt_microseconds=10_000, rtt_microseconds=25_000
     )
     queued = calm._replace(rtt_microseconds=150_000)
     starved = queued._replace(notsent=10 * calm.mss)
     congestion = Congestion(sock := Watched(connected))
-    running = []
+    running, rates = [], []
     for step, info in enumerate([queued, calm, queued, starved, queued, calm]):
         congestion.review(info, step / 10)
+        congestion.pace(1e6)
         running.append(sock.chosen[-1])
+        rates.append(sock.pacing_rate)
     assert running == [b"reno", b"bbr", b"bbr", b"cubic", b"cubic", b"bbr"]
+    assert rates == [-1, 1e6, 1e6, FASTEST_PACING, FASTEST_PACING, 1e6]
