@@ -24,6 +24,8 @@ SURPRISE = 0.03
 SURPRISE_OF_JITTER = 2.0
 # A new link's jitter is still unknown, so it takes more there. A retransmission timeout is longer than this.
 SURPRISE_AT_START = 0.1
+# A lone pause raises the jitter to this multiple at most, which is next to nothing on a smooth link.
+PAUSE_OF_JITTER = 2.0
 LONG_PATH = 0.15
 # Drains that must agree before a higher base counts as the route's own. A rival's queue has plateaus.
 STEADY_DRAINS = 4
@@ -42,8 +44,8 @@ class Delay:
         self.cross_queue = 0.0
         """The part of the base that is taken for somebody else's queue."""
         self.paused_at = -math.inf
-        """When the last lone pause ended. Frames sent before that say nothing of the jitter."""
-        self._ahead = self._fallen = 0.0
+        """When the last lone pause ended. Frames sent before that say little of the jitter."""
+        self._ahead = self._fallen = self._most_of_pause = 0.0
         self._last: tuple[float, float] | None = None
         self._surprised_at = -math.inf
         self._route = math.inf
@@ -82,7 +84,9 @@ class Delay:
             self._surprise(now)
         kept = math.exp(-arrived_apart / max(JITTER_MEMORY, JITTER_MEMORY_OF_ITSELF * self.jitter))
         # Bytes that an overflow dropped arrive late and together too.
-        seen = 0.0 if overflowing or sent_at <= self.paused_at else max(self._ahead, step)
+        seen = 0.0 if overflowing else max(self._ahead, step)
+        if sent_at <= self.paused_at:
+            seen = min(seen, self._most_of_pause)
         self.jitter = min(max(kept * self.jitter, seen), MOST_JITTER)
         risen = self.envelope + ENVELOPE_RISE * arrived_apart
         self.envelope = max(min(rtt, risen), rtt - self.jitter, self.base)
@@ -90,7 +94,7 @@ class Delay:
     def _surprise(self, now: float) -> None:
         """One pause, of the link or of either host, is not yet jitter. A queue for it would be in vain."""
         if now - self._surprised_at > JITTER_MEMORY:
-            self.paused_at = now
+            self.paused_at, self._most_of_pause = now, PAUSE_OF_JITTER * self.jitter
         self._surprised_at = now
 
     def skip(self) -> None:
