@@ -22,7 +22,8 @@ MOST_JITTER = 1.0
 # A frame is a surprise if it is later than the last by this many seconds plus this multiple of the jitter.
 SURPRISE = 0.03
 SURPRISE_OF_JITTER = 2.0
-# A new link's jitter is still unknown, so it takes more there. A retransmission timeout is longer than this.
+# A new link's jitter is still unknown, so there it takes this many seconds plus the base round trip, which a
+# retransmission timeout always exceeds.
 SURPRISE_AT_START = 0.1
 # A lone pause raises the jitter to this multiple at most, which is next to nothing on a smooth link.
 PAUSE_OF_JITTER = 2.0
@@ -80,7 +81,10 @@ class Delay:
         # frame's queue cannot explain has to do.
         rise = arrived_apart - sent_apart - carry_seconds
         step = rise if starting or self.base > LONG_PATH else 0.0
-        if rise > (SURPRISE_AT_START if starting else SURPRISE) + SURPRISE_OF_JITTER * self.jitter:
+        if (
+            rise
+            > (SURPRISE_AT_START + self.base if starting else SURPRISE) + SURPRISE_OF_JITTER * self.jitter
+        ):
             self._surprise(now)
         kept = math.exp(-arrived_apart / max(JITTER_MEMORY, JITTER_MEMORY_OF_ITSELF * self.jitter))
         # Bytes that an overflow dropped arrive late and together too.
