@@ -1,6 +1,6 @@
 """How long a queue to keep on a link: the shortest that still keeps it full. All in seconds."""
 
-from splitter.pacing.delay import Delay
+from splitter.pacing.delay import LONG_PATH, Delay
 from splitter.pacing.growth import Growth
 from splitter.pacing.loss import Loss
 
@@ -12,6 +12,8 @@ QUEUE_OF_SHORT_JITTER = 0.6
 MOST_QUEUE_OF_SHORT_JITTER = 0.015
 # Long jitter lasts for whole round trips, as a queue does, so all beyond this many seconds counts in full.
 LONG_JITTER = 0.07
+# On a long path, taking it for a queue costs seconds of speed, so it counts sooner.
+LONG_JITTER_OF_LONG_PATH = 0.03
 # A flow's share of a link is its share of the queue, so somebody else's is matched. Only what exceeds our own
 # needs counts, and the match stays below the base, or two splitters would outbid each other.
 QUEUE_OF_CROSS_QUEUE = 1.5
@@ -56,7 +58,8 @@ class Target:
         jitter = delay.jitter
         self.smooth = jitter < SMOOTH_JITTER and loss.share < SMOOTH_LOSS and not growth.starting
         for_short_jitter = min(QUEUE_OF_SHORT_JITTER * jitter, MOST_QUEUE_OF_SHORT_JITTER)
-        for_jitter = max(QUEUE_OF_JITTER * jitter, for_short_jitter, jitter - LONG_JITTER)
+        for_long_jitter = jitter - (LONG_JITTER_OF_LONG_PATH if delay.route > LONG_PATH else LONG_JITTER)
+        for_jitter = max(QUEUE_OF_JITTER * jitter, for_short_jitter, for_long_jitter)
         greedy = delay.cross_queue - self.least - for_jitter
         matched = min(QUEUE_OF_CROSS_QUEUE * greedy, MOST_CROSS_QUEUE_OF_BASE * delay.base)
         self._needed = self.least + max(for_jitter + growth.reserve, matched)
