@@ -16,6 +16,7 @@ explains a silence, bytes are presumed to go on arriving at nearly the capacity,
 """
 
 import math
+from collections import deque
 from dataclasses import dataclass
 
 from splitter.pacing.delay import ENVELOPE_RISE, Delay
@@ -124,7 +125,8 @@ class Window:
         self.drain: Drain | None = None
         self.delivered = 0
         self._schedule = DrainSchedule()
-        self._lost = 0
+        self._lost = self._due_bytes = 0
+        self._departures: deque[tuple[float, int]] = deque()
         self._presumed = self._presumed_at = self._sampled_at = 0.0
         self._gap_at = self._steady_from = -math.inf
         self._boost_from = -math.inf
@@ -153,7 +155,13 @@ class Window:
     def presumed(self, now: float) -> float:
         """The bytes that have probably arrived by now, which is at least those known to have."""
         reckoned = self._presumed + (1 - ENVELOPE_RISE) * self.capacity * (now - self._presumed_at)
-        return min(reckoned, self.delivered + self.capacity * self._reckoning)
+        return min(reckoned, self.delivered + self.capacity * self._reckoning, self._due(now))
+
+    def _due(self, now: float) -> int:
+        """The bytes that have had time to arrive. A silence that echoes our own pause is not jitter."""
+        while self._departures and self._departures[0][0] <= now - self.delay.base:
+            self._due_bytes = self._departures.popleft()[1]
+        return max(self._due_bytes, self.delivered)
 
     def start_with(self, connections: int) -> None:
         """Each connection brings a first window of its own."""
@@ -172,6 +180,8 @@ class Window:
         if self.drain and self.draining:
             self.drain.frame_sent(now)
             self._resize()
+        if sent > (self._departures[-1][1] if self._departures else self._due_bytes):
+            self._departures.append((now, sent))
         in_flight = sent - self.presumed(now)
         filled = in_flight >= FILLED * self.size
         return Departure(

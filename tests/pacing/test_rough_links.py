@@ -7,6 +7,7 @@ from pytest import approx
 
 from splitter.engine.channel import Limit
 from splitter.engine.policy import Policy
+from splitter.pacing.window import Window
 from tests.lab.field import FIELD
 from tests.lab.medium import Way
 from tests.virtual import MBIT, ModelLink, World
@@ -111,6 +112,15 @@ def test_only_a_capacity_that_has_fallen_before_gets_a_reserve_when_it_rises():
         reserves.append(link.lane.window.growth.reserve)
     assert reserves[1] == 0
     assert reserves[3] > 0.005
+
+
+def test_no_byte_is_presumed_to_arrive_sooner_than_a_round_trip_after_it_left():
+    window = Window(None, 0.010)
+    window.capacity, window.delay.base, window.delay.jitter = 1e6, 0.200, 0.050
+    window.skip(0.0)
+    window.depart(10_000, 0.0, alone=True)
+    window.depart(50_000, 0.15, alone=False)
+    assert [window.presumed(now) for now in (0.19, 0.25, 0.36)] == [0, 10_000, 50_000]
 
 
 def test_pauses_that_come_again_are_learned_as_jitter():
