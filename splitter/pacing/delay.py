@@ -81,10 +81,8 @@ class Delay:
         # frame's queue cannot explain has to do.
         rise = arrived_apart - sent_apart - carry_seconds
         step = rise if starting or self.base > LONG_PATH else 0.0
-        if (
-            rise
-            > (SURPRISE_AT_START + self.base if starting else SURPRISE) + SURPRISE_OF_JITTER * self.jitter
-        ):
+        surprising = SURPRISE_AT_START + self.base if starting else SURPRISE
+        if rise > surprising + SURPRISE_OF_JITTER * self.jitter:
             self._surprise(now)
         kept = math.exp(-arrived_apart / max(JITTER_MEMORY, JITTER_MEMORY_OF_ITSELF * self.jitter))
         # Bytes that an overflow dropped arrive late and together too.

@@ -159,7 +159,7 @@ class Window:
 
     def _due(self, now: float) -> int:
         """The bytes that have had time to arrive. A silence that echoes our own pause is not jitter."""
-        while self._departures and self._departures[0][0] <= now - self.delay.base:
+        while self._departures and self._departures[0][0] <= now - self.delay.route:
             self._due_bytes = self._departures.popleft()[1]
         return max(self._due_bytes, self.delivered)
 
