@@ -40,6 +40,8 @@ def walk(
     failed: Callable[[str, OSError], object] = lambda prefix, error: None,
 ) -> Generator[str, None, None]:
     """Names, relative to `root`, of all that is no folder. A prefix is empty or ends with a slash."""
+    if prefix and exclusions.cover(prefix):
+        return
     stack = [_list(root, prefix, entering, failed)]
     try:
         while stack:
