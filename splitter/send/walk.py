@@ -3,6 +3,7 @@
 import os
 import stat
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
@@ -43,6 +44,8 @@ class Found(NamedTuple):
     status: os.stat_result | None = None
     parent: Parent = Parent()
     problem: str = ""
+    linked: bool = False
+    """The name itself is a symbolic link, which was followed to a file."""
 
     @property
     def is_folder(self) -> bool:
@@ -67,8 +70,14 @@ class Root(NamedTuple):
     path: str | None
     anchor: int = 0
     """Exclusion patterns are matched against names from this character on."""
-    listed: bool = False
-    """It comes from a list, and so is treated as a walk would treat it."""
+    listed_parts: int = 0
+    """So many parts at the end of the path come from a list, and are treated as a walk would treat them."""
+    borrowed: bool = False
+    """The user named a path that goes through a link to a folder."""
+    typed: str = ""
+    """The path as the user named it, with its links unresolved."""
+    hint: str = ""
+    """The likely cause, if nothing has this path."""
 
 
 @dataclass
@@ -82,55 +91,100 @@ class Walk:
     folders: dict[str, os.stat_result] = field(default_factory=dict, init=False)
 
     def __iter__(self) -> Iterator[Found]:
+        ways: dict[tuple[str, str], Parent | Found | None] = {}
+        kept_links: set[str] = set()
         for root in self.roots:
             if root.path is None:
                 yield Found(root.name, None)
                 continue
-            found = self._look(root.name, root.path, self._parent_of(root, root.path), named=not root.listed)
-            inner = root.name[root.anchor :]
-            if found is None or (inner and self.exclusions.cover(inner + "/" * found.is_folder)):
+            if self._is_excluded(root, root.path):
                 continue
-            yield from self._below(found, root.anchor) if found.is_folder else [found]
+            folder = root.name.rpartition("/")[0], root.path.rpartition("/")[0]
+            if folder not in ways or not folder[0]:
+                ways[folder] = self._way_to(root, root.path)
+            way = ways[folder]
+            if isinstance(way, Parent):
+                yield from self._take(root, root.path, way)
+            elif way is not None:
+                yield from self._blocked(root, root.path, way, kept_links)
 
-    def _parent_of(self, root: Root, path: str) -> Parent:
-        modes, name = [], root.name
-        while name := name.rpartition("/")[0]:
-            path = os.path.dirname(path)
-            try:
-                self.folders[name] = self.folders.get(name) or os.stat(path)
-            except OSError:
-                break
-            modes.append(self.folders[name].st_mode & 0o777)
-        return Parent(tuple(reversed(modes)))
+    def _is_excluded(self, root: Root, path: str) -> bool:
+        inner = root.name[root.anchor :]
+        if not (inner and self.exclusions):
+            return False
+        is_folder = os.path.isdir(path) and (self.symlinks is Symlinks.COPY or not os.path.islink(path))
+        return self.exclusions.cover(inner + "/" * is_folder)
+
+    def _way_to(self, root: Root, path: str) -> Parent | Found | None:
+        """Go through the folders in a root's name, or stop at what a walk would not enter."""
+        parent = Parent(borrowed=root.borrowed)
+        for height in range(root.name.count("/"), 0, -1):
+            name, above = root.name.rsplit("/", height)[0], path.rsplit("/", height)[0]
+            found = self._look(name, above, parent, named=height >= root.listed_parts)
+            if found is None or not found.is_folder:
+                return found
+            parent = self._enter(found)
+        return parent
+
+    def _take(self, root: Root, path: str, parent: Parent) -> Iterator[Found]:
+        found = self._look(root.name, path, parent, named=not root.listed_parts)
+        if found is None:
+            return
+        if found.is_folder:
+            yield from self._below(found, root.anchor)
+        else:
+            yield _with_hint(found, root)
+
+    def _blocked(self, root: Root, path: str, obstacle: Found, kept_links: set[str]) -> Iterator[Found]:
+        """What becomes of a listed path if one of its folders is missing, or a link that is not followed."""
+        try:
+            os.lstat(path)
+        except OSError as error:
+            yield _with_hint(_unreadable(root.name, path, error), root)
+            return
+        if self.exclusions.match(obstacle.name[root.anchor :]):
+            return
+        if obstacle.problem:
+            yield Found(root.name, path, problem=f"at {printable(obstacle.name)}: {obstacle.problem}")
+        elif obstacle.name not in kept_links:
+            kept_links.add(obstacle.name)
+            # The link is not what the list named, so it must not be removed.
+            yield obstacle._replace(parent=obstacle.parent._replace(borrowed=True))
 
     def _look(self, name: str, path: str, parent: Parent, *, named: bool = False) -> Found | None:
+        symlinks = Symlinks.COPY if named else self.symlinks
         try:
-            status = os.stat(path, follow_symlinks=named)
-            if not stat.S_ISLNK(status.st_mode) or self.symlinks is Symlinks.KEEP:
+            status = os.lstat(path)
+            if not stat.S_ISLNK(status.st_mode) or symlinks is Symlinks.KEEP:
                 return Found(name, path, status, parent)
-            if self.symlinks is Symlinks.SKIP:
+            if symlinks is Symlinks.SKIP:
                 log.debug("symbolic link skipped", name=printable(name))
                 return None
             status = os.stat(path)
         except (OSError, ValueError) as error:
-            return Found(name, path, problem=f"cannot read it: {describe(error)}")
+            return _unreadable(name, path, error)
         if not stat.S_ISDIR(status.st_mode):
+            return Found(name, path, status, parent, linked=True)
+        if named:
             return Found(name, path, status, parent)
-        if self.symlinks is None:
+        if symlinks is None:
             return Found(name, path, problem="it is a link to a folder: choose --symlinks copy, keep or skip")
         if (status.st_dev, status.st_ino) in parent.ancestors:
             return Found(name, path, problem="it is a link to a folder that holds it, which would never end")
         return Found(name, path, status, parent._replace(borrowed=True))
 
+    def _enter(self, folder: Found) -> Parent:
+        status, above = folder.status, folder.parent
+        assert status is not None
+        self.folders.setdefault(folder.name, status)
+        ancestors = above.ancestors | {(status.st_dev, status.st_ino)}
+        return Parent((*above.modes, status.st_mode & 0o777), ancestors, above.borrowed)
+
     def _below(self, top: Found, anchor: int) -> Iterator[Found]:
         folders = [top]
         while folders:
             folder = folders.pop()
-            status, above, empty = folder.status, folder.parent, True
-            assert status is not None
-            self.folders[folder.name] = status
-            ancestors = above.ancestors | {(status.st_dev, status.st_ino)}
-            parent = Parent((*above.modes, status.st_mode & 0o777), ancestors, above.borrowed)
+            parent, empty = self._enter(folder), True
             try:
                 for found in self._inside(folder, parent, anchor):
                     empty = False
@@ -139,7 +193,7 @@ class Walk:
                     else:
                         yield found
             except OSError as error:
-                yield Found(folder.name, folder.path, problem=f"cannot read it: {describe(error)}")
+                yield _unreadable(folder.name, folder.path, error)
             else:
                 if empty:
                     yield folder._replace(parent=parent)
@@ -151,10 +205,26 @@ class Walk:
                 name = f"{folder.name}/{entry.name}"
                 if entry.name.startswith(MARKER_PREFIX):
                     continue
-                if excluded and excluded(name[anchor:] + "/" * entry.is_dir()):
+                if excluded and excluded(name[anchor:] + "/" * self._arrives_as_folder(entry)):
                     continue
                 if found := self._look(name, entry.path, parent):
                     yield found
+
+    def _arrives_as_folder(self, entry: os.DirEntry[str]) -> bool:
+        try:
+            return entry.is_dir(follow_symlinks=self.symlinks is Symlinks.COPY)
+        except OSError:
+            return False
+
+
+def _unreadable(name: str, path: str | None, error: OSError | ValueError) -> Found:
+    return Found(name, path, problem=f"cannot read it: {describe(error)}")
+
+
+def _with_hint(found: Found, root: Root) -> Found:
+    if found.problem and root.hint and not os.path.lexists(root.path or ""):
+        return found._replace(problem=f"{found.problem}; {root.hint}")
+    return found
 
 
 def find_roots(paths: Sequence[str], stdin_name: str = "stdin") -> list[Root]:
@@ -180,4 +250,35 @@ def _root(text: str) -> Root:
         raise UsageError(f"cannot read {printable(text)}: {describe(error)}") from None
     if not path.name:
         raise UsageError("the root folder has no name to arrive under; name the folders in it")
-    return Root(path.name, str(path), len(path.name) + 1 if folder else 0)
+    typed = Path(text)
+    borrowed = _goes_through_link(typed if folder else typed.parent)
+    anchor = len(path.name) + 1 if folder else 0
+    return Root(path.name, str(path), anchor, borrowed=borrowed, typed=str(typed))
+
+
+def _goes_through_link(folder: Path) -> bool:
+    chosen = chosen_parts(str(folder), own_folders())
+    return any(map(os.path.islink, [folder, *folder.parents][:chosen]))
+
+
+def own_folders() -> list[list[str]]:
+    """The parts of the home folder and the working directory, as a shell writes them for `~` and `$PWD`."""
+    folders = [os.environ.get("HOME", "")]
+    # A program that changes folder before it starts us leaves PWD stale.
+    with suppress(OSError):
+        if os.path.samefile(working := os.environ.get("PWD", ""), "."):
+            folders.append(working)
+    return [parts_of(folder) for folder in folders if folder.startswith("/")]
+
+
+def chosen_parts(path: str, own: Sequence[list[str]]) -> int:
+    """How many parts at the end of a path the user chose. Links on the way to their own folders are given."""
+    parts, given = parts_of(path), 0
+    if path.startswith("/"):
+        while given < len(parts) and any(parts[: given + 1] == folder[: given + 1] for folder in own):
+            given += 1
+    return len(parts) - given
+
+
+def parts_of(path: str) -> list[str]:
+    return [part for part in path.split("/") if part not in ("", ".")]
