@@ -1,5 +1,6 @@
 """The listening sockets of the receiver and of a tunnel."""
 
+import errno
 import socket
 from collections.abc import Callable
 
@@ -12,6 +13,10 @@ from splitter.wire.frames import DEFAULT_PORT
 
 BACKLOG = 1024
 ACCEPT_RETRY_SECONDS = 0.1
+
+
+class PortInUse(SplitterError):
+    """Another socket has that port."""
 
 
 def listen(url: URL, *, has_token: bool) -> socket.socket:
@@ -32,7 +37,8 @@ def bind(host: str, port: int, *, needs_token: bool = False) -> socket.socket:
         both = host == "::" and socket.has_dualstack_ipv6()
         listener = socket.create_server(address, family=family, backlog=BACKLOG, dualstack_ipv6=both)
     except OSError as error:
-        raise SplitterError(f"cannot listen on {where}: {describe(error).partition(' (')[0]}") from None
+        failure = PortInUse if error.errno == errno.EADDRINUSE else SplitterError
+        raise failure(f"cannot listen on {where}: {describe(error).partition(' (')[0]}") from None
     listener.setblocking(False)
     return listener
 

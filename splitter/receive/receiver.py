@@ -36,6 +36,7 @@ from splitter.wire.codec import LARGEST_HANDSHAKE_BODY
 from splitter.wire.frames import WireError
 
 MOST_UNAUTHENTICATED = 128
+KEEP_PARTIAL_SECONDS = 7 * 86400
 EXPIRY_SWEEP_SECONDS = 3600.0
 # Anyone can connect, so refusals are logged no more often than this.
 REFUSAL_LOG_SECONDS = 10.0
@@ -50,7 +51,8 @@ class ReceiverSettings:
     token: str | None = field(default=None, repr=False)
     cert_file: Path | None = None
     key_file: Path | None = None
-    keep_partial_seconds: float = 7 * 86400
+    keep_partial_seconds: float | None = KEEP_PARTIAL_SECONDS
+    """None keeps them for ever."""
     forward: Sequence[Target] = ()
     allow_replace: bool = False
 
@@ -119,7 +121,7 @@ class Receiver:
 
     async def expire_partial_files(self) -> None:
         keep = self._settings.keep_partial_seconds
-        while self._disk is not None:
+        while self._disk is not None and keep is not None:
             try:
                 await to_thread.run_sync(self._disk.room.expire, keep)
             except OSError as error:

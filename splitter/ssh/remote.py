@@ -3,12 +3,12 @@
 The ssh connection uses one link only, so its loss proves nothing while the sender's connections stand.
 """
 
-import errno
 import os
 import secrets
 import sys
 import time
 from contextlib import AsyncExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +17,8 @@ from yarl import URL
 
 from splitter.common.errors import SplitterError, describe
 from splitter.net.certificate import make_certificate
-from splitter.net.listeners import address_to_listen_on, bind
-from splitter.receive.receiver import Receiver, ReceiverSettings, open_receiver
+from splitter.net.listeners import PortInUse, address_to_listen_on
+from splitter.receive.receiver import KEEP_PARTIAL_SECONDS, Receiver, ReceiverSettings, open_receiver
 from splitter.ssh import messages
 from splitter.wire.frames import DEFAULT_PORT
 
@@ -27,6 +27,7 @@ PORTS = range(DEFAULT_PORT, DEFAULT_PORT + 20)
 GRACE_SECONDS = 5.0
 OUTAGE_SECONDS = 120.0
 LOOK_SECONDS = 0.05
+PORT_RETRY_SECONDS = 0.25
 
 
 async def serve() -> None:
@@ -50,39 +51,46 @@ def _say(**fields: object) -> None:
 
 async def _start(request: dict[str, Any], stack: AsyncExitStack) -> tuple[Receiver, dict[str, object]]:
     host, token = request["host"], secrets.token_hex(32)
-    directory = None if request["directory"] is None else Path(request["directory"])
+    directory = None if request["directory"] is None else _from_home(Path(request["directory"]))
     if directory and request["dry_run"] and not directory.is_dir():
         directory = None
     certificate, key = make_certificate(host)
-    address = address_to_listen_on(host)
-    port = await _free_port(address, request["port"])
     settings = ReceiverSettings(
-        [URL.build(scheme="tls", host=address, port=port)],
+        [],
         directory,
         token,
         stack.enter_context(messages.nameless_file(certificate + key)),
+        keep_partial_seconds=None if request["dry_run"] else KEEP_PARTIAL_SECONDS,
         forward=[(name, number) for name, number in request["forward"]],
         # Whoever may log in could overwrite the files anyway.
         allow_replace=True,
     )
-    receiver = await stack.enter_async_context(open_receiver(settings))
-    return receiver, {"port": port, "token": token, "certificate": certificate.decode()}
+    receiver = await _open_on_free_port(settings, address_to_listen_on(host), request["port"], stack)
+    return receiver, {"port": receiver.addresses[0].port, "token": token, "certificate": certificate.decode()}
 
 
-async def _free_port(address: str, wanted: int | None) -> int:
-    """A port that was asked for may be held by the receiver of a run that has just been killed."""
+def _from_home(directory: Path) -> Path:
+    """The shell's start-up files may have left the home folder."""
+    try:
+        return directory if directory.is_absolute() else Path.home() / directory
+    except RuntimeError:
+        raise SplitterError("the account has no home folder: give an absolute folder in the URL") from None
+
+
+async def _open_on_free_port(
+    settings: ReceiverSettings, address: str, wanted: int | None, stack: AsyncExitStack
+) -> Receiver:
+    """Only listening on a port shows that it is free, since other receivers may be starting too."""
+    # A port may be held by the receiver of a run that has just been killed.
     deadline = time.monotonic() + GRACE_SECONDS + 1
-    while True:
+    while time.monotonic() < deadline:
         for port in [wanted] if wanted else PORTS:
-            try:
-                bind(address, port).close()
-                return port
-            except SplitterError as error:
-                if not wanted and os.strerror(errno.EADDRINUSE) not in str(error):
-                    raise
-                if time.monotonic() > deadline:
-                    raise SplitterError(f"{error}; choose another port with --remote-port") from None
-        await anyio.sleep(LOOK_SECONDS)
+            url = URL.build(scheme="tls", host=address, port=port)
+            with suppress(PortInUse):
+                return await stack.enter_async_context(open_receiver(replace(settings, listen=[url])))
+        await anyio.sleep(PORT_RETRY_SECONDS)
+    taken = f"port {wanted} is" if wanted else f"ports {PORTS[0]} to {PORTS[-1]} are all"
+    raise SplitterError(f"TCP {taken} in use: let another send end, or choose a port with --remote-port")
 
 
 async def _until_sender_is_gone(receiver: Receiver) -> None:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import pathlib
 import socket
 import subprocess
 
@@ -12,46 +11,10 @@ from tests.command import only_line
 from tests.files.trees import MIB, contents, partial_bytes, plant
 from tests.lab import FAR, Path, wait_until
 from tests.lab.tunnel import listener
-from tests.programs import SPLITTER, need
-from tests.ssh.sshd import start_sshd
+from tests.programs import need
+from tests.ssh.hosts import INSTALLED
 
 pytestmark = pytest.mark.lab
-INSTALLED = os.environ.get("INSTALLED_SPLITTER", SPLITTER)
-
-
-class Hosts:
-    def __init__(self, lab, root):
-        self.lab, self.source, self.home = lab, root / "photos", root / "home"
-        self.source.mkdir()
-        self.home.mkdir()
-        lab.far.sysctl({"net.ipv4.ip_unprivileged_port_start": 22})
-        self.ssh = start_sshd(lab, self.home, FAR, 22)
-
-    def command(self, *words, to=f"ssh://{FAR}/~/backup", remote=INSTALLED, ssh=""):
-        login = "--ssh-command", f"{self.ssh} {ssh}", "--remote-command", remote
-        return [INSTALLED, *words, "--to", to, "--via", "auto", *login]
-
-    def run(self, *words, **options):
-        return self.lab.sender.run(self.command(*words, **options), check=False)
-
-    def start(self, *words):
-        return self.lab.sender.popen(self.command(*words), stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
-
-    def receivers(self):
-        """The command lines of those that run on the far host."""
-        found, network = [], os.readlink(f"/proc/{self.lab.far.pid}/ns/net")
-        for process in pathlib.Path("/proc").glob("[0-9]*"):
-            try:
-                if os.readlink(process / "ns/net") == network:
-                    found.append((process / "cmdline").read_bytes())
-            except OSError:
-                continue
-        return [each for each in found if b"receive-for-ssh" in each]
-
-
-@pytest.fixture
-def hosts(make_lab, tmp_path):
-    return Hosts(make_lab([Path(40), Path(20)]), tmp_path)
 
 
 def test_one_command_delivers_a_folder_over_all_links_and_the_users_text_stays_text(hosts):
