@@ -13,6 +13,7 @@ from contextlib import contextmanager
 import anyio
 
 from splitter.common.errors import UsageError
+from splitter.net.pins import Strangers, pinned_address
 from splitter.net.resolver import Address, Resolver
 from splitter.net.tcp_info import read_tcp_info
 
@@ -23,6 +24,8 @@ PACKET_LIMITS = (None, 1280, 576)
 # A frame of this many bytes needs a packet that such a path may drop.
 LARGE_FRAME = 1400
 TLS_SECONDS = 10.0
+# An address that may be another machine's gets only this much longer than a gap, to leave time for the next.
+DOUBTED_TLS_SECONDS = 2.0
 # A packet of a TLS handshake that is still missing after this many seconds and round trips was too large.
 TLS_GAP_SECONDS = 1.0
 TLS_GAP_TRIPS = 6
@@ -40,8 +43,9 @@ class WayOut:
 
     async def addresses(self, host: str, deadline: float) -> list[Address]:
         """Those of the host that can be reached this way."""
+        resolver = self._resolvers.setdefault(host, Resolver(host, pinned_address(host)))
         with anyio.CancelScope(deadline=deadline) as scope:
-            addresses = await self._resolvers.setdefault(host, Resolver(host)).addresses()
+            addresses = await resolver.addresses()
         if scope.cancelled_caught:
             raise TimeoutError(errno.ETIMEDOUT, f"cannot resolve {host}: the name server does not answer")
         if self._source is None:
@@ -66,6 +70,7 @@ class Dialer:
 
     def __init__(self, via: str | None = None, packet_limit: int | None = None) -> None:
         self._way = WayOut(via)
+        self._strangers = Strangers()
         self.packet_limit = packet_limit
         """The largest IP packet that new connections use, on both ways; None leaves that to the kernel."""
 
@@ -84,26 +89,35 @@ class Dialer:
                     self.try_smaller_packets()
                 scope.deadline = -math.inf
 
-        # The transport takes the socket over, so the kernel is asked through a duplicate.
-        with opened.dup() as twin, anyio.fail_after(TLS_SECONDS) as scope:
-            patience = TLS_GAP_SECONDS + TLS_GAP_TRIPS * (info.rtt if info else 0)
-            timer = asyncio.get_running_loop().call_later(patience, look_for_gap)
-            try:
-                yield
-            finally:
-                timer.cancel()
+        patience = TLS_GAP_SECONDS + TLS_GAP_TRIPS * (info.rtt if info else 0)
+        seconds = patience + DOUBTED_TLS_SECONDS if self._strangers.doubts(opened) else TLS_SECONDS
+        try:
+            # The transport takes the socket over, so the kernel is asked through a duplicate.
+            with opened.dup() as twin, anyio.fail_after(seconds) as scope:
+                timer = asyncio.get_running_loop().call_later(patience, look_for_gap)
+                try:
+                    yield
+                finally:
+                    timer.cancel()
+        except OSError as error:
+            # A gap is the path's fault, and not the address's.
+            if self.packet_limit == limit:
+                self._strangers.blame(opened, error)
+            raise
 
     async def connect(self, host: str, port: int, timeout: float) -> socket.socket:
         """A connected, non-blocking socket with Nagle's algorithm off."""
         deadline = anyio.current_time() + timeout
-        addresses = await self._way.addresses(host, deadline)
+        addresses = self._strangers.leave_out(await self._way.addresses(host, deadline))
         try:
             address, connected = await self._race(addresses, port, deadline)
         except OSError:
             # After an outage, the path may be another one.
             self.packet_limit = None
+            self._strangers.forget()
             raise
         self._way.prefer(host, address)
+        self._strangers.watch(connected, host, address, only_choice=len(addresses) == 1)
         return connected
 
     async def _race(

@@ -14,6 +14,8 @@ from splitter.common.errors import describe
 POLL_SECONDS = 0.005
 # A healthy resolver answers within this, so a changed address is used at once rather than next time.
 FRESH_ANSWER_WAIT = 0.02
+# How long the first answer is awaited when one address is known without it.
+FIRST_ANSWER_WAIT = 0.5
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,8 +47,10 @@ class Address:
 class Resolver:
     """One host's addresses. The last good answer stands in while the resolver is slow or failing."""
 
-    def __init__(self, host: str) -> None:
+    def __init__(self, host: str, pinned: Address | None = None) -> None:
+        """A `pinned` address always comes first, whatever the resolver says."""
         self._host = host
+        self._pinned = [pinned] if pinned else []
         self._literal = Address.parse(host)
         self._known: list[Address] = []
         self._preferred: Address | None = None
@@ -60,12 +64,14 @@ class Resolver:
             # getaddrinfo cannot be cancelled, and a pool's thread stuck in it would hold up the exit.
             self._lookup = threading.Thread(target=self._look_up, name="resolver", daemon=True)
             self._lookup.start()
-        with anyio.move_on_after(FRESH_ANSWER_WAIT if self._known else None):
+        wait = FRESH_ANSWER_WAIT if self._known else FIRST_ANSWER_WAIT if self._pinned else None
+        with anyio.move_on_after(wait):
             while self._lookup.is_alive():
                 await anyio.sleep(POLL_SECONDS)
-        if not self._known:
+        if not self._known and not self._pinned:
             raise OSError(errno.EHOSTUNREACH, f"cannot resolve {self._host}: {self._failure}")
-        return sorted(self._known, key=lambda address: address != self._preferred)
+        others = [address for address in self._known if address not in self._pinned]
+        return self._pinned + sorted(others, key=lambda address: address != self._preferred)
 
     def prefer(self, address: Address) -> None:
         """Put an address that worked first from now on."""
