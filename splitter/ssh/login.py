@@ -1,8 +1,11 @@
 """The near end: logs in with the user's ssh, and learns how to reach the receiver that it has started."""
 
+import random
+import re
 import subprocess
 import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -12,10 +15,12 @@ from typing import IO, Any
 
 from yarl import URL
 
-from splitter.common.address import is_address, is_host
 from splitter.common.errors import SplitterError, describe
 from splitter.common.text import printable
+from splitter.net.pins import pinned
 from splitter.ssh import messages
+from splitter.ssh.address import choose_address
+from splitter.ssh.client import SshClient, examine_client
 from splitter.ssh.target import REMOTE_ARGUMENTS, SshTarget
 from splitter.tunnel.targets import Target
 
@@ -26,6 +31,12 @@ SLOW_LOGIN_SECONDS = 3.0
 FAREWELL_SECONDS = 1.0
 LINES_KEPT = 5
 LONGEST_MESSAGE = 300
+# sshd turns logins away at random while many are under way. Each retry waits half to all of its seconds.
+RETRY_SECONDS = (0.5, 1.0, 2.0, 4.0, 4.0)
+_TURNED_AWAY = re.compile(r"_exchange_identification: .*(closed|reset)")
+_DIALLED = re.compile(r"Authenticated to \S+ \(\[(.+)\]:\d+\)")
+# What ssh says only because we raised its log level, and which would hide the reason for a failure.
+_CHATTER = ("Authenticated to ", "Transferred: ", "Bytes per second: ")
 
 
 @dataclass(frozen=True)
@@ -46,11 +57,13 @@ class RemoteReceiver:
 class SshLogin:
     """The ssh process. Its methods block, since they run before the event loop starts."""
 
-    def __init__(self, target: SshTarget) -> None:
-        self._target = target
+    def __init__(self, target: SshTarget, client: SshClient) -> None:
+        self._target, self._client = target, client
+        self.dialled: str | None = None
+        """The far host's address, if ssh has connected to it directly and said so."""
         pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
         try:
-            self._process = subprocess.Popen([*target.command("-T"), target.shell_line], bufsize=0, **pipes)
+            self._process = subprocess.Popen(client.command, bufsize=0, **pipes)
         except (OSError, ValueError) as error:
             program = target.ssh_command[0]
             raise SplitterError(
@@ -68,6 +81,12 @@ class SshLogin:
     @property
     def last_words(self) -> str:
         return self._said[-1] if self._said else "it gave no reason"
+
+    @property
+    def turned_away(self) -> bool:
+        """Whether sshd hung up before any password. Through a proxy, a wrong password looks the same."""
+        hung_up = self.exit_status == SSH_FAILED and any(map(_TURNED_AWAY.search, list(self._said)))
+        return hung_up and not self._client.proxied
 
     def ask(self, **request: object) -> dict[str, Any]:
         assert self._process.stdin and self._process.stdout
@@ -98,7 +117,10 @@ class SshLogin:
     def _listen(self, stream: IO[bytes]) -> None:
         with stream:
             while line := stream.readline(LONGEST_MESSAGE):
-                if text := printable(line.decode(errors="replace").strip()):
+                text = printable(line.decode(errors="replace").strip())
+                if (match := _DIALLED.match(text)) and not self._client.proxied:
+                    self.dialled = self.dialled or match[1]
+                if text and not text.startswith(_CHATTER):
                     self._said.append(text)
                     if self._showing:
                         print(text, file=sys.stderr)
@@ -125,9 +147,12 @@ class SshLogin:
 @contextmanager
 def start_receiver(target: SshTarget, purpose: Purpose) -> Iterator[RemoteReceiver]:
     with ExitStack() as stack:
-        stack.callback((login := SshLogin(target)).close)
-        host = URL.build(scheme="tls", host=_real_host(target)).raw_host or target.host
-        answer = login.ask(
+        client = examine_client(target)
+        host = URL.build(scheme="tls", host=client.host).raw_host or target.host
+        login, answer = _log_in(
+            target,
+            client,
+            stack,
             host=host,
             port=target.remote_port,
             directory=target.directory if purpose.files else None,
@@ -141,21 +166,20 @@ def start_receiver(target: SshTarget, purpose: Purpose) -> Iterator[RemoteReceiv
             token, certificate = str(answer["token"]), str(answer["certificate"]).encode()
         except (KeyError, ValueError, TypeError):
             raise SplitterError(f"the answer from {target.host} is damaged") from None
+        address = choose_address(host, login.dialled, str(answer.get("address") or ""))
+        stack.enter_context(pinned(host, address))
         yield RemoteReceiver(url, token, stack.enter_context(messages.nameless_file(certificate)), login)
 
 
-def _real_host(target: SshTarget) -> str:
-    """The name may be an alias in ssh's config. With -G, ssh prints its settings and connects nowhere."""
-    if not is_address(target.host):
-        with suppress(OSError, subprocess.SubprocessError):
-            done = subprocess.run(
-                target.command("-G"),
-                stdin=subprocess.DEVNULL,
-                capture_output=True,
-                timeout=SLOW_LOGIN_SECONDS,
-            )
-            for line in done.stdout.decode(errors="replace").splitlines():
-                key, _, value = line.partition(" ")
-                if key == "hostname" and is_host(value):
-                    return value
-    return target.host
+def _log_in(
+    target: SshTarget, client: SshClient, stack: ExitStack, **request: object
+) -> tuple[SshLogin, dict[str, Any]]:
+    waits = iter(RETRY_SECONDS)
+    while True:
+        stack.callback((login := SshLogin(target, client)).close)
+        try:
+            return login, login.ask(**request)
+        except SplitterError:
+            if not login.turned_away or (wait := next(waits, None)) is None:
+                raise
+        time.sleep(random.uniform(wait / 2, wait))

@@ -66,7 +66,18 @@ async def _start(request: dict[str, Any], stack: AsyncExitStack) -> tuple[Receiv
         allow_replace=True,
     )
     receiver = await _open_on_free_port(settings, address_to_listen_on(host), request["port"], stack)
-    return receiver, {"port": receiver.addresses[0].port, "token": token, "certificate": certificate.decode()}
+    return receiver, {
+        "port": receiver.addresses[0].port,
+        "token": token,
+        "certificate": certificate.decode(),
+        "address": _login_address(),
+    }
+
+
+def _login_address() -> str | None:
+    """sshd gives the client's address and port, and then its own."""
+    words = os.environ.get("SSH_CONNECTION", "").split()
+    return words[2] if len(words) == 4 else None
 
 
 def _from_home(directory: Path) -> Path:

@@ -32,7 +32,7 @@ class SshTarget:
 
     def command(self, *options: str) -> list[str]:
         login = [*(["-l", self.user] if self.user else []), *(["-p", str(self.port)] if self.port else [])]
-        return [*self.ssh_command, *options, *login, "--", self.host]
+        return [*self.ssh_command, "-T", *options, *login, "--", self.host, self.shell_line]
 
     @property
     def shell_line(self) -> str:

@@ -12,12 +12,12 @@ INSTALLED = os.environ.get("INSTALLED_SPLITTER", SPLITTER)
 
 
 class Hosts:
-    def __init__(self, lab, root):
+    def __init__(self, lab, root, address=FAR, **sshd):
         self.lab, self.source, self.home = lab, root / "photos", root / "home"
         self.source.mkdir()
         self.home.mkdir()
         lab.far.sysctl({"net.ipv4.ip_unprivileged_port_start": 22})
-        self.ssh = start_sshd(lab, self.home, FAR, 22)
+        self.ssh = start_sshd(lab, self.home, address, 22, **sshd)
 
     def command(self, *words, to=f"ssh://{FAR}/~/backup", remote=INSTALLED, ssh=""):
         login = "--ssh-command", f"{self.ssh} {ssh}", "--remote-command", remote
@@ -28,6 +28,11 @@ class Hosts:
 
     def start(self, *words):
         return self.lab.sender.popen(self.command(*words), stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+
+    def config(self, text):
+        """The ssh option that makes this the user's config."""
+        (path := self.home.parent / "config").write_text(text)
+        return f"-F {path}"
 
     def script(self, name, body):
         path = self.home.parent / name

@@ -6,12 +6,12 @@ from tests.lab.link import FAR
 from tests.programs import need
 
 
-def start_sshd(lab, folder, address, port):
+def start_sshd(lab, folder, address, port, **settings):
     """Return the ssh command that can log in to it. `folder` is the account's home."""
     for key in ("host", "user"):
         subprocess.run([need("ssh-keygen"), "-q", "-t", "ed25519", "-N", "", "-f", folder / key], check=True)
     (folder / "passwd").write_text(f"root:*:1:1::{folder}:/bin/sh\n")
-    settings = {
+    settings |= {
         "ListenAddress": f"{address}:{port}",
         "HostKey": folder / "host",
         "AuthorizedKeysFile": folder / "user.pub",
