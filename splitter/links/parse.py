@@ -122,8 +122,8 @@ def parse_url(text: str, *, password_allowed: bool = False) -> URL:
     if scheme == "s3":
         if port is not None:
             raise UsageError("an s3:// URL is s3://BUCKET/PREFIX/: name the server in AWS_ENDPOINT_URL")
-        # Keys are written as they are, so %, ? and # are ordinary characters.
-        return URL.build(scheme="s3", host=host, path="/" + "".join(text.strip().split("/", 3)[3:]))
+        return _s3_url(host, text)
+    check_url_end(text)
     if scheme in WEB_SCHEMES:
         return _as_typed(url, text.strip())
     if url.query_string or url.fragment:
@@ -147,12 +147,38 @@ def parse_stream_url(text: str) -> URL:
         raise UsageError(f"{host!r} is not a host name or an IP address") from None
 
 
+def check_url_end(text: str) -> None:
+    """Space around a URL is dropped, which must not change the last name in its path."""
+    path = "".join(text.strip().split("/", 3)[3:])
+    if text != text.rstrip() and path and not path.endswith("/") and "?" not in path:
+        raise UsageError("the URL ends with white space: remove it, or write %20 for a space in a name")
+
+
+def _s3_url(host: str, text: str) -> URL:
+    """Keys are written as they are, so %, ? and # are ordinary characters."""
+    bucket, _, key = text.partition("://")[2].partition("/")
+    if text != text.rstrip():
+        raise UsageError("the URL ends with white space, which would become part of the key: remove it")
+    if bucket != host:
+        raise UsageError("a bucket's name is lower-case letters, digits, dots and hyphens")
+    if {".", ".."} & set(key.split("/")):
+        raise UsageError("no part of an S3 key may be . or .., since servers and proxies fold those away")
+    url = URL.build(scheme="s3", host=host, path=f"/{key}")
+    if url.path != f"/{key}":
+        raise UsageError("an S3 key must be valid UTF-8")
+    return url
+
+
 def keep_escapes(text: str) -> str:
     """Escape only what a request line cannot hold. A signature covers a URL's exact spelling."""
     return quote(os.fsencode(text), safe=string.punctuation)
 
 
 def _as_typed(url: URL, text: str) -> URL:
+    if "#" in text:
+        raise UsageError("a # and all after it would not be sent: remove that, or write %23 for the #")
+    if re.search(r"[\t\r\n]", text):
+        raise UsageError("the URL holds a tab or a line break: remove it")
     typed = urlsplit(text)
     folders: list[str] = []
     for segment in (segments := typed.path.split("/")[1:]):

@@ -1,5 +1,6 @@
 import pytest
 
+from splitter.cli.options.links import link_options
 from splitter.common.errors import UsageError
 from splitter.links.parse import LinkError, LinkWords, pair_up, parse_links
 
@@ -47,9 +48,37 @@ def test_words_become_values():
     assert (link.billing_day, link.delay_budget) == (31, 0.025)
 
 
-def test_an_s3_prefix_is_literal():
-    (link,) = parse_links([LinkWords("s3://pail/100%25 a?b#c/")])
-    assert (link.url.host, link.url.path) == ("pail", "/100%25 a?b#c/")
+@pytest.mark.parametrize("path", ["/100%25 a?b#c/", "/ a /..b/.../%2e%2e/", "//a//", "/a\tb+ü%2F%"])
+def test_an_s3_prefix_is_literal(path):
+    (link,) = parse_links([LinkWords(f"s3://pail{path}")])
+    assert (link.url.host, link.url.path) == ("pail", path)
+
+
+@pytest.mark.parametrize(
+    ("url", "cause"),
+    [
+        *((f"s3://pail/{key}", "fold those away") for key in ["x/../y/", "./y/", "x/.."]),
+        *((f"s3://pail/{key}", "ends with white space") for key in ["x ", "x/ ", "x\u00a0"]),
+        *((f"s3://{bucket}/x/", "a bucket's name") for bucket in ["Pail", "pail?a", "pail#a"]),
+        ("s3://pail/a\udcffb/", "UTF-8"),
+        *((f"{scheme}://box/x ", "write %20") for scheme in ["tls", "https", "tus+https"]),
+        ("https://box/take#2/", "write %23"),
+        ("tus+https://box/a\tb/", "a tab or a line break"),
+    ],
+)
+def test_a_url_that_would_lead_elsewhere_than_typed_is_refused(url, cause):
+    with pytest.raises(LinkError, match=cause):
+        parse_links([LinkWords(url)])
+
+
+@pytest.mark.parametrize("url", ["tls://box:1", "tls://box:1/x/", "https://box/x/", "https://box/x?key=k"])
+def test_space_around_a_url_is_dropped_where_it_is_in_no_name(url):
+    assert str(parse_links([LinkWords(f" {url} \n")])[0].url) == url
+
+
+def test_an_ssh_folder_does_not_lose_a_last_space():
+    with pytest.raises(UsageError, match="write %20"):
+        link_options(dict)(to=["ssh://box/x "], ca_file=None, token_file=None)
 
 
 @pytest.mark.parametrize(
@@ -122,7 +151,7 @@ def test_a_name_may_be_any_text_that_people_write(name):
     ("typed", "sent"),
     [
         ("/a%3Ab%26c%28%7e%2f:(/?k=a%2Fb%3d+c&d", "/a%3Ab%26c%28%7e%2f:(/?k=a%2Fb%3d+c&d"),
-        ("/a b/ü?x=é#part", "/a%20b/%C3%BC?x=%C3%A9"),
+        ("/a b/ü?x=é", "/a%20b/%C3%BC?x=%C3%A9"),
         ("/a/./b/../c//d/..", "/a/c//"),
         ("", "/"),
     ],

@@ -16,7 +16,7 @@ from splitter.common.errors import UsageError
 from splitter.common.secrets import MAX_SECRET_BYTES, load_basic_auth, load_token
 from splitter.common.text import read_text
 from splitter.links.destinations import BY_SCHEME, PLAIN_SCHEMES, SOCKET
-from splitter.links.parse import LinkError, LinkWords, pair_up, parse_header, parse_links
+from splitter.links.parse import LinkError, LinkWords, check_url_end, pair_up, parse_header, parse_links
 from splitter.links.spec import LinkSpec
 from splitter.net.dial import AUTO, check_via
 from splitter.ssh.target import SshTarget, is_ssh, parse_ssh_url, split_command
@@ -165,6 +165,7 @@ def _ssh_target(given: dict[str, Any], *, allowed: bool) -> SshTarget | None:
     if given["ca_file"] or given["token_file"]:
         raise UsageError("ssh:// makes its own token and certificate: leave out --token-file and --ca-file")
     try:
+        check_url_end(given["to"][0])
         target = replace(parse_ssh_url(given["to"][0]), **options)
     except UsageError as error:
         raise UsageError(f"--to: {error}") from None
