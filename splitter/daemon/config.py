@@ -152,9 +152,10 @@ def _link_words(index: int, table: schema.LinkTable, folder: Path) -> LinkWords:
         if ca_file := path(table.ca_file):
             client_context(ca_file)
     return LinkWords(
-        **table.model_dump(exclude={"token_file", "basic_auth_file", "ca_file", "headers"}),
+        **table.model_dump(exclude={"token_file", "basic_auth_file", "ca_file", "headers", "tus_metadata"}),
         ca_file=ca_file,
         headers=list(table.headers.items()),
+        tus_metadata=list(table.tus_metadata.items()),
         token=token,
         basic_auth=basic_auth,
     )

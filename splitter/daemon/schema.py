@@ -59,6 +59,8 @@ class LinkTable(Table):
     form_field: str | None = None
     part_size: Quantity | None = None
     headers: dict[str, str] = {}
+    tus_metadata: dict[str, str] = {}
+    tus_upload_hosts: list[str] = []
 
 
 class Document(Table):
@@ -97,6 +99,8 @@ EXAMPLES = {
     "form_field": '"file"',
     "part_size": '"16MiB"',
     "headers": '{ X-Site = "north" }',
+    "tus_metadata": '{ bucketName = "videos", objectName = "{name}" }',
+    "tus_upload_hosts": '["upload.example.org"]',
 }
 
 

@@ -1,6 +1,6 @@
 """From the user's words, on the command line or in a config file, to validated links.
 
-No message here quotes a URL or a header's value: either may hold a secret.
+No message here quotes a URL, or the value of a header or of metadata: each may hold a secret.
 """
 
 import os
@@ -9,6 +9,7 @@ import string
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
@@ -21,7 +22,7 @@ from splitter.common.errors import UsageError, describe
 from splitter.common.names import LONGEST_NAME, LONGEST_PART
 from splitter.common.units import parse_duration, parse_rate, parse_size
 from splitter.links.destinations import BY_SCHEME, HTTP, SOCKET, TUS
-from splitter.links.spec import LARGEST_S3_PART, MAX_LINKS, SMALLEST_S3_PART, LinkSpec
+from splitter.links.spec import LARGEST_S3_PART, MAX_LINKS, NAME_PLACEHOLDER, SMALLEST_S3_PART, LinkSpec
 from splitter.wire.frames import DEFAULT_PORT
 
 T = TypeVar("T")
@@ -59,6 +60,8 @@ class LinkWords:
     basic_auth: tuple[str, str] | None = field(default=None, repr=False)
     form_field: str | None = None
     part_size: str | None = None
+    tus_metadata: Sequence[tuple[str, str]] = field(default=(), repr=False)
+    tus_upload_hosts: Sequence[str] = ()
 
 
 class LinkError(UsageError):
@@ -257,7 +260,12 @@ def _parse_link(index: int, words: LinkWords, passwords_in_urls: bool) -> LinkSp
         headers=read("headers", _headers, ()),
         form_field=read("form_field", _form_field, None),
         part_size=read("part_size", lambda text: _part_size(str(text), url.scheme), None),
+        tus_metadata=read("tus_metadata", _tus_metadata, ()),
+        tus_upload_hosts=read("tus_upload_hosts", _upload_hosts, frozenset[str]()),
     )
+    for key in ("tus_metadata", "tus_upload_hosts"):
+        if getattr(spec, key) and url.scheme not in TUS_SCHEMES:
+            raise LinkError(index, key, "it is only for tus+https:// and tus+http:// links: leave it out")
     if spec.form_field is not None:
         _check_form(index, spec)
     return spec
@@ -366,3 +374,24 @@ def _headers(headers: Sequence[tuple[str, str]]) -> tuple[tuple[str, str], ...]:
         if not value.replace("\t", " ").isprintable():
             raise UsageError(f"the value of {name} holds a line break or a control character")
     return tuple(headers)
+
+
+def _tus_metadata(pairs: Sequence[tuple[str, str]]) -> tuple[tuple[str, str], ...]:
+    keys = Counter(key for key, _ in pairs)
+    for key, value in pairs:
+        if not re.fullmatch(r"[!-~]+", key) or "," in key:
+            raise UsageError("a key is one or more ASCII characters, with no space or comma")
+        if keys[key] > 1:
+            raise UsageError(f"{key} is given twice: keep one")
+        # A misspelt placeholder would send every file to one name.
+        if set(re.findall(r"\{\w+\}", value)) - {NAME_PLACEHOLDER}:
+            raise UsageError(f"the value of {key} has a placeholder other than {NAME_PLACEHOLDER}")
+    return tuple(sorted(pairs))
+
+
+def _upload_hosts(texts: Sequence[str]) -> frozenset[str]:
+    hosts = [text.strip().removeprefix("[").removesuffix("]") for text in texts]
+    with suppress(ValueError):
+        if all(map(is_host, hosts)):
+            return frozenset(URL.build(scheme="https", host=host).raw_host or "" for host in hosts)
+    raise UsageError("give only a host, such as upload.example.org, with no scheme, port, path or wildcard")

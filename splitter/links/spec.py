@@ -8,6 +8,7 @@ from yarl import URL
 MAX_LINKS = 64
 SMALLEST_S3_PART = 5 << 20
 LARGEST_S3_PART = 5 << 30
+NAME_PLACEHOLDER = "{name}"
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,10 @@ class LinkSpec:
     """Each file is POSTed as this field of a form, not as the whole body."""
     part_size: int | None = None
     """None lets the file's size decide."""
+    tus_metadata: tuple[tuple[str, str], ...] = field(default=(), repr=False)
+    """Sorted by key. NAME_PLACEHOLDER in a value stands for the file's name."""
+    tus_upload_hosts: frozenset[str] = frozenset()
+    """Other hosts on which a tus server may put its uploads, in lower-case ASCII."""
 
     @property
     def http_url(self) -> URL:

@@ -34,6 +34,8 @@ def _check_one_destination(specs: Sequence[LinkSpec]) -> None:
         raise UsageError("s3:// links share each file's parts, so they need the same bucket and prefix")
     if kinds == {TUS} and len({spec.url for spec in specs}) > 1:
         raise UsageError("tus links share each file's parts, so they need the same URL")
+    if len({(spec.tus_metadata, spec.tus_upload_hosts) for spec in specs}) > 1:
+        raise UsageError("tus links share each file, so they need the same metadata and upload hosts")
     part_sizes = {spec.part_size for spec in specs} - {None}
     if part_sizes and not all(kind.takes_part_size for kind in kinds):
         raise UsageError("only s3:// and tus links cut files into parts: leave the part size out")

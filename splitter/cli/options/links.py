@@ -131,6 +131,18 @@ _HTTP_OPTIONS = (
         "--part-size", metavar="SIZE", help="For S3 and tus links.  [default: follows the file's size]"
     ),
     click.option(
+        "--tus-metadata",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help="For tus links: metadata, where {name} is the file's name. Repeats.",
+    ),
+    click.option(
+        "--tus-upload-host",
+        multiple=True,
+        metavar="HOST",
+        help="For tus links: another host that may get the uploads and the login. Repeats.",
+    ),
+    click.option(
         "--header",
         multiple=True,
         metavar="'NAME: VALUE'",
@@ -181,6 +193,8 @@ def read_links(given: dict[str, Any]) -> list[LinkSpec]:
         method=given.pop("method", None),
         form_field=given.pop("form_field", None),
         part_size=given.pop("part_size", None),
+        tus_metadata=_tus_metadata(given.pop("tus_metadata", ())),
+        tus_upload_hosts=given.pop("tus_upload_host", ()),
         headers=_headers(given.pop("header", ())),
         token=load_token(given.pop("token_file")) if "token_file" in given else None,
         basic_auth=load_basic_auth(given.pop("basic_auth_file", None)),
@@ -236,5 +250,12 @@ def _headers(given: Sequence[str]) -> list[tuple[str, str]]:
         raise UsageError(f"--header: {error}") from None
 
 
+def _tus_metadata(given: Sequence[str]) -> list[tuple[str, str]]:
+    if not all("=" in each for each in given):
+        raise UsageError("--tus-metadata: write KEY=VALUE, as in objectName={name}")
+    return [(key, value) for key, _, value in (each.partition("=") for each in given)]
+
+
 def flag_for(key: str) -> str:
-    return "--header" if key == "headers" else "--" + key.replace("_", "-")
+    """A flag that repeats is the singular of its key."""
+    return "--" + key.replace("_", "-").removesuffix("s")

@@ -40,7 +40,7 @@ class Requester:
         extra_seconds: float = 0.0,
     ) -> Reply:
         spec = way.spec
-        if not same_origin(url, spec.http_url):
+        if not may_contact(spec, url):
             raise DeliveryError("its link was pointed at another server meanwhile", retry=True)
         request = build_request(spec, method, url, content, headers)
         request = replace(request, download=download, needs_text=needs_text, extra_seconds=extra_seconds)
@@ -75,6 +75,13 @@ def location(reply: Reply, asked: URL) -> URL | None:
 
 def same_origin(one: URL, other: URL) -> bool:
     return len({(url.scheme, (url.raw_host or "").lower(), url.port) for url in (one, other)}) == 1
+
+
+def may_contact(spec: LinkSpec, url: URL) -> bool:
+    """Whether the link's login may go to this URL."""
+    own = spec.http_url
+    named = (url.raw_host or "").lower() in spec.tus_upload_hosts
+    return same_origin(url, own) or (named and url.scheme in ("https", own.scheme))
 
 
 def build_request(
