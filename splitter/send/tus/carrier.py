@@ -29,9 +29,11 @@ from splitter.send.http.state.register import Record, place_of
 from splitter.send.http.state.resumption import FRESH_STARTS, OPEN_UPLOADS, Resumption, UploadGone
 from splitter.send.source import Source
 from splitter.send.together import together
+from splitter.send.tus.fallback import AFTER_REFUSAL, AFTER_TROUBLE, JOINS_BY_REFERENCE, PartsFailed
 from splitter.send.tus.journal import WASTE, TusEntry
-from splitter.send.tus.server import LARGEST_REQUEST, Server
-from splitter.send.tus.upload import ERRANDS_AT_ONCE, MIB, WHOLE, Upload, part_size_for
+from splitter.send.tus.parted import ERRANDS_AT_ONCE
+from splitter.send.tus.server import LARGEST_REQUEST, CreationFailed, Refused, Server
+from splitter.send.tus.upload import MIB, WHOLE, Upload, part_size_for
 
 TAKEN = "a file of that name was already sent to the server"
 DIFFERENT = "a different file of that name was already sent to the server"
@@ -43,7 +45,7 @@ class TusCarrier(RequestCarrier):
 
     def __init__(self, context: LinkContext) -> None:
         super().__init__(context)
-        self._server_of = cache(partial(Server, Requester()))
+        self._server_of = cache(partial(Server, Requester(), self.register))
         self._resumption = Resumption(context, TusEntry)
         self._open_uploads = anyio.Semaphore(OPEN_UPLOADS)
 
@@ -94,22 +96,42 @@ class TusCarrier(RequestCarrier):
             return Receipt(body.size)
 
     async def _upload(self, server: Server, entry: TusEntry, item: Item, body: WholeFile, name: str) -> str:
+        try:
+            return await self._begin_or_resume(server, entry, item, body, name, None)
+        except PartsFailed as error:
+            failure = error
+        log.warning("a file goes whole instead of in parts", name=printable(name), cause=str(failure))
+        await self._remove_uploads(server, entry)
+        entry.clear()
+        upload = await self._begin_or_resume(server, entry, item, body, name, failure)
+        with anyio.CancelScope(shield=True):
+            await server.fallback.whole_stored(failure)
+        return upload
+
+    async def _begin_or_resume(
+        self,
+        server: Server,
+        entry: TusEntry,
+        item: Item,
+        body: WholeFile,
+        name: str,
+        parts_failure: PartsFailed | None,
+    ) -> str:
         for _ in range(FRESH_STARTS + 1):
             header = entry.header
             if header and header.may_be_of(body.source):
                 log.info("resuming an upload", name=printable(name))
             else:
                 await self._remove_uploads(server, entry)
-                header = Header.of(
-                    server.identity, name, item, body.source, self._part_size(server, body.size)
-                )
+                part_size = WHOLE if parts_failure else self._part_size(server, body.size)
+                header = Header.of(server.identity, name, item, body.source, part_size)
                 await anyio.to_thread.run_sync(partial(entry.begin, header, durable=body.size > MIB))
             try:
                 async with AsyncExitStack() as stack:
                     if header.part_size != WHOLE:
                         await stack.enter_async_context(self._open_uploads)
                     upload = await Upload(self.dispatcher, server, entry, item, body, name).run(
-                        self.parts_ahead
+                        self.parts_ahead, parts_failure
                     )
                 if header.part_size != WHOLE:
                     await self._check_join(server, entry, upload)
@@ -121,7 +143,7 @@ class TusCarrier(RequestCarrier):
         raise DeliveryError("the server keeps losing the upload", retry=True)
 
     def _part_size(self, server: Server, size: int) -> int:
-        can = server.abilities.concatenates and server.join_copies is not False
+        can = server.abilities.concatenates and not server.fallback.active
         worth_it = len(self.links) > 1 or self.part_size is not None
         return part_size_for(size, self.part_size) if can and worth_it else WHOLE
 
@@ -138,13 +160,15 @@ class TusCarrier(RequestCarrier):
                 return
             await anyio.to_thread.run_sync(entry.found_readable)
         await self._remove_uploads(server, entry)
+        seconds = AFTER_TROUBLE
         with suppress(DeliveryError):
             if await readable():
                 server.join_copies = True
                 return
+            seconds = AFTER_REFUSAL
         server.join_copies = False
         await anyio.to_thread.run_sync(entry.created, WASTE, final)
-        raise UploadGone("the joined upload did not outlive its parts, so files go whole from now on")
+        raise PartsFailed("the joined upload did not outlive its parts", seconds, JOINS_BY_REFERENCE)
 
     async def _remove_uploads(self, server: Server, entry: TusEntry) -> None:
         await _for_each(
@@ -173,12 +197,19 @@ class TusCarrier(RequestCarrier):
         await server.learn(link)
         if not server.abilities.terminates:
             raise SplitterError(f"{link.name} cannot be probed: the server could not delete the filler")
-        name = None if server.abilities.concatenates else "splitter-probe"
-        upload = await server.create(link, transfer.body.size, name)
+        upload = await _create_filler(server, link, transfer.body.size)
         try:
             return await server.patch(link, upload, 0, transfer)
         finally:
             await last_request(link, lambda way: server.remove(way, upload))
+
+
+async def _create_filler(server: Server, way: Way, size: int) -> str:
+    """A part if the server takes one, since nothing mistakes that for a file."""
+    if server.abilities.concatenates:
+        with suppress(Refused, CreationFailed):
+            return await server.create(way, size, None)
+    return await server.create(way, size, "splitter-probe")
 
 
 async def _holds(server: Server, record: Record, way: Way) -> bool:

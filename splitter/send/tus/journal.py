@@ -14,6 +14,8 @@ class TusEntry(JournalEntry):
         self.uploads: dict[str, int] = {}
         """Every upload that was created, with the number of its part. A part's last one counts."""
         self.sha256: str | None = None
+        self.joining = False
+        """A join was asked for, and no answer has shown that it did not happen."""
         self.final: str | None = None
         """The upload that the parts were joined into."""
         self.was_readable = False
@@ -23,6 +25,8 @@ class TusEntry(JournalEntry):
         match record:
             case {"part": int(number), "upload": str(upload)}:
                 self.uploads[upload] = number
+            case {"joining": bool(joining)}:
+                self.joining = joining
             case {"sha256": str(sha256)}:
                 self.sha256 = sha256
             case {"final": str(final)}:
@@ -43,6 +47,10 @@ class TusEntry(JournalEntry):
 
     def found_readable(self) -> None:
         self._note({"readable": True}, durable=True)
+
+    def note_joining(self, joining: bool) -> None:
+        # A reader that does not know `joining` takes the line for the checksum, and so reads on.
+        self._note({"sha256": self.sha256, "joining": joining}, durable=True)
 
     def joined(self, final: str) -> None:
         self._note({"final": final}, durable=True)

@@ -1,38 +1,44 @@
-"""The calls of tus 1.0.0. Each is a single try over one link; the dispatcher does the rest.
-
-An upload goes by its address relative to the link's URL, so that a secret in that URL is never stored.
-"""
+"""The calls of tus 1.0.0. Each is a single try over one link; the dispatcher does the rest."""
 
 import base64
-import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import anyio
 from yarl import URL
 
 from splitter.common.errors import SplitterError
+from splitter.common.log import log
 from splitter.common.text import printable
 from splitter.links.spec import LinkSpec
 from splitter.send.carrier import DeliveryError
 from splitter.send.http.endpoint import with_path
 from splitter.send.http.message import BodyTransfer, Download, Reply, TryAgain, Way
-from splitter.send.http.requester import Requester, location, refusal, same_origin
-from splitter.send.http.state.register import place
+from splitter.send.http.requester import Requester, location, refusal
+from splitter.send.http.state.register import Register, place, place_of
 from splitter.send.http.state.resumption import UploadGone
+from splitter.send.tus.addresses import Addresses
+from splitter.send.tus.fallback import (
+    AFTER_TROUBLE,
+    JOINS_BY_REFERENCE,
+    Fallback,
+    PartsFailed,
+)
+from splitter.send.tus.metadata import metadata_header, without_metadata
 
 VERSION = "1.0.0"
 GONE = (403, 404, 410)
+NOTHING_HAPPENED = (423, 429, 503)
 CHECKSUM_MISMATCH = 460
 CHECKSUMS = ("sha1", "sha256", "md5")
-# Some servers hold a whole request in memory, and proxies limit its size.
-LARGEST_REQUEST = 8 << 20
+# Supabase wants just this size, and Cloudflare Stream 5 MiB or more in multiples of the smallest.
+LARGEST_REQUEST = 6 << 20
 SMALLEST_REQUEST = 256 << 10
 CREATION_SECONDS = 60.0
 # Joining copies the file, which is given time for a disk of this speed.
 JOINING_SPEED = 10e6
-_OUR_QUERY = "{query}"
 
 
 @dataclass(frozen=True)
@@ -44,15 +50,23 @@ class Abilities:
 
 
 class Server:
-    def __init__(self, requester: Requester, spec: LinkSpec) -> None:
+    def __init__(self, requester: Requester, register: Register, spec: LinkSpec) -> None:
         self.url = spec.http_url
         self.identity = place(spec, self.url).hex()
+        if spec.tus_metadata:
+            # Any key may decide where a file lands.
+            self.identity = place_of(self.identity, *chain(*spec.tus_metadata)).hex()
+        self.fallback = Fallback(register, self.identity)
         self.abilities = Abilities()
         self.request_size = LARGEST_REQUEST
         self.join_copies: bool | None = None
         """Whether a joined upload outlives its parts. None until that has been seen."""
+        self.has_joined = False
+        self.wants_absolute_urls = False
+        """For the parts in a join, as tusd does if its base path is a URL. Paths make a shorter header."""
         self._requester = requester
-        self._folder = self.url.raw_path.rstrip("/") + "/"
+        self._spec = spec
+        self._addresses = Addresses(spec)
         self._learning = anyio.Lock()
         self.learnt = False
 
@@ -61,9 +75,11 @@ class Server:
         async with self._learning:
             if self.learnt:
                 return
-            reply = await self._requester.ask(way, "OPTIONS", self.url)
-            if "Tus-Version" not in reply.headers and self._folder != self.url.raw_path:
-                reply = await self._requester.ask(way, "OPTIONS", with_path(self.url, self._folder))
+            if await self.fallback.recall() == JOINS_BY_REFERENCE:
+                self.join_copies = False
+            reply, folder = await self._requester.ask(way, "OPTIONS", self.url), self._addresses.folder
+            if "Tus-Version" not in reply.headers and folder != self.url.raw_path:
+                reply = await self._requester.ask(way, "OPTIONS", with_path(self.url, folder))
             if reply.may_pass:
                 raise refusal(way.spec, reply)
             versions, extensions = _listed(reply, "Tus-Version"), _listed(reply, "Tus-Extension")
@@ -81,30 +97,41 @@ class Server:
 
     async def create(self, way: Way, size: int, name: str | None) -> str:
         """Create an upload and return its address. Without a name, it is a part to be joined later."""
-        headers = {"Upload-Concat": "partial"} if name is None else _metadata(name)
+        headers = {"Upload-Concat": "partial"} if name is None else metadata_header(self._spec, name)
         # If the request were cancelled, nobody would know the upload that it made.
         with anyio.move_on_after(CREATION_SECONDS, shield=True):
             reply = await self._ask(way, "POST", self.url, {"Upload-Length": str(size), **headers})
+            if reply.status == 500:
+                raise CreationFailed(str(refusal(way.spec, reply)))
+            if name is None and not reply.ok:
+                raise _refusal(way, reply)
             return self._created(way, reply)
         raise TryAgain("the server did not answer in time")
 
-    async def join(self, way: Way, uploads: Sequence[str], name: str, size: int) -> str:
-        listing = " ".join(self._address(each).raw_path for each in uploads)
-        headers = {"Upload-Concat": f"final;{listing}", **_metadata(name)}
-        reply = await self._ask(way, "POST", self.url, headers, extra_seconds=size / JOINING_SPEED)
+    async def join(self, way: Way, uploads: Sequence[str], name: str, size: int, *, absolute: bool) -> str:
+        """Raises TryAgain only if nothing was joined, and PartsFailed if something may have been."""
+        listing = " ".join(self._addresses.in_join(each, absolute=absolute) for each in uploads)
+        headers = {"Upload-Concat": f"final;{listing}", **metadata_header(self._spec, name)}
+        try:
+            reply = await self._ask(way, "POST", self.url, headers, extra_seconds=size / JOINING_SPEED)
+        except TryAgain as silence:
+            raise _in_doubt(silence) from None
+        if reply.ok:
+            return self._created(way, reply)
+        error = _refusal(way, reply)
+        if reply.may_pass and reply.status not in NOTHING_HAPPENED:
+            raise _in_doubt(error)
         if reply.status == 431 or (
             reply.status == 400 and "header" in reply.text.lower() and len(listing) > 4000
         ):
-            raise DeliveryError(
-                f"{refusal(way.spec, reply)}; raise the part size, for a shorter list of parts"
-            )
-        if reply.status in (400, 404, 410):
-            raise Unjoined(str(refusal(way.spec, reply)))
-        return self._created(way, reply)
+            raise PartsFailed(f"{error}; raise the part size, for a shorter list of parts", AFTER_TROUBLE)
+        raise Unjoined(str(error)) if reply.status in (400, 404, 410) else error
 
     async def offset(self, way: Way, upload: str) -> int | None:
-        """How much the server holds, or None if the upload is gone."""
-        reply = await self._ask(way, "HEAD", self._address(upload))
+        """How much the server holds, or None if the upload is gone or on a host that is not allowed."""
+        if not self._addresses.allowed(upload):
+            return None
+        reply = await self._ask(way, "HEAD", self._addresses.url(upload))
         if reply.status in GONE:
             return None
         if not reply.ok:
@@ -118,19 +145,20 @@ class Server:
         headers = {"Upload-Offset": str(offset), "Content-Type": "application/offset+octet-stream"}
         if digest:
             headers["Upload-Checksum"] = f"{self.abilities.checksum} {base64.b64encode(digest).decode()}"
-        return await self._ask(way, "PATCH", self._address(upload), headers, content=transfer)
+        return await self._ask(way, "PATCH", self._addresses.url(upload), headers, content=transfer)
 
     async def append(self, way: Way, upload: str, offset: int, transfer: BodyTransfer, digest: bytes) -> int:
         """The new offset, which is the old one if the request has to be smaller."""
         reply = await self.patch(way, upload, offset, transfer, digest)
-        size = transfer.body.size - transfer.start
+        size = transfer.body.size
         if reply.status == 413 and size > SMALLEST_REQUEST:
-            self.request_size = min(self.request_size, max(size // 2, SMALLEST_REQUEST))
+            half = size // 2 // SMALLEST_REQUEST * SMALLEST_REQUEST
+            self.request_size = min(self.request_size, max(half, SMALLEST_REQUEST))
             return offset
         if reply.status in (404, 409, 410, CHECKSUM_MISMATCH):
             raise TryAgain(str(refusal(way.spec, reply)))
         if not reply.ok:
-            raise refusal(way.spec, reply)
+            raise _refusal(way, reply)
         reached = reply.number("Upload-Offset")
         if reached is None or reached <= offset:
             raise TryAgain(f"the server answered {reply.summary}, but stored nothing")
@@ -140,7 +168,9 @@ class Server:
 
     async def remove_unfinished(self, way: Way, upload: str) -> None:
         """Delete an upload unless it is complete, in which case the server may already have used it."""
-        reply = await self._ask(way, "HEAD", self._address(upload))
+        if self._is_out_of_reach(upload):
+            return
+        reply = await self._ask(way, "HEAD", self._addresses.url(upload))
         if reply.may_pass or reply.status == 401:
             raise refusal(way.spec, reply)
         if reply.ok and reply.number("Upload-Offset") != reply.number("Upload-Length"):
@@ -148,9 +178,17 @@ class Server:
 
     async def remove(self, way: Way, upload: str) -> None:
         """A server that allows no deletion is left to expire the upload."""
-        reply = await self._ask(way, "DELETE", self._address(upload))
+        if self._is_out_of_reach(upload):
+            return
+        reply = await self._ask(way, "DELETE", self._addresses.url(upload))
         if reply.may_pass or reply.status == 401:
             raise refusal(way.spec, reply)
+
+    def _is_out_of_reach(self, upload: str) -> bool:
+        if self._addresses.allowed(upload):
+            return False
+        log.warning("an upload is left on a host that is no longer allowed")
+        return True
 
     async def serves(self, way: Way, upload: str) -> bool:
         """Whether the upload's first byte can be downloaded, which tus does not require."""
@@ -162,7 +200,7 @@ class Server:
             return head.status == 206
 
         span = {"Range": "bytes=0-0"}
-        reply = await self._ask(way, "GET", self._address(upload), span, download=Download(1, take))
+        reply = await self._ask(way, "GET", self._addresses.url(upload), span, download=Download(1, take))
         if reply.may_pass and reply.status != 500:
             raise refusal(way.spec, reply)
         return seen
@@ -171,7 +209,9 @@ class Server:
         self, way: Way, method: str, url: URL, headers: Mapping[str, str] | None = None, **options: Any
     ) -> Reply:
         headers = {"Tus-Resumable": VERSION, **(headers or {})}
-        return await self._requester.ask(way, method, url, headers=headers, **options)
+        reply = await self._requester.ask(way, method, url, headers=headers, **options)
+        sent = headers.get("Upload-Metadata", "")
+        return replace(reply, text=without_metadata(reply.text, self._spec, sent))
 
     def _created(self, way: Way, reply: Reply) -> str:
         if reply.status in (404, 405, 501):
@@ -183,37 +223,29 @@ class Server:
         url = location(reply, self.url)
         if url is None:
             raise SplitterError(f"the server answered {reply.summary} with no Location: is it a tus server?")
-        if not same_origin(url, self.url):
-            raise SplitterError(
-                f"the server puts its uploads at {printable(str(url.origin()))}, which is another origin: "
-                "use that in the URL, or tell the server that it is behind a proxy"
-            )
-        query = url.raw_query_string
-        if self.url.raw_query_string:
-            query = query.replace(self.url.raw_query_string, _OUR_QUERY)
-        return url.raw_path.removeprefix(self._folder) + (f"?{query}" if query else "")
-
-    def _address(self, upload: str) -> URL:
-        path, _, query = upload.partition("?")
-        return URL.build(
-            scheme=self.url.scheme,
-            authority=self.url.raw_authority,
-            path=path if path.startswith("/") else self._folder + path,
-            query_string=query.replace(_OUR_QUERY, self.url.raw_query_string),
-            encoded=True,
-        )
+        return self._addresses.of(url)
 
 
-class Unjoined(DeliveryError):
-    """The server refuses to join the parts, perhaps because one has expired."""
+class Refused(DeliveryError):
+    """The server will not do what was asked."""
+
+
+class Unjoined(Refused):
+    """The server may not have found a part, because it is gone or because of how its URL was written."""
+
+
+class CreationFailed(TryAgain):
+    """A 500 for a new upload, which is also how tusd reports a hook that exits with an error."""
+
+
+def _refusal(way: Way, reply: Reply) -> Exception:
+    error = refusal(way.spec, reply)
+    return Refused(str(error)) if type(error) is DeliveryError and reply.status >= 400 else error
+
+
+def _in_doubt(cause: Exception) -> PartsFailed:
+    return PartsFailed(f"{cause} during the join, so a stray copy may remain", AFTER_TROUBLE)
 
 
 def _listed(reply: Reply, header: str) -> list[str]:
     return reply.headers.get(header, "").replace(",", " ").split()
-
-
-def _metadata(name: str) -> dict[str, str]:
-    """The file's name and type, under the keys that servers commonly read. Some insist on both."""
-    values = {"filename": os.fsencode(name), "filetype": b"application/octet-stream"}
-    pairs = (f"{key} {base64.b64encode(value).decode()}" for key, value in values.items())
-    return {"Upload-Metadata": ",".join(pairs)}

@@ -1,7 +1,6 @@
 """One file to a tus server: in parts over all links that are then joined, or as one resumable upload."""
 
 import time
-from collections.abc import Callable
 from functools import partial
 
 import anyio
@@ -12,17 +11,17 @@ from splitter.send.http.message import Way
 from splitter.send.http.scheduling.dispatch import Dispatcher
 from splitter.send.http.state.resumption import UploadGone
 from splitter.send.together import together
+from splitter.send.tus.fallback import PartsFailed
 from splitter.send.tus.journal import TusEntry
 from splitter.send.tus.part import Part
-from splitter.send.tus.server import JOINING_SPEED, Server, Unjoined
+from splitter.send.tus.parted import PartedUpload
+from splitter.send.tus.server import JOINING_SPEED, Server
 
 MIB = 1 << 20
 WHOLE = 0
 # The parts are listed in one header, and nginx takes no line over 8 KiB.
 USUAL_PARTS = 64
 MOST_PARTS = 1_000
-# Each small request needs a connection, and a burst of those overflows a small server's queue.
-ERRANDS_AT_ONCE = 4
 JOINING_SECONDS = 300.0
 LONGEST_POLL = 5.0
 
@@ -54,13 +53,15 @@ class Upload:
         self._joined_earlier = entry.final is not None
         self._checked = anyio.Event()
 
-    async def run(self, parts_ahead: int) -> str:
-        """The finished upload. Raises UploadGone if it has to begin afresh."""
+    async def run(self, parts_ahead: int, parts_failure: PartsFailed | None) -> str:
+        """The finished upload. Raises UploadGone if it has to begin afresh, and PartsFailed to go whole."""
         async with together() as tasks:
             tasks.start_soon(self._check_content)
             if self._header.part_size == WHOLE:
                 part = self._part(1, range(self._body.size), self._name)
                 await part.open()
+                if parts_failure:
+                    self._server.fallback.whole_begun(parts_failure)
                 await part.fill(self._checked.wait)
                 upload = part.upload
             else:
@@ -89,43 +90,12 @@ class Upload:
         size, step = self._body.size, self._header.part_size
         starts = range(0, size, step)
         parts = [self._part(number, range(at, min(at + step, size))) for number, at in enumerate(starts, 1)]
-        await self._send(parts, parts_ahead)
-        try:
-            return await self._join(parts)
-        except Unjoined:
-            # Parts expire, and a server that lost its answer to us may have joined and deleted them.
-            before = [part.upload for part in parts]
-            await self._send(parts, parts_ahead)
-            if before == [part.upload for part in parts]:
-                raise
-            return await self._join(parts)
+        parted = PartedUpload(self._dispatcher, self._server, self._entry, parts, self._name)
+        return await parted.run(parts_ahead, self._confirm_content)
 
-    async def _send(self, parts: list[Part], parts_ahead: int) -> None:
-        opening, room = anyio.Semaphore(ERRANDS_AT_ONCE), anyio.Semaphore(parts_ahead)
-
-        async def send(part: Part, arrived: Callable[[int], None]) -> None:
-            async with opening:
-                await part.open()
-            arrived(held := part.offset)
-            async with room:
-                arrived(part.size - held)
-                await part.fill()
-
-        with self._dispatcher.expecting(self._body.size) as arrived:
-            async with together() as tasks:
-                for part in parts:
-                    tasks.start_soon(send, part, arrived)
-
-    async def _join(self, parts: list[Part]) -> str:
+    async def _confirm_content(self) -> None:
         await self._checked.wait()
         await anyio.to_thread.run_sync(self._body.source.check_unchanged)
-        uploads = [part.upload for part in parts]
-        final = await self._dispatcher.errand(
-            lambda link: self._server.join(link, uploads, self._name, self._body.size)
-        )
-        with anyio.CancelScope(shield=True):
-            await anyio.to_thread.run_sync(self._entry.joined, final)
-        return final
 
     async def _wait_until_joined(self, final: str) -> None:
         give_up_at, pause = time.monotonic() + JOINING_SECONDS + self._body.size / JOINING_SPEED, 0.05

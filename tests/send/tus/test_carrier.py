@@ -2,6 +2,7 @@
 
 import base64
 import re
+from dataclasses import replace
 
 import aiohttp
 import anyio
@@ -10,8 +11,8 @@ from aiohttp import web
 
 from splitter.common.errors import SplitterError
 from splitter.common.state import state_directory
+from splitter.engine.policy import Policy
 from splitter.send.carrier import Changed, DeliveryError, DestinationTrouble, Existing, NameTaken, Receipt
-from splitter.send.http.scheduling import dispatch
 from splitter.send.tus import server as tus_server
 from splitter.send.tus.upload import WHOLE, part_size_for
 from tests.send.uploading import (
@@ -28,28 +29,11 @@ from tests.send.uploading import (
     serving,
     until,
 )
-from tests.servers import TUS_SERVERS, resumable_upload
+from tests.servers import resumable_upload
 
 pytestmark = pytest.mark.anyio
 
 SIZE = 3 * MIB + 1
-
-
-@pytest.fixture(autouse=True)
-def quick_retries(monkeypatch):
-    monkeypatch.setattr(dispatch, "FIRST_BACKOFF", 0.01)
-
-
-@pytest.fixture(params=TUS_SERVERS)
-def each_server(request, tmp_path):
-    with TUS_SERVERS[request.param](tmp_path / "server") as server:
-        yield server
-
-
-@pytest.fixture
-def tus(tmp_path):
-    with resumable_upload(tmp_path / "server") as server:
-        yield server
 
 
 def journal():
@@ -173,12 +157,20 @@ async def test_a_file_that_changes_leaves_nothing(either_way, tmp_path):
 
 async def test_a_whole_file_changes_link_midway_and_keeps_what_was_sent(tmp_path, monkeypatch):
     monkeypatch.setattr(tus_server, "LARGEST_REQUEST", 100_000)
-    one = item(tmp_path, "f", MIB)
+    one, offsets = item(tmp_path, "f", MIB), {"127.0.0.11": [], "127.0.0.12": []}
+
+    async def change_link(request, body, forward):
+        if request.method == "PATCH":
+            offsets[request.remote].append(int(request.headers["Upload-Offset"]))
+            if offsets["127.0.0.11"][-1] == 400_000 and not offsets["127.0.0.12"]:
+                sender.reconfigure([replace(sender.links[0].spec, name="new", via="127.0.0.12")], Policy())
+                await anyio.sleep_forever()
+        return await forward(body)
+
     with resumable_upload(tmp_path / "server", options=["--disable-concatenation"]) as server:
-        async with sending(server.to, {"monthly_cap": "400kB"}, {"priority": 2}) as sender:
+        async with interfering(server.url, change_link) as url, sending(f"tus+{url}/files/", {}) as sender:
             assert await attempt(sender, one) == Receipt(MIB)
-    assert all(link.delivered_bytes for link in sender.links)
-    assert sender.links[1].delivered_bytes + sender.links[1].resent_bytes < MIB
+    assert offsets["127.0.0.12"] == list(range(400_000, MIB, 100_000))
     assert_holds_only(server, one)
 
 
