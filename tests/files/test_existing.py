@@ -59,14 +59,32 @@ def test_replacing_needs_the_receivers_consent_and_is_atomic(source, inbox, url,
     assert contents(inbox) == {"file": b"piped"}
 
 
-def test_standard_input_under_a_used_name_is_refused_at_its_start(source, inbox, url):
-    plant(inbox, {"stdin": (stored := os.urandom(30 * MIB))})
-    plant(source, {"same": stored, "other": bytes(30 * MIB)})
-    with (source / "other").open("rb") as other, (source / "same").open("rb") as same:
-        refused = send("-", "--to", url, "--limit", "100Mbit", stdin=other, status=1)
-        accepted = send("-", "--to", url, stdin=same)
-    assert "a different file" in refused["failed"][0]["reason"]
-    assert (accepted["already_there"], max(accepted["carried"], refused["carried"]) < MIB) == (1, True)
+@pytest.mark.parametrize("existing", ["fail", "replace"])
+def test_standard_input_under_a_used_name_gets_one_answer_however_much_of_it_is_right(
+    source, inbox, url, existing
+):
+    def answer(content, status):
+        plant(source, {"piped": content})
+        with (source / "piped").open("rb") as piped:
+            report = send("-", "--to", url, "--existing", existing, stdin=piped, status=status)
+            return report["failed"], report["carried"], piped.tell() == len(content)
+
+    plant(inbox, {"stdin": (stored := b"a" * 8 * MIB)})
+    first, *others = (answer(each, 1) for each in (b"b" + stored[1:], stored[:-1] + b"b", stored[:9], b"b"))
+    assert (others, first[1:]) == ([first] * 3, (0, True))
+    assert answer(stored, 0) == ([], 0, True)
+
+
+def test_endless_standard_input_under_a_used_name_fails_once_it_is_the_longer(inbox, url):
+    plant(inbox, {"stdin": bytes(MIB)})
+    with open("/dev/zero", "rb") as endless:
+        report = send("-", "--to", url, stdin=endless, status=1)
+    assert "a different file" in report["failed"][0]["reason"]
+
+
+def test_the_name_of_a_partial_file_is_refused_in_capitals_too(url):
+    report = send("-", "--name", f".SPLITTER-{'A' * 32}.PART", "--to", url, input="x", status=1)
+    assert "keeps for its partial files" in report["failed"][0]["reason"]
 
 
 def test_skip_leaves_taken_names_alone_and_sends_the_rest(source, inbox, url):

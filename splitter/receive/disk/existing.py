@@ -1,6 +1,7 @@
 """What happens when an arriving file's name is taken. Every call blocks."""
 
 import hashlib
+import hmac
 import os
 import re
 
@@ -14,22 +15,23 @@ from splitter.receive.rejection import Rejection, Taken
 from splitter.receive.request import FileRequest
 from splitter.wire.frames import Status, WhenTaken
 
-# Standard input has no size to tell a difference by, so this much of it is sent and compared.
-SAMPLE = 64 << 10
 REPLACING = (WhenTaken.REPLACE, WhenTaken.OVERWRITE)
 
 
 class ComparingStore(Store):
-    """A file that already has the name. It reports the content as held, so only the hash is sent."""
+    """A file that already has the name. It reports the content as held, so only the hash is sent.
+
+    No byte is ever compared: an answer about a part would let a sender guess the content piece by piece.
+    """
 
     def __init__(self, folder: Folder, request: FileRequest, fd: int, size: int) -> None:
-        super().__init__(fd, Ranges([(SAMPLE if request.is_stream else 0, size)]))
+        super().__init__(fd, Ranges([(0, size)]))
         self._folder, self._request, self._size = folder, request, size
 
     def write(self, pieces: Pieces) -> None:
-        if any(os.pread(self._fd, len(data), offset) != data for offset, data in pieces):
+        # All of the file is held, so a piece can only come from a longer stream.
+        if pieces:
             raise difference(self._folder, self._request)
-        self._add_held(pieces)
 
     def finish(self, size: int, sha256: bytes) -> StoreResult:
         if size != self._size or not self._matches(size, sha256):
@@ -109,7 +111,9 @@ def holds_content(folder: Folder, parts: list[bytes], size: int, sha256: bytes) 
     if fd is None:
         raise Rejection("a file of that name came and went at the receiver", Status.TRY_LATER)
     with open(fd, "rb") as existing:
-        if os.fstat(fd).st_size != size or hashlib.file_digest(existing, "sha256").digest() != sha256:
+        if os.fstat(fd).st_size != size:
+            return False
+        if not hmac.compare_digest(hashlib.file_digest(existing, "sha256").digest(), sha256):
             return False
         _make_durable(folder, parts, fd)
         return True

@@ -16,7 +16,8 @@ def split_name(name: bytes) -> list[bytes]:
         raise Rejection(f"the name is over the limit of {LONGEST_NAME} bytes, or {LONGEST_PART} for one part")
     if b"\0" in name or not _NOT_PLAIN.isdisjoint(parts):
         raise Rejection("the name is not a plain relative path")
-    if TEMPORARY.fullmatch(parts[0]) or RENAME_LOCK in parts:
+    # On a disk that ignores case, capitals would reach a partial file too.
+    if TEMPORARY.fullmatch(parts[0].lower()) or RENAME_LOCK in parts:
         raise Rejection("the name is one that the receiver keeps for its partial files")
     return parts
 

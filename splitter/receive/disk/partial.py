@@ -76,13 +76,14 @@ class Partial(Store):
         self.held = Ranges((start, min(end, most)) for start, end in read_held(self._record))
 
     def write(self, pieces: Pieces) -> None:
+        held = Ranges(self.held)
         for offset, data in pieces:
             written = os.pwrite(self._fd, data, offset)
             while written < len(data):
                 written += os.pwrite(self._fd, data[written:], offset + written)
-        before = self.held.total
-        self._add_held(pieces)
-        self._room.spend(self._key, self.held.total - before)
+            held.add(offset, offset + len(data))
+        self._room.spend(self._key, held.total - self.held.total)
+        self.held = held
         if self._record is not None and pieces:
             write_held(self._record, self.held, synced=False)
 

@@ -4,6 +4,7 @@ Every call blocks. `write`, `hash_towards` and `sync` may each run in a thread o
 """
 
 import hashlib
+import hmac
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -62,12 +63,6 @@ class Store(ABC):
             self._digest.update(block[:count])
             self.hashed += count
 
-    def _add_held(self, pieces: Pieces) -> None:
-        held = Ranges(self.held)
-        for offset, data in pieces:
-            held.add(offset, offset + len(data))
-        self.held = held
-
     def _matches(self, size: int, sha256: bytes) -> bool:
         self.hash_towards(self.held.prefix)
-        return self.hashed == size == self.held.total and self._digest.digest() == sha256
+        return self.hashed == size == self.held.total and hmac.compare_digest(self._digest.digest(), sha256)

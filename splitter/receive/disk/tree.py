@@ -1,6 +1,7 @@
 """All that a sender may ask of the folder besides files: folders, symbolic links and surveys. All block."""
 
 import contextlib
+import hmac
 import itertools
 import os
 import stat
@@ -39,7 +40,7 @@ def _make_link(folder: Folder, parts: list[bytes], request: FileRequest) -> Stat
         try:
             os.symlink(target, parts[-1], dir_fd=parent)
         except FileExistsError:
-            if _link_target(parts[-1], parent) == target:
+            if hmac.compare_digest(_link_target(parts[-1], parent), target):
                 status = Status.ALREADY_THERE
             elif request.when_taken in REPLACING:
                 folder.check_replaceable(parts)
@@ -50,11 +51,11 @@ def _make_link(folder: Folder, parts: list[bytes], request: FileRequest) -> Stat
     return status
 
 
-def _link_target(name: bytes, parent: int) -> bytes | None:
+def _link_target(name: bytes, parent: int) -> bytes:
     try:
         return os.readlink(name, dir_fd=parent)
     except OSError:
-        return None
+        return b""
 
 
 def _replace_with_link(name: bytes, parent: int, target: bytes) -> None:
@@ -73,8 +74,8 @@ def finish_folders(folder: Folder, entries: Sequence[ListingEntry], *, replace: 
         # A folder whose files all failed may be missing, or its name may belong to a file.
         with contextlib.suppress(OSError, Rejection), folder.descend(split_name(name)) as fd:
             before = stat.S_IMODE(os.fstat(fd).st_mode)
-            allowed = ~folder.umask if replace and folder.allows_replacing else before
-            if (after := before & ~0o777 | mode & allowed & 0o077 | stat.S_IRWXU) != before:
+            allowed = ~folder.umask | stat.S_IRWXU if replace and folder.allows_replacing else before
+            if (after := before & ~0o777 | (mode | stat.S_IRWXU) & allowed & 0o777) != before:
                 set_mode(fd, after)
             set_time(fd, modified_ns)
 
