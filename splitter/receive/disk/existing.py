@@ -8,6 +8,7 @@ import re
 from splitter.common.fingerprint import Stamp
 from splitter.common.names import dated_name
 from splitter.common.ranges import Ranges
+from splitter.receive.disk.access import PRIVATE, allowed_in, set_mode
 from splitter.receive.disk.folder import Folder, set_time
 from splitter.receive.disk.names import split_name
 from splitter.receive.disk.store import Pieces, Store, StoreResult
@@ -36,10 +37,13 @@ class ComparingStore(Store):
     def finish(self, size: int, sha256: bytes) -> StoreResult:
         if size != self._size or not self._matches(size, sha256):
             raise difference(self._folder, self._request)
-        if self._request.when_taken in REPLACING and self._folder.allows_replacing:
-            # Take the sender's time, so that the next --quick-check finds the file unchanged.
-            set_time(self._fd, self._request.modified_ns)
-        _make_durable(self._folder, split_name(self._request.name), self._fd)
+        folder, request, parts = self._folder, self._request, split_name(self._request.name)
+        if request.when_taken in REPLACING and folder.allows_replacing:
+            # It ends as if it had been rewritten, so the next --quick-check also finds it unchanged.
+            with folder.descend(parts[:-1]) as parent:
+                set_mode(self._fd, request.mode & allowed_in(parent, folder.umask) | PRIVATE)
+            set_time(self._fd, request.modified_ns)
+        _make_durable(folder, parts, self._fd)
         return StoreResult(Status.ALREADY_THERE)
 
     def close(self, *, keep: bool) -> None:

@@ -18,6 +18,7 @@ from typing import TypeVar
 from splitter.common.errors import UsageError, describe
 from splitter.common.files import rename_if_free, sync_folder
 from splitter.common.state import sync_directory
+from splitter.receive.disk.access import PRIVATE, Access, group_passed_on, set_mode
 from splitter.receive.disk.names import temporary_name
 from splitter.receive.rejection import Rejection, Taken
 
@@ -54,10 +55,13 @@ class Folder:
         return space.f_bavail * space.f_frsize if space.f_blocks else None
 
     @contextlib.contextmanager
-    def descend(self, parts: list[bytes], modes: Sequence[int] | None = None) -> Iterator[int]:
+    def descend(
+        self, parts: list[bytes], modes: Sequence[int] | None = None, way: list[os.stat_result] | None = None
+    ) -> Iterator[int]:
         """Open the folder that `parts` names.
 
-        With `modes`, missing folders are made. The modes apply to the innermost parts.
+        With `modes`, missing folders are made. The modes apply to the innermost parts. `way` is given the
+        status of each folder that is entered.
         """
         fd = self.fd
         wanted = [*[None if modes is None else 0o777] * len(parts), *(modes or ())]
@@ -66,6 +70,8 @@ class Folder:
                 for part, mode in zip(parts, wanted[len(wanted) - len(parts) :], strict=True):
                     parent, fd = fd, _open_folder(fd, part, mode)
                     self._leave(parent)
+                    if way is not None:
+                        way.append(os.fstat(fd))
             yield fd
         finally:
             self._leave(fd)
@@ -87,9 +93,34 @@ class Folder:
                 os.close(root)
             return create()
 
-    def open_temporary(self, key: str, suffix: str, mode: int) -> int:
+    def open_temporary(self, key: str, suffix: str) -> int:
         flags = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW
-        return self.creating(lambda: os.open(temporary_name(key, suffix), flags, mode, dir_fd=self.fd))
+        return self.creating(lambda: os.open(temporary_name(key, suffix), flags, PRIVATE, dir_fd=self.fd))
+
+    def start_in_group(self, key: str, folders: list[bytes]) -> None:
+        """If these folders pass on a group of their own, make the partial file there and link it to the top.
+
+        `publish` cannot give the group if the receiver is no member of it, or is barred from `chown`.
+        """
+        with contextlib.suppress(OSError, Rejection):
+            while folders and not (nearest := self.glance(b"/".join(folders))):
+                folders = folders[:-1]
+            if not folders or not nearest or not nearest.st_mode & stat.S_ISGID:
+                return
+            if nearest.st_gid != group_passed_on(os.fstat(self.fd)):
+                with self.descend(folders) as parent:
+                    fd = os.open(".", os.O_TMPFILE | os.O_WRONLY, PRIVATE, dir_fd=parent)
+                try:
+                    os.link(f"/proc/self/fd/{fd}", temporary_name(key, "part"), dst_dir_fd=self.fd)
+                finally:
+                    os.close(fd)
+
+    def glance(self, name: bytes) -> os.stat_result | None:
+        """Quicker than `descend`, but it may pass through a symbolic link, so it is only a hint."""
+        try:
+            return os.stat(name, dir_fd=self.fd, follow_symlinks=False)
+        except OSError:
+            return None
 
     def has_partial(self, key: str) -> bool:
         return os.access(temporary_name(key, "held"), os.F_OK, dir_fd=self.fd)
@@ -116,31 +147,52 @@ class Folder:
             if stat.S_ISDIR(os.stat(parts[-1], dir_fd=parent, follow_symlinks=False).st_mode):
                 raise Rejection("a folder has that name at the receiver, and is never replaced")
 
-    def publish(self, key: str, parts: list[bytes], modes: Sequence[int], *, replace: bool = False) -> None:
-        """Give a synced partial file its name, durably. Raise FileExistsError if the name is taken."""
-        with self.descend(parts[:-1], modes) as parent:
+    def publish(
+        self,
+        key: str,
+        fd: int,
+        parts: list[bytes],
+        modes: Sequence[int],
+        access: Access | int,
+        *,
+        replace: bool,
+    ) -> None:
+        """Give a synced partial file its name, durably. Raise FileExistsError if the name is taken.
+
+        If `access` is only a mode, the rest comes from the file's folder.
+        """
+        way: list[os.stat_result] = []
+        with self.descend(parts[:-1], modes, way) as parent:
+            if isinstance(access, int):
+                access = Access.in_folder(fd, parent, access, self.umask)
+            # Whoever can reach the name may read it at once. Nobody else may while it is still at the top.
+            early_mode = access.give_to(fd, way)
             try:
                 _rename(self.fd, temporary_name(key, "part"), parent, parts[-1], replace)
             except OSError as error:
                 if error.errno != errno.EXDEV:
                     raise
-                self._copy_across(key, parent, parts[-1], replace)
+                self._copy_across(key, parent, parts[-1], access, replace)
+            else:
+                if early_mode != access.mode:
+                    set_mode(fd, access.mode)
             sync_folder(parent)
 
     def sync_name(self, parts: list[bytes]) -> None:
         with self.descend(parts[:-1]) as parent:
             sync_folder(parent)
 
-    def _copy_across(self, key: str, parent: int, name: bytes, replace: bool) -> None:
+    def _copy_across(self, key: str, parent: int, name: bytes, access: Access, replace: bool) -> None:
         """Publish by copying, because the target's folder is another file system mounted inside ours."""
         copy = temporary_name(key, "copy")
         try:
             with open(os.open(temporary_name(key, "part"), os.O_RDONLY, dir_fd=self.fd), "rb") as source:
                 status = os.fstat(source.fileno())
                 flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_NOFOLLOW
-                with open(os.open(copy, flags, status.st_mode & 0o777, dir_fd=parent), "wb") as target:
+                with open(os.open(copy, flags, PRIVATE, dir_fd=parent), "wb") as target:
                     shutil.copyfileobj(source, target)
                     target.flush()
+                    access.give_to(target.fileno())
                     set_time(target.fileno(), status.st_mtime_ns)
                     os.fsync(target.fileno())
             _rename(parent, copy, parent, name, replace)
@@ -153,12 +205,6 @@ def set_time(fd: int, modified_ns: int) -> None:
     # Some shares refuse it, and the content matters more.
     with contextlib.suppress(OSError):
         os.utime(fd, ns=(time.time_ns(), modified_ns))
-
-
-def set_mode(fd: int, mode: int) -> None:
-    # FAT and some shares have no permissions.
-    with contextlib.suppress(OSError):
-        os.fchmod(fd, mode)
 
 
 def _remove(name: bytes, folder: int) -> None:

@@ -3,12 +3,15 @@
 import contextlib
 import fcntl
 import os
+import stat
 import time
+from dataclasses import replace
 
 from splitter.common.names import dated_names
 from splitter.common.ranges import Ranges
+from splitter.receive.disk.access import PRIVATE, Access, set_group, set_mode
 from splitter.receive.disk.existing import REPLACING, dated_copies, difference, holds_content
-from splitter.receive.disk.folder import Folder, set_mode, set_time
+from splitter.receive.disk.folder import Folder, set_time
 from splitter.receive.disk.held import read_held, write_held
 from splitter.receive.disk.names import split_name
 from splitter.receive.disk.room import Room
@@ -25,9 +28,7 @@ class Partial(Store):
     def __init__(self, folder: Folder, room: Room, request: FileRequest) -> None:
         self._folder, self._room, self._request = folder, room, request
         self._parts = split_name(request.name)
-        self._mode = request.mode & 0o777 | 0o600
-        # A partial file lies in the root, so it is kept private if any of its own folders would hide it.
-        self._hidden = any(~mode & 0o011 for mode in request.folder_modes)
+        self._replacing = request.when_taken in REPLACING and folder.allows_replacing
         self._record: int | None = None
         self._synced = self._size_found = 0
         self._published = self._spoiled = False
@@ -50,7 +51,8 @@ class Partial(Store):
         return request.former_key if self._folder.has_partial(request.former_key) else request.key
 
     def _create(self) -> int:
-        fd = self._folder.open_temporary(self._key, "part", 0o600 if self._hidden else self._mode)
+        self._folder.start_in_group(self._key, self._parts[:-1])
+        fd = self._folder.open_temporary(self._key, "part")
         try:
             fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -68,10 +70,13 @@ class Partial(Store):
             os.close(fd)
             self._folder.discard_partial(self._key)
             return self._create()
+        if self._size_found:
+            # Earlier releases left it open to others.
+            set_mode(fd, PRIVATE)
         return fd
 
     def _resume(self) -> None:
-        self._record = self._folder.open_temporary(self._key, "held", 0o600)
+        self._record = self._folder.open_temporary(self._key, "held")
         most = min(self._size_found, self._request.size)
         self.held = Ranges((start, min(end, most)) for start, end in read_held(self._record))
 
@@ -112,8 +117,6 @@ class Partial(Store):
             raise Rejection("it was damaged on the way: its hash does not match", Status.DAMAGED)
         if self._size_found > size:
             os.ftruncate(self._fd, size)
-        if self._hidden or self._size_found:
-            set_mode(self._fd, self._mode & ~self._folder.umask)
         if not request.is_stream:
             set_time(self._fd, request.modified_ns)
         self._sync_data()
@@ -126,13 +129,29 @@ class Partial(Store):
         raise difference(self._folder, request)
 
     def _publish(self, name: bytes) -> bool:
-        replace = self._request.when_taken in REPLACING and self._folder.allows_replacing
+        request, parts = self._request, [*self._parts[:-1], name]
+        access = (self._access_of_namesake() if request.is_stream else None) or request.mode
         with contextlib.suppress(FileExistsError):
             self._folder.publish(
-                self._key, [*self._parts[:-1], name], self._request.folder_modes, replace=replace
+                self._key, self._fd, parts, request.folder_modes, access, replace=self._replacing
             )
             self._published = True
         return self._published
+
+    def _access_of_namesake(self) -> Access | None:
+        """A stream has no permissions of its own, so it takes those of the file that has its name."""
+        try:
+            fd = self._folder.open_existing(self._parts)
+        except Taken:
+            return None
+        if fd is None:
+            return None
+        with open(fd, "rb"):
+            access = Access.of_file(fd)
+        if set_group(self._fd, access.group):
+            return access
+        # Another group must not gain what that one had.
+        return replace(access, mode=access.mode & stat.S_IRWXU)
 
     def _keep_beside(self, size: int, sha256: bytes) -> StoreResult:
         for name in dated_copies(self._folder, self._parts):

@@ -8,8 +8,9 @@ import stat
 from collections.abc import Sequence
 
 from splitter.common.files import sync_folder
+from splitter.receive.disk.access import allowed_in, set_mode
 from splitter.receive.disk.existing import REPLACING
-from splitter.receive.disk.folder import Folder, set_mode, set_time
+from splitter.receive.disk.folder import Folder, set_time
 from splitter.receive.disk.names import split_name, temporary_name
 from splitter.receive.rejection import Rejection, Taken
 from splitter.receive.request import FileRequest
@@ -70,11 +71,12 @@ def _replace_with_link(name: bytes, parent: int, target: bytes) -> None:
 
 def finish_folders(folder: Folder, entries: Sequence[ListingEntry], *, replace: bool) -> None:
     """Set folders' permissions and times. Only a sender that may replace files can widen permissions."""
+    may_widen = replace and folder.allows_replacing
     for name, mode, modified_ns in entries:
         # A folder whose files all failed may be missing, or its name may belong to a file.
         with contextlib.suppress(OSError, Rejection), folder.descend(split_name(name)) as fd:
             before = stat.S_IMODE(os.fstat(fd).st_mode)
-            allowed = ~folder.umask | stat.S_IRWXU if replace and folder.allows_replacing else before
+            allowed = allowed_in(fd, folder.umask) | stat.S_IRWXU if may_widen else before
             if (after := before & ~0o777 | (mode | stat.S_IRWXU) & allowed & 0o777) != before:
                 set_mode(fd, after)
             set_time(fd, modified_ns)
