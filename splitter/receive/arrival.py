@@ -35,8 +35,10 @@ class Abandoned(Exception):
 
 
 class Arrival:
-    def __init__(self, request: FileRequest, buffer: WriteBuffer) -> None:
+    def __init__(self, request: FileRequest, buffer: WriteBuffer, connected: Callable[[], bool]) -> None:
         self.request = request
+        self.connected = connected
+        """Whether its sender has a connection."""
         self.over = anyio.Event()
         self._buffer = buffer
         self._commit: Commit | EarlyCommit | None = None
@@ -46,7 +48,7 @@ class Arrival:
         self._unwritten: list[tuple[int, bytes]] = []
         self._unwritten_bytes = self._buffered = 0
         self._write_timer: asyncio.TimerHandle | None = None
-        self._writable, self._hashable = asyncio.Event(), asyncio.Event()
+        self._writable, self._hashable, self._woken = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._all_written = self._closed = False
 
     @property
@@ -73,6 +75,18 @@ class Arrival:
         self._failure = self._failure or failure
         self._writable.set()
         self._hashable.set()
+        self.wake()
+
+    def wake(self) -> None:
+        self._woken.set()
+
+    async def pause(self, seconds: float) -> None:
+        """Wait for `wake`, at most this long. Raise if the file has failed."""
+        with anyio.move_on_after(seconds):
+            await self._woken.wait()
+        self._woken.clear()
+        if self._failure:
+            raise self._failure
 
     def take(self, offset: int, payload: bytes | memoryview) -> int:
         """Return how many bytes are new. Held ones are not written again: they may be hashed already."""
@@ -217,3 +231,15 @@ class Writers:
             for key in keys:
                 del self._holders[key]
             arrival.over.set()
+
+    async def end_orphans(self, keys: list[str]) -> bool:
+        """End those of these files whose sender has no connection, and return whether there were any.
+
+        A stream is spared, because its sender may return and could not send it again.
+        """
+        holders = filter(None, map(self._holders.get, keys))
+        orphans = [each for each in holders if not each.connected() and not each.request.is_stream]
+        for orphan in orphans:
+            orphan.fail(TakenOver("another version of the file needed its room", Status.TRY_LATER))
+            await orphan.over.wait()
+        return bool(orphans)

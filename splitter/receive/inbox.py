@@ -3,7 +3,7 @@
 import itertools
 import os
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from anyio import to_thread
 from anyio.abc import TaskGroup
@@ -21,6 +21,7 @@ from splitter.receive.disk.room import Room
 from splitter.receive.disk.store import Store, StoreResult
 from splitter.receive.rejection import Rejection, as_rejection
 from splitter.receive.request import FileRequest
+from splitter.receive.room_queue import RoomQueue
 from splitter.receive.stats import ReceiverStats
 from splitter.session.session import Session
 from splitter.wire import frames
@@ -45,6 +46,7 @@ class Disk:
     room: Room
     writers: Writers
     buffer: WriteBuffer
+    queue: RoomQueue = field(default_factory=RoomQueue)
 
     def open(self, request: FileRequest) -> Store:
         return find_comparison(self.folder, request) or Partial(self.folder, self.room, request)
@@ -74,6 +76,9 @@ class Inbox:
     def busy(self) -> bool:
         return bool(self._arrivals or self._listings)
 
+    def _is_connected(self) -> bool:
+        return bool(self._session.subflows)
+
     def close(self) -> None:
         """The sender is gone. What has arrived stays for its next attempt."""
         for arrival in self._arrivals.values():
@@ -90,7 +95,7 @@ class Inbox:
             reason = f"the receiver is at its limit of {MOST_REQUESTS_OF_ONE_SENDER} files of one sender"
             self._session.send_message(Result(message.flow, Status.TRY_LATER, reason.encode()))
         else:
-            self._arrivals[message.flow] = Arrival(request, self._disk.buffer)
+            self._arrivals[message.flow] = Arrival(request, self._disk.buffer, self._is_connected)
             self._stats.open_files += 1
             self._tasks.start_soon(self._answer, message, self._disk)
 
@@ -143,8 +148,11 @@ class Inbox:
             self._session.sinks[flow] = sink
             self._session.send_message(frames.Ready(flow, frames.pack_ranges(store.held)))
 
+        async def open_store() -> Store:
+            return await self._opening.run(lambda: disk.open(arrival.request))
+
         async with disk.writers.hold(arrival):
-            store = await self._opening.run(lambda: disk.open(arrival.request))
+            store = await disk.queue.open(arrival, open_store, disk.writers)
             failure: BaseException | None = None
             try:
                 await arrival.fill(store, ready)
@@ -158,6 +166,7 @@ class Inbox:
             finally:
                 self._session.sinks.pop(flow, None)
                 await arrival.close(store, failure)
+                disk.queue.wake_first()
 
     def _hold_sender(self, buffer: WriteBuffer, *, listens: bool) -> None:
         buffer.call_on_relief(self._release_sender)

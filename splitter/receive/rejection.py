@@ -7,7 +7,7 @@ from splitter.wire.frames import DIFFERENT_FILE, DISK_FULL, Status
 
 # These errors come from the file's name or size, so a retry is useless. Any other may be mended.
 _LASTING = {errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.EFBIG}
-_FULL = {errno.ENOSPC, errno.EDQUOT}
+NO_SPACE = {errno.ENOSPC, errno.EDQUOT}
 _BROKEN = {errno.EROFS, errno.EIO}
 
 
@@ -25,7 +25,7 @@ class Taken(Rejection):
 def as_rejection(error: Rejection | OSError) -> Rejection:
     if isinstance(error, Rejection):
         return error
-    if error.errno in _FULL:
+    if error.errno in NO_SPACE:
         return Rejection(DISK_FULL, Status.UNAVAILABLE)
     passing = Status.UNAVAILABLE if error.errno in _BROKEN else Status.TRY_LATER
     reason = f"the receiver cannot store it: {describe(error)}"

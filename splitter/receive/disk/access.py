@@ -30,10 +30,9 @@ class Access:
         return cls(status.st_mode & 0o777, status.st_gid, _read_acl(fd, _ACL))
 
     @classmethod
-    def in_folder(cls, fd: int, folder: int, mode: int, umask: int) -> "Access":
-        """What the file would have got if it had been made in this folder."""
-        acl, status = _read_acl(folder, _DEFAULT_ACL), os.fstat(folder)
-        group = group_passed_on(status)
+    def in_folder(cls, fd: int, folder: int, status: os.stat_result, mode: int, umask: int) -> "Access":
+        """What the file would have got if it had been made in this folder, whose `status` is given."""
+        acl, group = _read_acl(folder, _DEFAULT_ACL), group_passed_on(status)
         # Some mounts pass on a folder's group without the setgid bit.
         if group != status.st_gid and os.fstat(fd).st_gid == status.st_gid:
             group = status.st_gid

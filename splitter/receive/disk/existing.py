@@ -10,7 +10,7 @@ from splitter.common.names import dated_name
 from splitter.common.ranges import Ranges
 from splitter.receive.disk.access import PRIVATE, allowed_in, set_mode
 from splitter.receive.disk.folder import Folder, set_time
-from splitter.receive.disk.names import split_name
+from splitter.receive.disk.names import DATE, split_name
 from splitter.receive.disk.store import Pieces, Store, StoreResult
 from splitter.receive.rejection import Rejection, Taken
 from splitter.receive.request import FileRequest
@@ -125,8 +125,8 @@ def holds_content(folder: Folder, parts: list[bytes], size: int, sha256: bytes) 
 
 def dated_copies(folder: Folder, parts: list[bytes]) -> list[bytes]:
     """The names beside this one that `dated_name` could have given it, the newest first."""
-    before, _, after = os.fsencode(dated_name(os.fsdecode(parts[-1]), 0)).rpartition(b"19700101T000000Z")
-    pattern = re.compile(re.escape(before) + rb"\d{8}T\d{6}Z(-\d+)?" + re.escape(after))
+    before, _, after = os.fsencode(dated_name(os.fsdecode(parts[-1]), 0)).rpartition(b".19700101T000000Z")
+    pattern = re.compile(re.escape(before) + DATE.pattern + re.escape(after))
     with folder.descend([*parts[:-1], b"."]) as parent:
         return sorted(filter(pattern.fullmatch, map(os.fsencode, os.listdir(parent))), reverse=True)
 

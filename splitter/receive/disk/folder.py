@@ -164,7 +164,8 @@ class Folder:
         way: list[os.stat_result] = []
         with self.descend(parts[:-1], modes, way) as parent:
             if isinstance(access, int):
-                access = Access.in_folder(fd, parent, access, self.umask)
+                status = way[-1] if way else os.fstat(parent)
+                access = Access.in_folder(fd, parent, status, access, self.umask)
             # Whoever can reach the name may read it at once. Nobody else may while it is still at the top.
             early_mode = access.give_to(fd, way)
             try:

@@ -22,6 +22,9 @@ _SLOT = 4096
 _SYNCED, _LIVE = 0, _SLOT
 _HEADER = struct.Struct("!4sH16sH")
 _CHECKSUM = struct.Struct("!I")
+# The lineage ends the live slot, where no ranges reach and earlier releases do not look.
+_LINEAGE_SIZE = 32
+_LINEAGE = _LIVE + _SLOT - _LINEAGE_SIZE
 
 
 @functools.cache
@@ -47,6 +50,14 @@ def read_held(fd: int) -> Ranges:
             for start, stop in unpack_ranges(slot[_HEADER.size : end]):
                 held.add(start, stop)
     return held
+
+
+def read_lineage(fd: int) -> bytes:
+    return os.pread(fd, _LINEAGE_SIZE, _LINEAGE)
+
+
+def write_lineage(fd: int, lineage: bytes) -> None:
+    os.pwrite(fd, lineage, _LINEAGE)
 
 
 def write_held(fd: int, ranges: Iterable[tuple[int, int]], *, synced: bool) -> None:

@@ -7,6 +7,8 @@ from splitter.common.names import LONGEST_NAME, LONGEST_PART
 from splitter.receive.rejection import Rejection
 
 TEMPORARY = re.compile(rb"\.splitter-(?P<key>[0-9a-f]{32})\.(part|held|copy)")
+DATE = re.compile(rb"\.\d{8}T\d{6}Z(-\d+)?")
+"""What `dated_name` adds to a name."""
 _NOT_PLAIN = frozenset((b"", b".", b".."))
 
 

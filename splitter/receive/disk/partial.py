@@ -12,11 +12,12 @@ from splitter.common.ranges import Ranges
 from splitter.receive.disk.access import PRIVATE, Access, set_group, set_mode
 from splitter.receive.disk.existing import REPLACING, dated_copies, difference, holds_content
 from splitter.receive.disk.folder import Folder, set_time
-from splitter.receive.disk.held import read_held, write_held
+from splitter.receive.disk.held import read_held, write_held, write_lineage
+from splitter.receive.disk.leftovers import lineage_of
 from splitter.receive.disk.names import split_name
-from splitter.receive.disk.room import Room
+from splitter.receive.disk.room import Claim, Room
 from splitter.receive.disk.store import Pieces, Store, StoreResult
-from splitter.receive.rejection import Rejection, Taken
+from splitter.receive.rejection import NO_SPACE, Rejection, Taken
 from splitter.receive.request import FileRequest
 from splitter.wire.frames import Status, WhenTaken
 
@@ -33,17 +34,25 @@ class Partial(Store):
         self._synced = self._size_found = 0
         self._published = self._spoiled = False
         resumable = not request.is_stream and request.size >= RESUMABLE_FROM
+        frees = self._replaced_bytes() if self._replacing and not request.is_stream else 0
         with room.lock:
             self._key = self._choose_key() if resumable else request.key
+            self._claim = Claim(self._key, lineage_of(request), 0, frees)
             super().__init__(self._create(), Ranges())
             try:
                 if resumable:
                     self._resume()
-                needed = 0 if request.is_stream else request.size - self.held.total
-                room.reserve(self._key, needed, resuming=bool(self.held))
+                self._claim.needed = 0 if request.is_stream else request.size - self.held.total
+                room.reserve(self._claim, resuming=bool(self.held))
+                if self._record is not None:
+                    write_lineage(self._record, self._claim.lineage)
             except BaseException:
                 self.close(keep=True)
                 raise
+
+    def _replaced_bytes(self) -> int:
+        old = self._folder.glance(self._request.name)
+        return old.st_blocks * 512 if old and old.st_nlink == 1 else 0
 
     def _choose_key(self) -> str:
         """Prefer a partial file that the first release left, which it named after the exact version."""
@@ -83,14 +92,23 @@ class Partial(Store):
     def write(self, pieces: Pieces) -> None:
         held = Ranges(self.held)
         for offset, data in pieces:
-            written = os.pwrite(self._fd, data, offset)
+            written = 0
             while written < len(data):
-                written += os.pwrite(self._fd, data[written:], offset + written)
+                written += self._write_some(data[written:], offset + written)
             held.add(offset, offset + len(data))
-        self._room.spend(self._key, held.total - self.held.total)
+        self._claim.needed = max(self._claim.needed - (held.total - self.held.total), 0)
         self.held = held
         if self._record is not None and pieces:
             write_held(self._record, self.held, synced=False)
+
+    def _write_some(self, data: bytes, offset: int) -> int:
+        try:
+            return os.pwrite(self._fd, data, offset)
+        except OSError as error:
+            # A stream reserves nothing, so it learns only here that it lacks room.
+            if error.errno in NO_SPACE and self._room.remove_dead(self._claim):
+                return 0
+            raise
 
     @property
     def unsynced(self) -> bool:
@@ -163,12 +181,12 @@ class Partial(Store):
         raise Taken
 
     def close(self, *, keep: bool) -> None:
+        kept = keep and self._record is not None and bool(self.held or self._size_found) and not self._spoiled
         try:
-            worth_keeping = self._record is not None and (self.held or self._size_found) and not self._spoiled
-            if not (keep and worth_keeping) and not (self._published and self._record is None):
+            if not kept and not (self._published and self._record is None):
                 self._folder.discard_partial(self._key)
         finally:
-            self._room.release(self._key)
+            self._room.release(self._claim, kept=kept)
             os.close(self._fd)
             if self._record is not None:
                 os.close(self._record)

@@ -3,10 +3,7 @@
 It also removes the partial files that stand in the way or have expired. Every call blocks.
 """
 
-import contextlib
-import fcntl
 import math
-import os
 import threading
 import time
 from dataclasses import dataclass
@@ -14,98 +11,132 @@ from dataclasses import dataclass
 from splitter.common.log import log
 from splitter.common.units import format_size
 from splitter.receive.disk.folder import Folder
-from splitter.receive.disk.names import TEMPORARY, temporary_name
+from splitter.receive.disk.leftovers import Leftover, find_leftovers, is_unlocked
 from splitter.receive.rejection import Rejection
 from splitter.wire.frames import DISK_FULL, Status
 
 BLOCK = 4096
-# Asking a network file system takes a round trip, so an answer that leaves room is used for this long.
+# Asking a network file system takes a round trip, and listing a large folder takes longer. An answer that
+# leaves room, and a listing, are used for this long.
 TRUSTED_SECONDS = 0.5
 
 
-@dataclass
-class _Leftover:
-    size: int = 0
-    touched: float = 0.0
+@dataclass(slots=True)
+class Claim:
+    key: str
+    lineage: bytes
+    needed: int
+    """The bytes that the file has yet to write."""
+    frees: int
+    """The bytes of the file that it will replace."""
+
+
+class NoRoomYet(Exception):
+    """The file does not fit, but may once some of the files under way have ended."""
+
+    def __init__(self, claim: Claim, predecessors: list[str]) -> None:
+        self.growth = claim.needed - claim.frees
+        self.predecessors = predecessors
+        """The keys of the files under way that are other versions of it."""
 
 
 class Room:
     def __init__(self, folder: Folder) -> None:
-        self.lock = threading.Lock()
+        self.lock = threading.RLock()
         """Held from opening a partial file until its `reserve`, so that it is not removed in between."""
         self._folder = folder
-        self._promised: dict[str, int] = {}
-        self._available = 0.0
-        self._asked_at = -math.inf
+        self._claims: dict[str, Claim] = {}
+        self._free = self._available = 0.0
+        self._leftovers: dict[str, Leftover] = {}
+        self._asked_at = self._listed_at = -math.inf
 
-    def reserve(self, key: str, needed: int, *, resuming: bool) -> None:
-        blocks = -(-needed // BLOCK) * BLOCK
+    def reserve(self, claim: Claim, *, resuming: bool) -> None:
+        blocks = -(-claim.needed // BLOCK) * BLOCK
         if blocks > self._available or time.monotonic() - self._asked_at > TRUSTED_SECONDS:
-            self._ask()
-        if blocks > self._available and not (resuming and self._evict(key, blocks - self._available)):
-            room = f"the file needs {format_size(needed)}, and {format_size(int(self._available))} is free"
-            raise Rejection(f"{DISK_FULL}: {room}", Status.UNAVAILABLE)
+            self._find_room(claim, blocks, resuming)
         self._available -= blocks
-        self._promised[key] = needed
+        self._claims[claim.key] = claim
 
-    def spend(self, key: str, written: int) -> None:
-        self._promised[key] = max(self._promised[key] - written, 0)
+    def release(self, claim: Claim, *, kept: bool) -> None:
+        """`kept` says that its partial file stays."""
+        if kept:
+            with self.lock:
+                if self._claims.pop(claim.key, None):
+                    self._listed_at = -math.inf
+        else:
+            self._claims.pop(claim.key, None)
 
-    def release(self, key: str) -> None:
-        self._promised.pop(key, None)
+    def _find_room(self, claim: Claim, blocks: int, resuming: bool) -> None:
+        under_way = self._ask()
+        if blocks > self._available and self.remove_dead(claim):
+            under_way = self._ask()
+        if blocks <= self._available:
+            return
+        predecessors = [each.key for each in under_way if each.lineage == claim.lineage]
+        coming = sum(each.frees for each in under_way)
+        if predecessors or (coming and blocks <= self._free + coming):
+            raise NoRoomYet(claim, predecessors)
+        if not (resuming and self._evict(claim.key, blocks - self._available)):
+            free = format_size(int(self._available))
+            room = f"the file needs {format_size(claim.needed)}, and {free} is free"
+            raise Rejection(f"{DISK_FULL}: {room}", Status.UNAVAILABLE)
 
-    def _ask(self) -> None:
-        promised, free = sum(self._promised.copy().values()), self._folder.free_bytes
-        self._available = math.inf if free is None else max(free - promised, 0)
+    def _ask(self) -> list[Claim]:
+        """Return the files under way. They are noted first, so that one that ends meanwhile is not missed."""
+        under_way = list(self._claims.copy().values())
+        promised, free = sum(each.needed for each in under_way), self._folder.free_bytes
+        self._free = math.inf if free is None else free
+        self._available = max(self._free - promised, 0)
         self._asked_at = time.monotonic()
+        return under_way
+
+    def remove_dead(self, successor: Claim) -> bool:
+        """Remove the partial files that are of no more use, and return whether there were any."""
+        with self.lock:
+            if time.monotonic() - self._listed_at > TRUSTED_SECONDS:
+                self._list()
+            dead = [
+                each
+                for each in self._leftovers.values()
+                if each.key != successor.key and each.is_dead(successor.lineage) and self._is_idle(each)
+            ]
+            for each in dead:
+                self._remove(each, "partial file removed to make room for another")
+            return bool(dead)
 
     def _evict(self, key: str, lacking: float) -> bool:
         """Remove smaller idle partial files to make room, and return whether that was enough.
 
         Otherwise partial files that fill the disk would wait for each other for ever.
         """
-        leftovers = self._leftovers()
-        own = leftovers.get(key, _Leftover()).size
+        self._list()
+        own = self._leftovers.get(key, Leftover(key)).size
         victims = []
-        for size, other in sorted((each.size, other) for other, each in leftovers.items()):
-            if lacking > 0 and size <= own and other != key and self._is_idle(other):
+        for other in sorted(self._leftovers.values(), key=lambda each: each.size):
+            if lacking > 0 and other.size <= own and other.key != key and self._is_idle(other):
                 victims.append(other)
-                lacking -= size
+                lacking -= other.size
         if lacking > 0:
             return False
         for other in victims:
-            self._folder.discard_partial(other)
-            log.info("partial file removed to make room for another", key=other)
+            self._remove(other, "partial file removed to make room for another")
         return True
 
     def expire(self, seconds: float) -> None:
         """Remove the partial files that nothing has written to for this long."""
-        for key, leftover in self._leftovers().items():
+        for leftover in find_leftovers(self._folder, self._claims).values():
             with self.lock:
-                if time.time() - leftover.touched > seconds and self._is_idle(key):
-                    self._folder.discard_partial(key)
-                    log.info("abandoned partial file removed", key=key)
+                if time.time() - leftover.touched > seconds and self._is_idle(leftover):
+                    self._remove(leftover, "abandoned partial file removed")
 
-    def _leftovers(self) -> dict[str, _Leftover]:
-        found: dict[str, _Leftover] = {}
-        with self._folder.descend([b"."]) as root, os.scandir(root) as entries:
-            for entry in entries:
-                if match := TEMPORARY.fullmatch(os.fsencode(entry.name)):
-                    with contextlib.suppress(FileNotFoundError):
-                        status = entry.stat(follow_symlinks=False)
-                        leftover = found.setdefault(match["key"].decode(), _Leftover())
-                        leftover.size += status.st_blocks * 512
-                        leftover.touched = max(leftover.touched, status.st_mtime)
-        return found
+    def _list(self) -> None:
+        self._leftovers = find_leftovers(self._folder, self._claims)
+        self._listed_at = time.monotonic()
 
-    def _is_idle(self, key: str) -> bool:
-        """Whether neither we nor another receiver on the same folder is writing it."""
-        if key in self._promised:
-            return False
-        try:
-            flags = os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK
-            with open(os.open(temporary_name(key, "part"), flags, dir_fd=self._folder.fd), "rb") as file:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            return not isinstance(error, BlockingIOError)
-        return True
+    def _is_idle(self, leftover: Leftover) -> bool:
+        return leftover.key not in self._claims and is_unlocked(self._folder, leftover)
+
+    def _remove(self, leftover: Leftover, event: str) -> None:
+        self._folder.discard_partial(leftover.key)
+        self._leftovers.pop(leftover.key, None)
+        log.info(event, key=leftover.key)

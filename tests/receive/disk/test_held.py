@@ -25,6 +25,13 @@ def test_after_a_reboot_only_what_was_synced_counts(record, monkeypatch):
     assert list(held.read_held(record)) == [(0, 10)]
 
 
+def test_the_lineage_and_the_most_ranges_leave_each_other_alone(record):
+    ranges = [(10 * number, 10 * number + 5) for number in range(2, 202)]
+    held.write_lineage(record, b"n" * 32)
+    held.write_held(record, ranges, synced=False)
+    assert (list(held.read_held(record)), held.read_lineage(record)) == ([(0, 10), *ranges], b"n" * 32)
+
+
 def test_a_torn_slot_is_ignored(record):
     os.pwrite(record, b"\xff", 4096 + 30)
     assert list(held.read_held(record)) == [(0, 10)]
