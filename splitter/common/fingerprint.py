@@ -50,16 +50,10 @@ class Fingerprint:
         self.bytes_read = 0
         self._runs: dict[int, set[tuple[int, int]]] = {}
         """For the offset at which a run of consecutive reads ends: where it began, and its CRC-32."""
-        self._touched = False
         self._lock = threading.Lock()
 
     def begin(self, stamp: Stamp) -> None:
-        self.stamp, self._runs, self._touched = stamp, {}, False
-
-    def allow_for_rename(self, stamp: Stamp) -> None:
-        """We have renamed the file ourselves, which moved its change time."""
-        if self.stamp is not None and stamp.looks_like(self.stamp):
-            self.stamp = stamp
+        self.stamp, self._runs = stamp, {}
 
     def note(self, offset: int, data: bytes) -> None:
         with self._lock:
@@ -70,24 +64,27 @@ class Fingerprint:
 
     def still_holds(self, fd: int, checkpoint: Callable[[], None] = lambda: None) -> bool:
         """Whether all that was read is still what the file holds. `checkpoint` may raise to stop it."""
+        return Stamp.of(os.fstat(fd)) == self.stamp or self._reads_the_same(fd, checkpoint)
+
+    def vouches_for(self, fd: int, checkpoint: Callable[[], None] = lambda: None) -> bool:
+        """Whether the whole file is what was delivered, so that it may be deleted.
+
+        It is always read again, because a write through a memory mapping may move none of its times.
+        """
+        read = Ranges((start, end) for end, runs in self._runs.items() for start, _ in runs)
+        whole = self.stamp is not None and read.total == self.stamp.size
+        return whole and self._reads_the_same(fd, checkpoint)
+
+    def _reads_the_same(self, fd: int, checkpoint: Callable[[], None]) -> bool:
         now = Stamp.of(os.fstat(fd))
-        if now == self.stamp:
-            return True
         if self.stamp is None or not now.looks_like(self.stamp):
             return False
         with self._lock:
             runs = [(start, end, checksum) for end, each in self._runs.items() for start, checksum in each]
         if any(self._checksum(fd, start, end, checkpoint) != checksum for start, end, checksum in runs):
             return False
-        self.stamp, self._touched = now, True
+        self.stamp = now
         return Stamp.of(os.fstat(fd)).looks_like(now)
-
-    def vouches_for(self, fd: int, checkpoint: Callable[[], None] = lambda: None) -> bool:
-        """Whether the whole file is what was delivered, so that it may be deleted."""
-        if not self.still_holds(fd, checkpoint) or self.stamp is None:
-            return False
-        read = Ranges((start, end) for end, runs in self._runs.items() for start, _ in runs)
-        return not self._touched or read.total == self.stamp.size
 
     def _checksum(self, fd: int, start: int, end: int, checkpoint: Callable[[], None]) -> int:
         checksum = 0

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from splitter.common.address import parse_host_port
 from splitter.common.errors import UsageError
+from splitter.common.proof import Existing, Risk
 from splitter.common.secrets import load_basic_auth, load_token
 from splitter.common.text import read_text
 from splitter.common.units import parse_demand, parse_duration, parse_rate
@@ -27,7 +28,6 @@ from splitter.live.sender import check_stream_links
 from splitter.net.tls import client_context
 from splitter.protocols.base import Feedback
 from splitter.protocols.registry import find_protocol
-from splitter.send.carrier import Existing
 from splitter.send.exclusions import Exclusions
 from splitter.send.link_rules import check_links
 from splitter.tunnel.targets import parse_target
@@ -215,7 +215,7 @@ def _tunnel(table: schema.SourceTable, links: list[LinkSpec]) -> TunnelSettings 
 
 def _spool(table: schema.SourceTable, base: Path) -> SpoolSettings | None:
     if table.spool is None:
-        if table.tunnel is None or table.model_fields_set & {"archive", "settle", "existing", "exclude"}:
+        if table.tunnel is None or table.model_fields_set - {"tunnel", "target"}:
             raise UsageError('source.spool: missing; add a line like spool = "/var/spool/splitter"')
         return None
     with _key("source", "settle"):
@@ -235,7 +235,13 @@ def _spool(table: schema.SourceTable, base: Path) -> SpoolSettings | None:
             raise UsageError(f"choose one of {', '.join(Existing)}")
     with _key("source", "exclude"):
         exclusions = Exclusions(table.exclude or ())
-    return SpoolSettings(folder, archive, settle, Existing(table.existing or Existing.FAIL), exclusions)
+    with _key("source", "accept_risks"):
+        if not set(table.accept_risks or ()) <= set(Risk):
+            raise UsageError(f"choose from {', '.join(Risk)}")
+    risks = frozenset(map(Risk, table.accept_risks or ()))
+    return SpoolSettings(
+        folder, archive, settle, Existing(table.existing or Existing.FAIL), exclusions, risks
+    )
 
 
 def _folder(text: str, base: Path) -> Path:

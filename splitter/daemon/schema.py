@@ -34,6 +34,7 @@ class SourceTable(Table):
     settle: Quantity | None = None
     existing: str | None = None
     exclude: list[str] | None = None
+    accept_risks: list[str] | None = None
     tunnel: Quantity | None = None
     target: Quantity | None = None
     stream: Quantity | None = None
@@ -80,6 +81,7 @@ EXAMPLES = {
     "settle": '"2s"',
     "existing": '"keep-both"',
     "exclude": '["*.log", "cache/"]',
+    "accept_risks": '["unseen-writer"]',
     "tunnel": '"127.0.0.1:2222"',
     "target": '"127.0.0.1:22"',
     "stream": '"127.0.0.1:6000"',

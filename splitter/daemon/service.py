@@ -79,6 +79,7 @@ class Daemon:
         running.callback(sources.cancel_scope.cancel)
         sender.context.will_resume = True
         if config.spool and lock:
+            sender.context.accepted_risks = config.spool.accepted_risks
             self._start_spool(Spool(config.spool, sender, lock.renew), sources)
         return sender
 
@@ -117,7 +118,8 @@ class Daemon:
                 raise UsageError(f"{new.path}: {key}: a reload cannot change this; restart the daemon")
         prepare_folders(new)
         sender.reconfigure(new.links, new.policy)
-        if self._spool is not None and new.spool is not None:
+        if self._spool is not None and new.spool is not None and isinstance(sender, Sender):
+            sender.context.accepted_risks = new.spool.accepted_risks
             self._spool.reconfigure(new.spool)
         if self._tunnel is not None and new.tunnel is not None:
             self._tunnel.settings = new.tunnel

@@ -16,9 +16,8 @@ from splitter.net.tls import client_context
 from splitter.pacing.lane import Lane
 from splitter.send.http.client import HttpClient
 from splitter.send.http.connector import LinkConnector, Unreachable
-from splitter.send.http.endpoint import unused_name_beside
-from splitter.send.http.message import LinkLost, TryAgain
-from splitter.send.http.requester import build_request, refusal
+from splitter.send.http.message import LOGIN_REQUIRED, LinkLost, TryAgain
+from splitter.send.http.requester import build_request, refusal, unused_name_beside
 from splitter.send.s3.carrier import bucket_class, trusted_file
 from splitter.send.s3.errors import error_code, failure
 from splitter.send.s3.object import S3Object
@@ -69,6 +68,12 @@ class LoginCheck:
         spec = self.spec
         url = unused_name_beside(spec.url) if spec.method == "PUT" else spec.url
         reply = await client.fetch(build_request(spec, "HEAD", url))
+        if (
+            url.scheme == "http"
+            and spec.method == "PUT"
+            and (reply.is_page or reply.status == LOGIN_REQUIRED)
+        ):
+            return Level.PROBLEM, f"captive portal: a name that nothing has is answered with {reply.summary}"
         if reply.status == 401 or 300 <= reply.status < 400:
             raise refusal(spec, reply)
         if reply.ok or reply.status == 404:
@@ -79,6 +84,8 @@ class LoginCheck:
         assert self._bucket is not None
         query = {"list-type": "2", "max-keys": "1"}
         reply = await S3Object(self._bucket, "", self.spec.headers).call(client.fetch, "GET", query)
+        if reply.is_page:
+            return Level.PROBLEM, "captive portal, or no S3 server: a listing is answered with a web page"
         if error_code(reply) == "AccessDenied":
             return Level.WARNING, "not checked: these keys may not list the bucket, which uploads do not need"
         if error_code(reply):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from splitter.common.errors import UsageError
 from splitter.common.log import log
+from splitter.common.proof import Risks
 from splitter.engine.channel import Condition, Limit, Report, State, Terms
 from splitter.links.health import Health
 from splitter.links.spec import LinkSpec
@@ -31,6 +32,7 @@ class LinkContext:
     links: list["Link"] = field(default_factory=list)
     will_resume: bool = False
     """Set by a service, which takes interrupted work up again by itself, so that work is not given up."""
+    accepted_risks: Risks = ()
 
 
 class Link(ABC):

@@ -3,33 +3,16 @@
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from dataclasses import dataclass, field
-from enum import StrEnum
 from pathlib import Path
 
 from splitter.common.errors import SplitterError
 from splitter.common.fingerprint import Fingerprint
+from splitter.common.proof import UNKNOWN, Evidence, Existing
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
 from splitter.wire.listings import Presence
-
-
-class Existing(StrEnum):
-    """What a carrier does when the item's name is taken. An identical file is always "already there"."""
-
-    FAIL = "fail"
-    """Compare, and raise NameTaken if it differs."""
-    SKIP = "skip"
-    """Raise NameTaken, without paying for a comparison."""
-    KEEP_BOTH = "keep-both"
-    """Store the item under a dated name.
-
-    For a file the carrier acts as under FAIL, and the Sender then tries dated names. Standard input can be
-    read only once, so the carrier tries them itself.
-    """
-    REPLACE = "replace"
-    """Put the item in its place, atomically."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +24,7 @@ class Item:
     folder: bool = False
     """An empty folder. One that holds files comes into being with them."""
     existing: Existing = Existing.FAIL
+    """Under KEEP_BOTH the Sender tries a file's dated names, and the carrier those of standard input."""
     symlink: bool = False
     """It is to arrive as a symbolic link."""
     folder_modes: tuple[int, ...] = ()
@@ -53,12 +37,20 @@ class Item:
 
 @dataclass(frozen=True, slots=True)
 class Receipt:
-    """The far end holds the item durably."""
+    """How a delivery ended, with the evidence on which the source may be removed."""
 
     size: int
     already_there: bool = False
     stored_as: str | None = None
     """The name that it has there, if that is not its own."""
+    stored: Evidence = field(default=UNKNOWN, compare=False)
+    """The far end holds the content that was read."""
+    separate: Evidence = field(default=UNKNOWN, compare=False)
+    """What it holds is not the source itself. A copy that this delivery wrote never is."""
+    modified: float | None = field(default=None, compare=False)
+    """The time that a server gives for a copy that was found there."""
+    still_served: Callable[[], Coroutine[None, None, Evidence]] | None = field(default=None, compare=False)
+    """If set, `separate` also needs this answer, asked while the source is out of the way."""
 
 
 class DeliveryError(SplitterError):
@@ -76,6 +68,17 @@ class NameTaken(DeliveryError):
 
 class Unreadable(NameTaken):
     """The far end shows that the name is taken, but not by what."""
+
+
+class NameInDoubt(DeliveryError):
+    """The far end does not show whether the name is free, and a write could overwrite something."""
+
+    def __init__(self, cause: str, *, retry: bool = False) -> None:
+        super().__init__(
+            f"cannot tell whether that name is taken: {cause}; "
+            "to overwrite whatever is there, add --existing replace (existing in a config)",
+            retry=retry,
+        )
 
 
 class Changed(DeliveryError):
@@ -110,7 +113,11 @@ Listing = Sequence[tuple[str, os.stat_result]]
 
 
 class Carrier(ABC):
+    """A carrier supplies evidence. Whether to overwrite or delete is for `common/proof.py` to say."""
+
     keeps_symlinks = False
+    sees_disk = False
+    """`has` is answered from the far end's disk itself, with no cache and no symbolic link in between."""
     concurrency: int
     """How many calls of `deliver` to keep going at once."""
 
@@ -133,9 +140,22 @@ class Carrier(ABC):
         Raise DeliveryError if this item fails, and any other SplitterError if every item would.
         """
 
-    async def has(self, name: str) -> bool:
-        """Whether a file of this name is seen at the far end. Stores nothing; False if it will not say."""
-        return False
+    async def has(self, name: str) -> Evidence:
+        """Whether the far end shows a file of this name. Stores nothing."""
+        return UNKNOWN
+
+    async def serves(self, name: str) -> Evidence:
+        """Whether the far end can read that file now, which a listing from its cache does not show."""
+        return UNKNOWN
+
+    async def with_marker(
+        self, name: str, marker: str, observe: Callable[[], Awaitable[Evidence]]
+    ) -> Evidence | None:
+        """What `observe` finds while an empty file called `marker` is beside that file.
+
+        None if no marker is stored, because it could not be deleted again.
+        """
+        return None
 
     async def survey(self, files: Listing) -> Sequence[Presence]:
         """What the far end has under each name, where it can say so for many at once."""

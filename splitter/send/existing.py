@@ -1,30 +1,77 @@
-"""What follows, at any destination, when a file's name is taken there."""
+"""What follows, at any destination, when a file's name may be taken there."""
 
-import os
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-import anyio
-from anyio import to_thread
-
-from splitter.common.errors import describe
+from splitter.common import proof
 from splitter.common.names import MOST_COPIES, dated_names
-from splitter.send.carrier import (
-    Carrier,
-    DeliveryError,
-    DestinationTrouble,
-    Existing,
-    Item,
-    NameTaken,
-    Receipt,
-    Unreadable,
-)
+from splitter.common.proof import NO, UNKNOWN, YES, Evidence, Existing, Write
+from splitter.send.carrier import Carrier, DeliveryError, Item, NameInDoubt, NameTaken, Receipt, Unreadable
 
-MARKER_PREFIX = ".splitter-marker-"
-FOLDERS_REMEMBERED = 10_000
+TAKEN = "a file of that name is already on the server"
+DIFFERENT = "a different file of that name is already on the server"
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """What a server shows under one name."""
+
+    taken: Evidence
+    size: int | None = None
+    validator: str = ""
+    modified: float | None = None
+    write_only: Evidence = NO
+    doubt: str = ""
+    """Why `taken` is unknown."""
+    doubt_may_pass: bool = False
+
+
+class Likeness(NamedTuple):
+    identical: Evidence
+    our_stump: Evidence = NO
+
+
+def found_receipt(size: int, seen: Sighting, *, already_there: bool = True) -> Receipt:
+    """For a copy that was compared. It may be the source itself."""
+    return Receipt(size, already_there, stored=YES, modified=seen.modified)
+
+
+def written_receipt(size: int, stored: Evidence = YES) -> Receipt:
+    return Receipt(size, stored=stored, separate=YES)
+
+
+async def plan_write(
+    existing: Existing,
+    seen: Sighting,
+    compare: Callable[[], Awaitable[Likeness]],
+    *,
+    maybe_ours: bool = False,
+    words: tuple[str, str] = (TAKEN, DIFFERENT),
+) -> Write:
+    """Gather the evidence for a write, and raise if the rule forbids it.
+
+    `compare` may raise Unreadable. With `maybe_ours`, an earlier try of this delivery may have written there.
+    """
+    likeness = Likeness(UNKNOWN)
+    refusal: DeliveryError = NameInDoubt(seen.doubt, retry=seen.doubt_may_pass)
+    if seen.taken is YES and existing is Existing.SKIP and not maybe_ours:
+        refusal = NameTaken(words[0])
+    elif seen.taken is YES:
+        try:
+            likeness, refusal = await compare(), NameTaken(words[1])
+        except Unreadable as error:
+            refusal = error
+    write = proof.write(
+        existing,
+        seen.taken,
+        identical=likeness.identical,
+        our_stump=likeness.our_stump,
+        write_only=seen.write_only,
+    )
+    if write is Write.FORBIDDEN:
+        raise refusal
+    return write
 
 
 async def deliver_under_free_name(carrier: Carrier, item: Item) -> Receipt:
@@ -47,54 +94,3 @@ async def deliver_under_free_name(carrier: Carrier, item: Item) -> Receipt:
         except NameTaken:
             continue
     raise DeliveryError(f"{MOST_COPIES} different files of that name and time are already there")
-
-
-class MirrorCheck:
-    """A destination that stores into the source's own folder finds every file "already there".
-
-    Deleting the source would then leave no copy. A marker file, seen at the far end, gives that away.
-    """
-
-    def __init__(self) -> None:
-        self._apart: set[tuple[Path, str]] = set()
-        self._lock = anyio.Lock(fast_acquire=True)
-
-    async def run(self, carrier: Carrier, item: Item) -> None:
-        if item.path is None or item.folder:
-            return
-        here, there = item.path.parent, item.name[: item.name.rfind("/") + 1]
-        async with self._lock:
-            if (here, there) in self._apart:
-                return
-            with _marker(await to_thread.run_sync(_make_marker, here)) as name:
-                if await carrier.has(there + name):
-                    raise DestinationTrouble(
-                        "the destination is this file's own folder, so it holds no second copy: "
-                        "let it store somewhere else"
-                    )
-            if len(self._apart) >= FOLDERS_REMEMBERED:
-                self._apart.clear()
-            self._apart.add((here, there))
-
-
-def _make_marker(folder: Path) -> str:
-    try:
-        descriptor, path = tempfile.mkstemp(prefix=MARKER_PREFIX, dir=folder)
-    except OSError as error:
-        raise DeliveryError(
-            f"cannot write to its folder, so it cannot be removed: {describe(error)}", retry=True
-        ) from None
-    # A web server may run as another user.
-    with suppress(OSError):
-        os.fchmod(descriptor, 0o644)
-    os.close(descriptor)
-    return path
-
-
-@contextmanager
-def _marker(path: str) -> Iterator[str]:
-    try:
-        yield os.path.basename(path)
-    finally:
-        with suppress(OSError):
-            os.unlink(path)

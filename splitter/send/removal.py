@@ -1,72 +1,168 @@
-"""Removing a delivered file without ever losing one. Everything blocks.
+"""The only code that removes a source, for `send` and the daemon alike.
 
-Checking a file and then unlinking its name would delete a newer file renamed there in between. So the file
-is first renamed to a claim, which no producer writes to, and checked under that name. A claim that turns
-out to be another file is put back.
+It gathers the evidence that `common/proof.py` asks for. Checking a file and then unlinking its name would
+delete a newer file renamed there in between. So the file is first renamed to a claim, which no producer
+writes to, and checked under that name. A claim that may not go is put back.
 """
 
 import errno
-import fcntl
 import os
-import signal
 import stat
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from enum import Enum, auto
+from dataclasses import dataclass
+from functools import partial
 from itertools import count
 from pathlib import Path
+from typing import Protocol
 
+import anyio
+from anyio import from_thread, to_thread
+
+from splitter.common import proof
+from splitter.common.batches import Batches
 from splitter.common.files import rename_if_free
 from splitter.common.fingerprint import Fingerprint, Stamp
 from splitter.common.names import dated_name
+from splitter.common.proof import NO, UNKNOWN, YES, Evidence, Need, Objection, Risks
+from splitter.send.carrier import Receipt
+from splitter.send.writers import leased
 
 CLAIM_PREFIX = ".splitter-claimed."
-NETWORK_FILE_SYSTEMS = ("nfs", "nfs4", "cifs", "smb3", "ceph", "9p", "fuse.sshfs")
+SMALL_FILE = 1 << 20
+SLOW_REMOVALS_AT_ONCE = 16
+CHANGED = Objection(Need.UNCHANGED, NO)
 
 
-class Removal(Enum):
-    DONE = auto()
-    BEING_WRITTEN = auto()
-    CHANGED = auto()
+class Archive(Protocol):
+    """Where a file goes instead of being deleted."""
+
+    def take_by_renaming(self, claim: str) -> bool:
+        """False if the archive is on another file system."""
+
+    def copy(self, claim: str) -> None:
+        """Store a durable copy."""
 
 
-def remove_delivered(
-    path: str,
-    sent: Fingerprint,
-    being_written: Callable[[int], bool | None],
-    checkpoint: Callable[[], None],
-    dispose: Callable[[str], None] = os.unlink,
-) -> Removal:
-    if sent.stamp is None or not Stamp.of(os.lstat(path)).looks_like(sent.stamp):
-        return Removal.CHANGED
+@dataclass(frozen=True, slots=True)
+class Delivered:
+    path: str
+    sent: Fingerprint
+    receipt: Receipt
+    seen_closed: Callable[[], Evidence] = lambda: UNKNOWN
+    """Whether its writer was seen to finish. It is asked where the kernel does not tell."""
+
+
+class Remover:
+    def __init__(self) -> None:
+        self._batches = Batches()
+        self._threads = anyio.CapacityLimiter(SLOW_REMOVALS_AT_ONCE)
+
+    async def remove(
+        self, file: Delivered, accepted: Risks, archive: Archive | None = None
+    ) -> Objection | None:
+        """Delete or archive the file, or say why it stays. Raises OSError."""
+        work = partial(_remove, file, accepted, archive)
+        if file.receipt.still_served is None and file.receipt.size <= SMALL_FILE:
+            return await self._batches.run(work)
+        # Waiting for the far end, or reading a large file, would hold up a batch.
+        return await to_thread.run_sync(work, limiter=self._threads)
+
+
+def _remove(file: Delivered, accepted: Risks, archive: Archive | None) -> Objection | None:
+    if file.sent.stamp is None:
+        return Objection(Need.UNCHANGED, UNKNOWN)
+    status = os.lstat(file.path)
+    if stat.S_ISLNK(status.st_mode):
+        return _remove_link(file, file.sent.stamp, accepted)
+    if not Stamp.of(status).looks_like(file.sent.stamp):
+        return CHANGED
+    try:
+        return _remove_file(file, file.sent.stamp, accepted, archive)
+    except _Reopened:
+        return Objection(Need.CLOSED, NO)
+
+
+class _Reopened(Exception):
+    """A writer has come, and waits for our lease."""
+
+
+def _remove_file(file: Delivered, stamp: Stamp, accepted: Risks, archive: Archive | None) -> Objection | None:
     # While it is open, no newer file can get its inode number.
-    with opened(path) as descriptor:
-        if being_written(descriptor):
-            return Removal.BEING_WRITTEN
-        if not sent.vouches_for(descriptor, checkpoint):
-            return Removal.CHANGED
-        try:
-            with _claimed(path) as claim:
-                if not Stamp.of(os.lstat(claim)).looks_like(sent.stamp):
-                    return Removal.CHANGED
-                if being_written(descriptor):
-                    return Removal.BEING_WRITTEN
-                dispose(claim)
-                return Removal.DONE
-        except OSError:
-            # A file that cannot be archived would otherwise be read again at every try.
-            sent.allow_for_rename(Stamp.of(os.fstat(descriptor)))
-            raise
+    with leased(file.path) as (descriptor, lease_holds):
+
+        def checkpoint() -> None:
+            from_thread.check_cancelled()
+            if lease_holds() is NO:
+                raise _Reopened
+
+        closed = file.seen_closed() if lease_holds() is UNKNOWN else lease_holds()
+        if (archive is None or closed is NO) and (early := proof.objection(Need.CLOSED, closed, accepted)):
+            return early
+        if not file.sent.vouches_for(descriptor, checkpoint):
+            return CHANGED
+        with _claimed(file.path) as claim:
+            separate = _separate(file, claim)
+
+            def objection(*, by_renaming: bool = False) -> Objection | None:
+                return proof.objection_to_removal(
+                    accepted,
+                    stored=file.receipt.stored,
+                    separate=separate,
+                    closed=NO if lease_holds() is NO else closed,
+                    unchanged=_is_as_sent(stamp, claim),
+                    by_renaming=by_renaming,
+                )
+
+            if archive and not objection(by_renaming=True) and archive.take_by_renaming(claim):
+                return None
+            if archive and not objection():
+                archive.copy(claim)
+            if not (last := objection()):
+                os.unlink(claim)
+            return last
 
 
-def remove_link(path: str) -> Removal:
-    with _claimed(path) as claim:
-        if not stat.S_ISLNK(os.lstat(claim).st_mode):
-            return Removal.CHANGED
-        os.unlink(claim)
-        return Removal.DONE
+def _remove_link(file: Delivered, stamp: Stamp, accepted: Risks) -> Objection | None:
+    """Only the link goes, whether it was sent itself or as the file that it leads to."""
+    with _claimed(file.path) as claim:
+        as_sent = YES in (_is_as_sent(stamp, claim), _is_as_sent(stamp, claim, follow=True))
+        objection = proof.objection_to_removal(
+            accepted,
+            stored=file.receipt.stored,
+            separate=_separate(file, claim),
+            closed=YES,
+            unchanged=Evidence.of(as_sent and os.path.islink(claim)),
+        )
+        if not objection:
+            os.unlink(claim)
+        return objection
+
+
+def _is_as_sent(stamp: Stamp, path: str, *, follow: bool = False) -> Evidence:
+    try:
+        return Evidence.of(Stamp.of(os.stat(path, follow_symlinks=follow)).looks_like(stamp))
+    except OSError:
+        return UNKNOWN
+
+
+def _separate(file: Delivered, claim: str) -> Evidence:
+    """A far end that still serves the file while ours is out of the way has a copy of its own."""
+    if file.receipt.still_served is None:
+        return file.receipt.separate
+    served = UNKNOWN if claim == file.path else from_thread.run(file.receipt.still_served)
+    return file.receipt.separate & served
+
+
+def is_claim(name: str) -> bool:
+    return name.rpartition("/")[2].startswith(CLAIM_PREFIX)
+
+
+def put_back(claim: str) -> None:
+    """Give a claim that a crash has left its name again. Blocks."""
+    folder, _, base = claim.rpartition("/")
+    move(claim, Path(f"{folder}/", base.removeprefix(CLAIM_PREFIX) or "unnamed"))
 
 
 @contextmanager
@@ -108,43 +204,3 @@ def names_for(target: Path) -> Iterator[Path]:
     now = time.time_ns()
     for copy in count(1):
         yield target.with_name(dated_name(target.name, now, copy))
-
-
-@contextmanager
-def opened(path: str) -> Iterator[int]:
-    descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
-
-
-def has_writer(descriptor: int) -> bool | None:
-    """Whether any process has the file open for writing; None if the kernel will not tell us.
-
-    A read lease is refused exactly then. Asking takes the file's owner or CAP_LEASE.
-    """
-    if sys.platform != "linux":
-        return None
-    try:
-        # A writer arriving during the lease would raise SIGIO, which kills. SIGURG is ignored.
-        fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
-        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
-    except BlockingIOError:
-        return True
-    except OSError:
-        return None
-    return False
-
-
-def is_on_network(path: str) -> bool:
-    """There, leases are refused for other reasons, and time stamps come from another machine's clock."""
-    try:
-        device = os.stat(path).st_dev
-        mounts = Path("/proc/self/mountinfo").read_text(errors="replace").splitlines()
-    except OSError:
-        return False
-    number = f"{os.major(device)}:{os.minor(device)}"
-    kinds = (line.partition(" - ")[2].split()[0] for line in mounts if line.split()[2] == number)
-    return any(kind in NETWORK_FILE_SYSTEMS for kind in kinds)

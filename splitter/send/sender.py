@@ -3,15 +3,18 @@
 import pkgutil
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
 
 import anyio
 from anyio.abc import TaskGroup
 
+from splitter.common import proof
 from splitter.common.descriptors import raise_descriptor_limit
 from splitter.common.errors import UsageError
+from splitter.common.proof import YES, Existing, Need, Risk
 from splitter.common.state import state_directory
+from splitter.common.text import printable
 from splitter.engine.channel import State
 from splitter.engine.engine import Engine
 from splitter.engine.policy import Policy
@@ -21,12 +24,14 @@ from splitter.links.destinations import BY_SCHEME
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger
-from splitter.send.carrier import Carrier, Existing, Item, Receipt
-from splitter.send.existing import MirrorCheck, deliver_under_free_name
+from splitter.send.carrier import Carrier, DeliveryError, Item, NameTaken, Receipt
+from splitter.send.existing import deliver_under_free_name
 from splitter.send.link_rules import check_links
+from splitter.send.mirror import MirrorCheck, check_separate
 from splitter.send.outages import Outages, reasons
 from splitter.send.socket.carrier import SocketCarrier
 from splitter.send.socket.session import SenderSession
+from splitter.send.spellings import Spellings
 
 
 class Sender:
@@ -51,6 +56,7 @@ class Sender:
         self._link_scopes: dict[Link, anyio.CancelScope] = {}
         self._deliveries: set[anyio.CancelScope] = set()
         self._mirror_check = MirrorCheck()
+        self.spellings = Spellings(state_directory())
         self.uplinks = UplinkWatch()
 
     @property
@@ -84,18 +90,49 @@ class Sender:
         """
         if for_removal:
             item = replace(item, for_removal=True)
-        if item.for_removal and item.existing is Existing.SKIP:
-            item = replace(item, existing=Existing.FAIL)
         while True:
             with anyio.CancelScope() as scope:
                 self._deliveries.add(scope)
                 try:
-                    receipt = await deliver_under_free_name(self.carrier, item)
-                    if item.for_removal and receipt.already_there:
-                        await self._mirror_check.run(self.carrier, item)
-                    return receipt
+                    return await self._proved(item, await self._deliver_under_own_name(item))
                 finally:
                     self._deliveries.remove(scope)
+
+    async def _deliver_under_own_name(self, item: Item) -> Receipt:
+        replacing = item.existing is Existing.REPLACE
+        if item.folder or not (replacing or item.for_removal):
+            return await deliver_under_free_name(self.carrier, item)
+        async with self.spellings.turn(item.name):
+            rival, apart = await self.spellings.rival(self.carrier, item.name) if replacing else ("", YES)
+            existing = proof.policy(
+                item.existing,
+                for_removal=item.for_removal,
+                own_name=apart,
+                accepted=self.context.accepted_risks,
+            )
+            try:
+                receipt = await deliver_under_free_name(self.carrier, replace(item, existing=existing))
+            except NameTaken:
+                if not replacing or existing is Existing.REPLACE:
+                    raise
+                raise DeliveryError(
+                    f"the far end may take its name for {printable(rival)}, which splitter also sent: "
+                    f"rename one of them, or {Risk.SIMILAR_NAME.advice}"
+                ) from None
+            await self.spellings.note(receipt.stored_as or item.name)
+            return receipt
+
+    async def _proved(self, item: Item, receipt: Receipt) -> Receipt:
+        """The receipt, if its evidence is enough for what the caller will do with it."""
+        accepted = self.context.accepted_risks
+        if item.folder:
+            return receipt
+        if objection := proof.objection(Need.STORED, receipt.stored, accepted):
+            raise DeliveryError(str(objection))
+        if item.for_removal and receipt.separate is not YES:
+            receipt = await self._mirror_check.run(self.carrier, item, receipt)
+            check_separate(receipt.separate, accepted)
+        return receipt
 
     async def fill(self) -> None:
         """Send filler on every link until cancelled."""
@@ -156,9 +193,10 @@ async def open_sender(
     probing: bool = False,
 ) -> AsyncIterator[Sender]:
     """With `patience`, fail if no link works within that many seconds, or all are refused or capped."""
-    async with anyio.create_task_group() as bookkeeping:
+    async with AsyncExitStack() as closing, anyio.create_task_group() as bookkeeping:
         async with anyio.create_task_group() as tasks:
             sender = Sender(tasks, policy, on_round, patience, probing)
+            closing.callback(sender.spellings.register.close)
             sender.reconfigure(specs, policy)
             # It outlives the links, so that it saves their last bytes too.
             bookkeeping.start_soon(sender.context.ledger.run)

@@ -4,26 +4,26 @@ import itertools
 import os
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import anyio
-from anyio import from_thread, to_thread
+from anyio import to_thread
 from anyio.abc import TaskGroup
 
-from splitter.common.batches import Batches
 from splitter.common.errors import SplitterError, UsageError, describe
 from splitter.common.log import log
+from splitter.common.proof import Existing, Risks
 from splitter.common.text import printable
 from splitter.send.carrier import (
     DeliveryError,
     DestinationTrouble,
-    Existing,
     Item,
     NameTaken,
     Receipt,
     SizeCeiling,
 )
-from splitter.send.removal import Removal, has_writer, is_on_network, remove_delivered, remove_link
+from splitter.send.removal import Delivered, Remover, is_claim, put_back
 from splitter.send.sender import Sender
 from splitter.send.walk import Found, Symlinks, Walk
 from splitter.wire.listings import MOST_ENTRIES, Presence
@@ -33,10 +33,6 @@ LISTINGS_AT_ONCE = 24
 SIZING_DELAY_SECONDS = 0.15
 LOOKS_IN_A_TIMEOUT = 20
 _WAYS_OUT = "; to go on, add --existing skip, keep-both or replace"
-_NOT_REMOVED = {
-    Removal.BEING_WRITTEN: "a program still has it open for writing",
-    Removal.CHANGED: "it has changed since",
-}
 
 
 @dataclass(frozen=True)
@@ -46,6 +42,7 @@ class Choices:
     remove_sources: bool = False
     dry_run: bool = False
     timeout: float | None = None
+    accepted_risks: Risks = ()
 
     @property
     def surveys(self) -> bool:
@@ -79,8 +76,11 @@ class Transfer:
         self.tally = Tally()
         self._walk, self._choices, self._on_failure = walk, choices, on_failure
         self._under_way: dict[str, Item] = {}
-        self._removing = Batches()
-        self._on_network: dict[int, bool] = {}
+        self._remover = Remover()
+        self._links: list[tuple[Found, Delivered]] = []
+        """Symbolic links that are delivered, and wait for their removal."""
+        self._still_needed: set[str] = set()
+        """The real paths of files that a link leads to which has failed."""
         self._ceiling = SizeCeiling()
         self._sending = False
 
@@ -97,18 +97,47 @@ class Transfer:
     async def run(self, sender: Sender) -> None:
         if self._walk.symlinks is Symlinks.KEEP and not sender.carrier.keeps_symlinks:
             raise UsageError("--symlinks: only `splitter receive` can keep links; choose copy or skip")
+        sender.context.accepted_risks = self._choices.accepted_risks
         async with anyio.create_task_group() as watching:
             if self._choices.timeout is not None:
                 watching.start_soon(self._watch_progress, sender, self._choices.timeout)
             if all(root.path is not None for root in self._walk.roots):
                 watching.start_soon(self._size_up)
-            await self._take_all(sender)
+            if self._choices.remove_sources and not self._choices.dry_run:
+                await self._take_links_first(sender)
+            else:
+                await self._take_all(sender, iter(self._walk))
             if not self._choices.dry_run:
                 await self._finish_folders(sender)
             watching.cancel_scope.cancel()
         self.tally.downloaded_bytes = sender.carrier.downloaded_bytes
 
-    async def _take_all(self, sender: Sender) -> None:
+    async def _take_links_first(self, sender: Sender) -> None:
+        """A link could never be sent once the file that it leads to has been removed."""
+
+        taken: set[str] = set()
+
+        def first() -> Iterator[Found]:
+            for found in self._walk:
+                if found.path is not None and is_claim(found.path) and not found.is_folder:
+                    with suppress(OSError):
+                        put_back(found.path)
+                elif found.is_folder or _is_reached_by_link(found):
+                    taken.add(found.name)
+                    yield found
+
+        def rest() -> Iterator[Found]:
+            # Claims and empty folders are this run's own doing by now.
+            for found in self._walk:
+                if not (found.name in taken or found.is_folder or is_claim(found.name)):
+                    yield found
+
+        for part in (first, rest):
+            await self._take_all(sender, part())
+            while self._links:
+                await self._remove(*self._links.pop())
+
+    async def _take_all(self, sender: Sender, everything: Iterator[Found]) -> None:
         slots = anyio.Semaphore(sender.concurrency, fast_acquire=True)
         listings = anyio.Semaphore(LISTINGS_AT_ONCE if self._choices.surveys else 1, fast_acquire=True)
 
@@ -125,7 +154,6 @@ class Transfer:
             await self._deliver(sender, found)
             slots.release()
 
-        everything = iter(self._walk)
         async with anyio.create_task_group() as tasks:
             while batch := await to_thread.run_sync(_next_batch, everything):
                 await listings.acquire()
@@ -163,6 +191,8 @@ class Transfer:
     def _fail(self, found: Found, reason: str) -> None:
         self.tally.failed.append({"name": found.name, "reason": reason})
         self._on_failure(found.name, reason)
+        if self._choices.remove_sources and found.path is not None and _is_reached_by_link(found):
+            self._still_needed.add(os.path.realpath(found.path))
 
     async def _deliver(self, sender: Sender, found: Found) -> None:
         if self._ceiling.bars(found.size):
@@ -172,9 +202,13 @@ class Transfer:
         removing = self._choices.remove_sources and not (item.folder or found.parent.borrowed)
         self._sending = True
         try:
-            self._count(found, await sender.deliver(item, for_removal=removing))
-            if removing and item.path is not None:
-                await self._remove(item, str(item.path))
+            self._count(found, receipt := await sender.deliver(item, for_removal=removing))
+            if removing and found.path is not None:
+                delivered = Delivered(found.path, item.fingerprint, receipt)
+                if found.linked:
+                    self._links.append((found, delivered))
+                else:
+                    await self._remove(found, delivered)
         except NameTaken as error:
             if item.existing is Existing.SKIP:
                 self.tally.skipped += 1
@@ -201,24 +235,20 @@ class Transfer:
             self.tally.size += receipt.size
             log.debug("sent", name=printable(receipt.stored_as or found.name), bytes=receipt.size)
 
-    async def _remove(self, item: Item, path: str) -> None:
-        def being_written(descriptor: int) -> bool | None:
-            if (device := os.fstat(descriptor).st_dev) not in self._on_network:
-                self._on_network[device] = is_on_network(os.path.dirname(path))
-            return not self._on_network[device] and has_writer(descriptor)
-
-        def remove() -> Removal:
-            if os.path.islink(path):
-                return remove_link(path)
-            return remove_delivered(path, item.fingerprint, being_written, from_thread.check_cancelled)
-
+    async def _remove(self, found: Found, file: Delivered) -> None:
+        cause: object
         try:
-            outcome = await self._removing.run(remove)
+            if self._still_needed and os.path.realpath(file.path) in self._still_needed:
+                cause = "a link to it has failed"
+            else:
+                cause = await self._remover.remove(file, self._choices.accepted_risks)
         except OSError as error:
-            raise DeliveryError(f"it was delivered, but cannot be removed: {describe(error)}") from None
-        if outcome is not Removal.DONE:
-            raise DeliveryError(f"it was delivered, but is not removed, because {_NOT_REMOVED[outcome]}")
-        self.tally.removed += 1
+            self._fail(found, f"it was delivered, but cannot be removed: {describe(error)}")
+            return
+        if cause:
+            self._fail(found, f"it was delivered, but is not removed, because {cause}")
+        else:
+            self.tally.removed += 1
 
     async def _finish_folders(self, sender: Sender) -> None:
         """Set the folders' permissions and times.
@@ -253,6 +283,10 @@ class Transfer:
             await anyio.sleep(timeout / LOOKS_IN_A_TIMEOUT)
         cause = f" ({sender.trouble})" if sender.trouble else ""
         raise SplitterError(f"--timeout: nothing has moved for {timeout:g} s{cause}; a rerun resumes")
+
+
+def _is_reached_by_link(found: Found) -> bool:
+    return found.linked or found.parent.borrowed
 
 
 def _next_batch(everything: Iterator[Found]) -> list[Found]:

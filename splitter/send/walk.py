@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 from splitter.common.errors import UsageError, describe
 from splitter.common.log import log
+from splitter.common.proof import Existing
 from splitter.common.text import printable
-from splitter.send.carrier import Existing, Item
+from splitter.send.carrier import Item
 from splitter.send.exclusions import Exclusions
-from splitter.send.existing import MARKER_PREFIX
+from splitter.send.mirror import MARKER_PREFIX
 
 STANDARD_INPUT = "-"
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import anyio
 
 from splitter.daemon.spool.spool import Spool, SpoolSettings
-from splitter.send.carrier import Receipt
+from splitter.send.existing import written_receipt
 from splitter.send.source import Source
 from splitter.telemetry.logs import configure_logging
 from tests.bench.awake import awake_cores
@@ -28,7 +28,8 @@ class Sink:
 
     async def deliver(self, item, for_removal):
         with Source(item) as source:
-            return Receipt(source.size)
+            source.read_at(0, source.size)
+            return written_receipt(source.size)
 
 
 def fill(folder, files):

@@ -148,7 +148,7 @@ def test_the_waiting_files_of_a_killed_sender_take_no_room_from_its_next_run(sou
         with under_way(disk, *source.iterdir(), *options):
             plant(source / "next", dict.fromkeys(names, b"b" * 11 * MIB))
         assert send(*(source / "next").iterdir(), *options)["files"] == 4
-        assert contents(disk) == contents(source / "next")
+        assert {name: (disk / name).read_bytes() for name in names} == contents(source / "next")
 
 
 def test_a_file_that_waits_in_vain_fails_and_the_old_one_stays(source, inbox):

@@ -13,9 +13,10 @@ from aiohttp import web
 from yarl import URL
 
 from splitter.common.errors import SplitterError
+from splitter.common.proof import Existing
 from splitter.engine.policy import Policy
 from splitter.links.parse import LinkWords, parse_links
-from splitter.send.carrier import Existing, Item
+from splitter.send.carrier import Item
 from splitter.send.sender import open_sender
 
 MIB = 1 << 20

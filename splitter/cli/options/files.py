@@ -9,7 +9,7 @@ import click
 
 from splitter.cli.options.shared import DURATION, Command
 from splitter.common.errors import UsageError
-from splitter.send.carrier import Existing
+from splitter.common.proof import Existing, Risk
 from splitter.send.exclusions import Exclusions
 from splitter.send.file_list import read_list, with_listed
 from splitter.send.transfer import Choices
@@ -49,13 +49,23 @@ def file_options(command: Command) -> Command:
         help="For symbolic links in a folder.  [default: copy those to files, fail on those to folders]",
     )
     @click.option("--remove-source-files", is_flag=True, help="Delete each file once the far end holds it.")
+    @click.option(
+        "--accept-risk",
+        type=click.Choice([each.value for each in Risk]),
+        multiple=True,
+        help="Go on where splitter cannot tell that this is safe. Repeats.",
+    )
     @click.option("--dry-run", is_flag=True, help="List what would be sent, and change nothing.")
     @click.option("--timeout", type=DURATION, help="Fail once nothing has moved for this long.")
     @functools.wraps(command)
     def wrapper(**given: Any) -> Any:
         choices = Choices(
             Existing(given.pop("existing")),
-            *map(given.pop, ("quick_check", "remove_source_files", "dry_run", "timeout")),
+            quick_check=given.pop("quick_check"),
+            remove_sources=given.pop("remove_source_files"),
+            dry_run=given.pop("dry_run"),
+            timeout=given.pop("timeout"),
+            accepted_risks=frozenset(map(Risk, given.pop("accept_risk"))),
         )
         if choices.timeout is not None and choices.timeout < SHORTEST_TIMEOUT:
             raise UsageError("--timeout: the least is 1s")

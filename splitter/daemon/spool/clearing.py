@@ -1,73 +1,54 @@
-"""Taking files out of the spool: deleting them, archiving them or setting them aside. All calls block."""
+"""Where files go from the spool: into the archive, or aside. All calls block."""
 
 import errno
 import hashlib
 import json
 import os
 import shutil
-from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
-from splitter.common.fingerprint import Fingerprint, Stamp
+from anyio import from_thread
+
+from splitter.common.fingerprint import Stamp
 from splitter.common.state import sync_directory, write_atomically
 from splitter.daemon.spool.listing import SET_ASIDE_FILES, SET_ASIDE_REASONS
-from splitter.send.removal import CLAIM_PREFIX, Removal, move, names_for, remove_delivered
+from splitter.send.removal import move, names_for
 
 REASON_VERSION = 1
 COPY_BYTES = 1 << 20
 
 
-class Clearer:
-    def __init__(self, root: str, checkpoint: Callable[[], None]) -> None:
-        self._root = root
-        self._checkpoint = checkpoint
+@dataclass(frozen=True)
+class ArchivePlace:
+    """One file's place in the archive."""
 
-    def remove(
-        self, name: str, sent: Fingerprint, archive: Path | None, being_written: Callable[[int], bool]
-    ) -> Removal:
-        """Delete or archive a delivered file, unless it is no longer what was sent."""
-        path = f"{self._root}/{name}"
-        if archive is None:
-            return remove_delivered(path, sent, being_written, self._checkpoint)
-        target = _place(archive, name)
-        return remove_delivered(
-            path, sent, being_written, self._checkpoint, lambda claim: self._archive(claim, target)
-        )
+    archive: Path
+    spool: str
+    name: str
 
-    def put_back(self, claim: str) -> None:
-        folder, _, base = f"{self._root}/{claim}".rpartition("/")
-        move(f"{folder}/{base}", Path(folder, base.removeprefix(CLAIM_PREFIX) or "unnamed"))
-
-    def set_aside(self, name: str, failed: Stamp, reason: str, attempts: int) -> Path | None:
-        """Where the file went, or None if it has changed and deserves a new try."""
-        path = f"{self._root}/{name}"
-        if not Stamp.of(os.lstat(path)).looks_like(failed):
-            return None
-        files = Path(self._root, SET_ASIDE_FILES)
-        target = next(each for each in names_for(_place(files, name)) if not os.path.lexists(each))
-        now = datetime.now(UTC).isoformat(timespec="seconds")
-        note = {"version": REASON_VERSION, "name": name, "reason": reason, "attempts": attempts, "time": now}
-        note_path = _place(Path(self._root, SET_ASIDE_REASONS), str(target.relative_to(files)))
-        write_atomically(note_path, json.dumps(note, indent=1).encode() + b"\n")
-        return move(path, target)
-
-    def _archive(self, claim: str, target: Path) -> None:
+    def take_by_renaming(self, claim: str) -> bool:
         try:
-            move(claim, target)
-            return
+            move(claim, _place(self.archive, self.name))
         except OSError as error:
             if error.errno != errno.EXDEV:
                 raise
-        # One name for each spool, so that what a crash leaves is overwritten by the next try.
-        draft = target.with_name(f".splitter-{hashlib.sha256(os.fsencode(self._root)).hexdigest()[:16]}")
+            return False
+        return True
+
+    def copy(self, claim: str) -> None:
+        target = _place(self.archive, self.name)
+        # One name for each file, so that what a crash leaves is overwritten by the next try.
+        key = hashlib.sha256(os.fsencode(f"{self.spool}/{self.name}")).hexdigest()[:16]
+        draft = target.with_name(f".splitter-{key}")
         try:
             draft.unlink(missing_ok=True)
             with open(claim, "rb") as source, draft.open("xb") as copy:
                 while block := source.read(COPY_BYTES):
                     copy.write(block)
-                    self._checkpoint()
+                    from_thread.check_cancelled()
                 copy.flush()
                 with suppress(OSError):
                     shutil.copystat(claim, draft)
@@ -76,7 +57,20 @@ class Clearer:
         finally:
             draft.unlink(missing_ok=True)
         sync_directory(target.parent)
-        os.unlink(claim)
+
+
+def set_aside(spool: str, name: str, failed: Stamp, reason: str, attempts: int) -> Path | None:
+    """Where the file went, or None if it has changed and deserves a new try."""
+    path = f"{spool}/{name}"
+    if not Stamp.of(os.lstat(path)).looks_like(failed):
+        return None
+    files = Path(spool, SET_ASIDE_FILES)
+    target = next(each for each in names_for(_place(files, name)) if not os.path.lexists(each))
+    now = datetime.now(UTC).isoformat(timespec="seconds")
+    note = {"version": REASON_VERSION, "name": name, "reason": reason, "attempts": attempts, "time": now}
+    note_path = _place(Path(spool, SET_ASIDE_REASONS), str(target.relative_to(files)))
+    write_atomically(note_path, json.dumps(note, indent=1).encode() + b"\n")
+    return move(path, target)
 
 
 def _place(folder: Path, name: str) -> Path:

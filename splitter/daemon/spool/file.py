@@ -12,7 +12,8 @@ import time
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
-from splitter.common.fingerprint import Fingerprint, Stamp
+from splitter.common.fingerprint import Stamp
+from splitter.send.removal import Delivered
 
 # A file that changes while it is sent must then stay unchanged for twice as long as it had been. These bound,
 # in seconds, the pause that is doubled and the wait that results.
@@ -39,7 +40,7 @@ class SpoolFile:
     """When the file came to be as its stamp says, on the monotonic clock."""
     quiet: float = 0.0
     """How long it must stay unchanged, if that is longer than the settle time."""
-    sent: Fingerprint | None = field(default=None, repr=False)
+    delivered: Delivered | None = field(default=None, repr=False)
     attempts: int = 0
     strikes: int = 0
     """Failed attempts that were this file's own fault."""

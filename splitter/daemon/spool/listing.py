@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from splitter.common.errors import describe
 from splitter.send.exclusions import Exclusions
-from splitter.send.removal import CLAIM_PREFIX
+from splitter.send.removal import is_claim
 
 PARTIAL_ENDINGS = (".part", ".partial", ".filepart", ".tmp", ".temp", ".crdownload", ".download", ".!qb", "~")
 SET_ASIDE_FILES = ".set-aside/files"
@@ -17,10 +17,6 @@ SET_ASIDE_REASONS = ".set-aside/reasons"
 def is_ignored(name: str) -> bool:
     """Whether the spool passes over this name, which is a single part of a path."""
     return name.startswith(".") or name.lower().endswith(PARTIAL_ENDINGS)
-
-
-def is_claim(name: str) -> bool:
-    return name.rpartition("/")[2].startswith(CLAIM_PREFIX)
 
 
 def folder_modes(root: str, name: str) -> tuple[int, ...]:

@@ -10,30 +10,31 @@ from pathlib import Path
 from typing import Protocol
 
 import anyio
-from anyio import from_thread, to_thread
+from anyio import to_thread
 from anyio.abc import TaskGroup
 
 from splitter.common.batches import Batches
 from splitter.common.errors import SplitterError, describe
 from splitter.common.fingerprint import Stamp
 from splitter.common.log import log
+from splitter.common.proof import NO, UNKNOWN, YES, Evidence, Existing, Need, Objection, Risks
 from splitter.common.text import printable
 from splitter.daemon.spool.backlog import Signal, SpoolBacklog
-from splitter.daemon.spool.clearing import Clearer
+from splitter.daemon.spool.clearing import ArchivePlace, set_aside
 from splitter.daemon.spool.file import FileState, SpoolFile
-from splitter.daemon.spool.listing import folder_modes, is_claim
+from splitter.daemon.spool.listing import folder_modes
 from splitter.daemon.spool.pause import Pause
 from splitter.send.carrier import (
     Changed,
     DeliveryError,
     DestinationTrouble,
-    Existing,
     Item,
     NameTaken,
     Receipt,
 )
 from splitter.send.exclusions import Exclusions
-from splitter.send.removal import Removal, has_writer, is_on_network, opened
+from splitter.send.removal import CHANGED, Delivered, Remover, is_claim, put_back
+from splitter.send.writers import is_on_network, leased
 
 DEFAULT_SETTLE = 2.0
 WRITER_POLL_SECONDS = 0.5
@@ -51,6 +52,7 @@ class SpoolSettings:
     settle: float = DEFAULT_SETTLE
     existing: Existing = Existing.FAIL
     exclusions: Exclusions = field(default_factory=Exclusions)
+    accepted_risks: Risks = ()
 
 
 class Deliverer(Protocol):
@@ -80,16 +82,14 @@ class Spool:
         self._destination = destination
         self._renew_lock = renew_lock
         self._root = str(settings.folder)
-        self._on_network = is_on_network(self._root)
         self.backlog = SpoolBacklog(self._root, settings.exclusions, renew_lock)
         self._pause = Pause(self.backlog, retry_delay)
-        self._clearer = Clearer(self._root, from_thread.check_cancelled)
+        self._remover = Remover()
         self._looking = Batches()
-        self._to_clear: list[SpoolFile] = []
+        self._clearing = 0
         self._intake = anyio.CancelScope()
-        self._slot_freed, self._clearable = Signal(), Signal()
+        self._slot_freed = Signal()
         self._last_complaints: dict[str, float] = {}
-        self._warned_of_leases = False
 
     def reconfigure(self, settings: SpoolSettings) -> None:
         self._settings, self.backlog.exclusions = settings, settings.exclusions
@@ -99,14 +99,13 @@ class Spool:
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(self.backlog.run)
             tasks.start_soon(self._pause.run)
-            tasks.start_soon(self._clear_files)
             with self._intake:
                 await self._take_files(tasks)
 
     async def drain(self) -> None:
         """Start no more files, and return when those under way have left the spool."""
         self._intake.cancel()
-        while self.sending or self._to_clear:
+        while self.sending or self._clearing:
             await anyio.sleep(0.02)
 
     async def _take_files(self, tasks: TaskGroup) -> None:
@@ -116,17 +115,17 @@ class Spool:
             files = await self.backlog.take(self._destination.concurrency - len(self.sending))
             for file, wait in zip(files, await to_thread.run_sync(self._examine_all, files), strict=True):
                 if wait is not None or file.state is not FileState.SETTLING:
-                    self._follow(file, wait)
+                    self._follow(file, wait, tasks)
                 elif file.stamp and self._pause.admits(file, file.stamp.size):
                     file.state, self.sending[file.name] = FileState.SENDING, None
-                    tasks.start_soon(self._send, file, file.stamp.size)
+                    tasks.start_soon(self._send, file, file.stamp.size, tasks)
 
-    def _follow(self, file: SpoolFile, wait: Wait) -> None:
+    def _follow(self, file: SpoolFile, wait: Wait, tasks: TaskGroup) -> None:
         if file.state is FileState.GONE:
             self.backlog.forget(file)
         elif wait is None:
-            self._to_clear.append(file)
-            self._clearable.set()
+            self._clearing += 1
+            tasks.start_soon(self._clear, file, tasks)
         else:
             self.backlog.schedule(file, wait)
 
@@ -149,7 +148,8 @@ class Spool:
         if status is None or stat.S_ISDIR(status.st_mode) or self._settings.exclusions.cover(file.name):
             file.state = FileState.GONE
             return None
-        file.observe(Stamp.of(status), 0.0 if self._on_network else max(0.0, time.time() - status.st_ctime))
+        age = 0.0 if is_on_network(status.st_dev) else max(0.0, time.time() - status.st_ctime)
+        file.observe(Stamp.of(status), age)
         if file.state is not FileState.SETTLING:
             return None
         if (wait := file.unsettled_for(self._settings.settle)) > 0:
@@ -158,26 +158,20 @@ class Spool:
             file.refuse("it is not a regular file; symbolic links are not followed")
             return None
         try:
-            with opened(f"{self._root}/{file.name}") as descriptor:
-                return WRITER_POLL_SECONDS if self._being_written(file.name, descriptor) else None
+            with leased(f"{self._root}/{file.name}") as (_, lease_holds):
+                closed = lease_holds()
+            if closed is UNKNOWN:
+                closed = self._seen_closed(file.name, status.st_size)
+            return WRITER_POLL_SECONDS if closed is NO else None
         except OSError as error:
             passing = not isinstance(error, PermissionError)
             return self._failed(file, DeliveryError(f"cannot read it: {describe(error)}", retry=passing))
 
-    def _being_written(self, name: str, descriptor: int) -> bool:
-        answer = None if self._on_network else has_writer(descriptor)
-        if answer is not None:
-            return answer
-        if not self._warned_of_leases:
-            self._warned_of_leases = True
-            log.warning(
-                "cannot ask the kernel whether files are still open for writing",
-                needs="a local spool, and CAP_LEASE for other users' files",
-                otherwise="write under a dot name, then rename",
-            )
-        return self.backlog.watcher.saw_writer(name, os.fstat(descriptor).st_size)
+    def _seen_closed(self, name: str, size: int) -> Evidence:
+        # No settle time is the user's word that files arrive by rename.
+        return self.backlog.watcher.saw_closed(name, size, unseen=UNKNOWN if self._settings.settle else YES)
 
-    async def _send(self, file: SpoolFile, size: int) -> None:
+    async def _send(self, file: SpoolFile, size: int, tasks: TaskGroup) -> None:
         try:
             item = await self._item(file.name)
             receipt = await self._destination.deliver(item, for_removal=True)
@@ -187,13 +181,16 @@ class Spool:
                 self._pause.failed(size)
             elif not isinstance(error, DeliveryError):
                 self._pause.failed(0)
-            self._follow(file, self._failed(file, error))
+            self._follow(file, self._failed(file, error), tasks)
         else:
             log.debug("delivered", file=printable(receipt.stored_as or file.name), bytes=receipt.size)
             self.delivered_files += 1
             self._pause.succeeded(size)
-            file.state, file.sent, file.attempts = FileState.DELIVERED, item.fingerprint, 0
-            self._follow(file, None)
+            seen_closed = functools.partial(self._seen_closed, file.name, size)
+            file.delivered = Delivered(str(item.path), item.fingerprint, receipt, seen_closed)
+            # A destination that may serve the spool itself is asked again less and less often.
+            file.state, file.attempts = FileState.DELIVERED, file.attempts if receipt.still_served else 0
+            self._follow(file, None, tasks)
         finally:
             del self.sending[file.name]
             self._slot_freed.set()
@@ -238,46 +235,45 @@ class Spool:
             self._last_complaints = recent | {cause: now}
             log.warning(event, file=printable(file.name), cause=printable(cause))
 
-    async def _clear_files(self) -> None:
-        while True:
-            await self._clearable.wait()
-            files = self._to_clear.copy()
-            waits = await to_thread.run_sync(list[Wait], map(self._clear, files))
-            del self._to_clear[: len(files)]
-            for file, wait in zip(files, waits, strict=True):
-                self._follow(file, wait)
-
-    def _clear(self, file: SpoolFile) -> Wait:
-        """Take the file out of the spool, unless it has changed. Blocks."""
-        from_thread.check_cancelled()
+    async def _clear(self, file: SpoolFile, tasks: TaskGroup) -> None:
+        """Take the file out of the spool, unless something speaks against that."""
         try:
-            outcome = self._take_out(file)
+            wait = self._kept(file, await self._take_out(file))
         except OSError as error:
-            if os.path.lexists(f"{self._root}/{file.name}"):
-                action = (
-                    "set a file aside"
-                    if file.state is FileState.REFUSED
-                    else "remove or archive a delivered file"
-                )
-                return self._retry(f"cannot {action}, will retry", file, describe(error))
-            outcome = Removal.DONE
-        if outcome is Removal.DONE:
+            if await self._looking.run(lambda: os.path.lexists(f"{self._root}/{file.name}")):
+                aside = file.state is FileState.REFUSED
+                action = "set a file aside" if aside else "remove or archive a delivered file"
+                wait = self._retry(f"cannot {action}, will retry", file, describe(error))
+            else:
+                wait = self._kept(file, None)
+        self._clearing -= 1
+        self._follow(file, wait, tasks)
+
+    def _kept(self, file: SpoolFile, objection: Objection | None) -> Wait:
+        if objection is None:
             file.state = FileState.GONE
-        elif outcome is Removal.CHANGED:
+        elif objection.need is Need.UNCHANGED:
             file.changed_too_soon()
+        elif objection != (Need.CLOSED, NO):
+            if objection == (Need.SEPARATE, NO):
+                # The far end may also have lost its copy meanwhile.
+                file.state = FileState.SETTLING
+            return self._retry("a delivered file is kept", file, str(objection))
         return WRITER_POLL_SECONDS
 
-    def _take_out(self, file: SpoolFile) -> Removal:
-        if file.state is FileState.DELIVERED and file.sent is not None:
+    async def _take_out(self, file: SpoolFile) -> Objection | None:
+        settings, stamp = self._settings, file.stamp
+        if file.state is FileState.DELIVERED and file.delivered is not None:
             # What was sent may be newer than what had settled.
-            if not (file.stamp and file.sent.stamp and file.stamp.looks_like(file.sent.stamp)):
-                return Removal.CHANGED
-            being_written = functools.partial(self._being_written, file.name)
-            return self._clearer.remove(file.name, file.sent, self._settings.archive, being_written)
-        if file.state is FileState.REFUSED and file.stamp is not None:
-            if (place := self._clearer.set_aside(file.name, file.stamp, file.reason, file.attempts)) is None:
-                return Removal.CHANGED
+            if not (stamp and (sent := file.delivered.sent.stamp) and stamp.looks_like(sent)):
+                return CHANGED
+            archive = ArchivePlace(settings.archive, self._root, file.name) if settings.archive else None
+            return await self._remover.remove(file.delivered, settings.accepted_risks, archive)
+        if file.state is FileState.REFUSED and stamp is not None:
+            move = functools.partial(set_aside, self._root, file.name, stamp, file.reason, file.attempts)
+            if (place := await self._looking.run(move)) is None:
+                return CHANGED
             log.error("set aside", file=printable(str(place)), cause=printable(file.reason))
         else:
-            self._clearer.put_back(file.name)
-        return Removal.DONE
+            await self._looking.run(lambda: put_back(f"{self._root}/{file.name}"))
+        return None

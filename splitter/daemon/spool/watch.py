@@ -1,21 +1,37 @@
-"""Hearing of new files from inotify. It is only a short cut: the census finds whatever it misses."""
+"""Hearing of new files from inotify. It is only a short cut: the census finds whatever it misses.
+
+It also follows each file's writer, for spools where the kernel does not tell whether a file is still open.
+"""
 
 import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from enum import Enum, auto
 
 import anyio
 
 from splitter.common.errors import describe
 from splitter.common.log import log
+from splitter.common.proof import NO, UNKNOWN, YES, Evidence
 from splitter.daemon.spool.listing import is_ignored
+from splitter.send.removal import is_claim
 
 # While we sleep, the kernel merges a busy writer's events into one.
 BATCH_SECONDS = 0.02
 # truncate(2) looks like a write that is never followed by a close.
 UNCLOSED_SECONDS = 3600.0
-MAX_UNCLOSED = 10_000
+MOST_FOLLOWED = 100_000
+RENAMES_AT_ONCE = 256
+
+
+class _Last(Enum):
+    """The last that was seen of a file."""
+
+    CREATED = auto()
+    WRITTEN = auto()
+    FINISHED = auto()
+    """It was closed, or renamed into place, which is a producer's word that it is whole."""
 
 
 class Watcher:
@@ -24,8 +40,10 @@ class Watcher:
         self._on_file = on_file
         self._on_folder = on_folder
         self._prefixes: dict[int, str] = {}
-        self._unclosed: dict[str, tuple[float, bool]] = {}
-        self._renamed: dict[int, tuple[float, bool]] = {}
+        self._followed: dict[str, tuple[float, _Last]] = {}
+        self._renamed: dict[int, tuple[float, _Last] | None] = {}
+        self._moved_in: dict[str, None] = {}
+        """Folders that were renamed into place, with all that they held."""
         self._inotify = None
         if sys.platform == "linux":
             from inotify_simple import INotify, flags
@@ -51,11 +69,16 @@ class Watcher:
             with suppress(OSError):
                 self._prefixes[self._inotify.add_watch(f"{self._root}/{prefix}", mask)] = prefix
 
-    def saw_writer(self, name: str, size: int) -> bool:
-        """Whether the file was written and not closed since."""
-        since, written = self._unclosed.get(name, (-UNCLOSED_SECONDS, False))
+    def saw_closed(self, name: str, size: int, *, unseen: Evidence) -> Evidence:
+        """Whether the file's writer was seen to finish. `unseen` is for a file of which nothing was seen."""
+        if (seen := self._followed.get(name)) is None:
+            folders = (name[: end + 1] for end, character in enumerate(name) if character == "/")
+            return YES if any(each in self._moved_in for each in folders) else unseen
+        since, last = seen
         # A hard link is also created without being closed, but it is not empty.
-        return time.monotonic() - since < UNCLOSED_SECONDS and (written or size == 0)
+        if last is _Last.FINISHED or (last is _Last.CREATED and size):
+            return YES
+        return NO if time.monotonic() - since < UNCLOSED_SECONDS else UNKNOWN
 
     async def run(self) -> None:
         while self._inotify is not None:
@@ -71,6 +94,7 @@ class Watcher:
         flags = self._flags
         prefix = self._prefixes.get(watch)
         if mask & flags.Q_OVERFLOW:
+            self._forget_all()
             self._on_folder("")
         elif mask & flags.IGNORED:
             self._prefixes.pop(watch, None)
@@ -79,19 +103,35 @@ class Watcher:
             arrived = mask & (flags.CREATE | flags.MOVED_TO) and not is_ignored(base)
             if not mask & flags.ISDIR:
                 self._follow_writer(name, mask, cookie)
+            elif mask & flags.MOVED_TO:
+                self._moved_in[f"{name}/"] = None
+            else:
+                self._moved_in.pop(f"{name}/", None)
+            if len(self._followed) + len(self._moved_in) > MOST_FOLLOWED:
+                self._forget_all()
             if arrived and mask & flags.ISDIR:
                 self._on_folder(f"{name}/")
             elif arrived:
                 self._on_file(name)
 
     def _follow_writer(self, name: str, mask: int, cookie: int) -> None:
-        flags = self._flags
-        before = self._unclosed.pop(name, None)
-        if mask & (flags.CREATE | flags.MODIFY):
-            self._unclosed[name] = time.monotonic(), bool(mask & flags.MODIFY)
-            if len(self._unclosed) > MAX_UNCLOSED:
-                del self._unclosed[next(iter(self._unclosed))]
-        elif mask & flags.MOVED_FROM and before:
-            self._renamed = {cookie: before}
-        elif mask & flags.MOVED_TO and cookie in self._renamed:
-            self._unclosed[name] = self._renamed.pop(cookie)
+        flags, now = self._flags, time.monotonic()
+        before = self._followed.pop(name, None)
+        if mask & flags.MOVED_FROM:
+            # Our own claim, when it is put back, is nobody's word.
+            if before or is_claim(name):
+                self._renamed[cookie] = before
+            if len(self._renamed) > RENAMES_AT_ONCE:
+                del self._renamed[next(iter(self._renamed))]
+        elif mask & flags.MOVED_TO:
+            if after := self._renamed.pop(cookie, None if is_claim(name) else (now, _Last.FINISHED)):
+                self._followed[name] = after
+        elif mask & flags.CLOSE_WRITE:
+            self._followed[name] = now, _Last.FINISHED
+        elif mask & (flags.CREATE | flags.MODIFY):
+            self._followed[name] = now, _Last.WRITTEN if mask & flags.MODIFY else _Last.CREATED
+
+    def _forget_all(self) -> None:
+        """Once something has been missed, no file is known to be finished."""
+        self._followed.clear()
+        self._moved_in.clear()

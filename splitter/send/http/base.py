@@ -2,9 +2,11 @@
 
 import time
 from abc import abstractmethod
+from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import anyio
 from anyio.abc import TaskStatus
@@ -12,19 +14,26 @@ from yarl import URL
 
 from splitter.common.errors import SplitterError
 from splitter.common.names import MOST_COPIES, dated_names
+from splitter.common.proof import UNKNOWN, Evidence, Existing
 from splitter.common.state import state_directory
 from splitter.engine.channel import State
 from splitter.links.link import LinkContext
 from splitter.links.spec import LinkSpec
-from splitter.send.carrier import Carrier, Existing, Item, NameTaken, Receipt
+from splitter.send.carrier import Carrier, Item, NameTaken, Receipt
 from splitter.send.http.body import Filler
 from splitter.send.http.client import HttpClient
 from splitter.send.http.connector import Unreachable
 from splitter.send.http.link import HttpLink
 from splitter.send.http.message import BodyTransfer, LinkLost, Reply, Request, TryAgain, Way
+from splitter.send.http.place import Place
+from splitter.send.http.portal import Habits
+from splitter.send.http.requester import redirect_to_follow
 from splitter.send.http.scheduling.dispatch import Dispatcher
-from splitter.send.http.state.register import Register
+from splitter.send.register import Register
 
+T = TypeVar("T")
+
+QUESTION_TRIES = 3
 SMALLEST_FILLER = 64 << 10
 FILLER_PAUSE = 0.05
 FILLER_FAILURES = 8
@@ -38,7 +47,10 @@ class _LastWay:
     client: HttpClient
 
     async def fetch(self, request: Request) -> Reply:
-        return await self.client.fetch(request)
+        reply = await self.client.fetch(request)
+        if reply.is_page and request.url.scheme != "https" and not redirect_to_follow(request, reply):
+            raise TryAgain("a captive portal may have answered")
+        return reply
 
 
 async def last_request(link: HttpLink, call: Callable[[Way], Awaitable[object]]) -> bool:
@@ -74,6 +86,7 @@ class RequestCarrier(Carrier):
         super().__init__(context)
         self.dispatcher = Dispatcher()
         self.register = Register(state_directory())
+        self._habits: dict[URL, Habits] = defaultdict(Habits)
 
     @property
     def links(self) -> list[HttpLink]:
@@ -102,15 +115,42 @@ class RequestCarrier(Carrier):
                 return True
         return False
 
-    async def ask_once(self, question: Callable[[HttpLink], Awaitable[bool]]) -> bool:
-        """Put a yes-or-no question to the server, without retries. A failure or a refusal counts as no."""
+    @abstractmethod
+    async def place(self, link: HttpLink, name: str) -> Place | None:
+        """Where that link's server keeps a file of this name. None if it has no such address."""
 
-        async def ask(link: HttpLink) -> bool:
-            with suppress(TryAgain, SplitterError):
-                return await question(link)
-            return False
+    async def has(self, name: str) -> Evidence:
+        async def look(place: Place, link: HttpLink) -> Evidence:
+            return (await place.look(link)).taken
 
-        return await self.dispatcher.errand(ask)
+        return await self._ask_about(name, look)
+
+    async def serves(self, name: str) -> Evidence:
+        return await self._ask_about(name, lambda place, link: place.serves(link))
+
+    async def with_marker(
+        self, name: str, marker: str, observe: Callable[[], Awaitable[Evidence]]
+    ) -> Evidence | None:
+        return await self._ask_about(
+            name, lambda place, link: place.beside(marker).while_stored(link, observe)
+        )
+
+    async def _ask_about(
+        self, name: str, question: Callable[[Place, HttpLink], Awaitable[T]]
+    ) -> T | Evidence:
+        async def ask(link: HttpLink) -> T | Evidence:
+            for _ in range(QUESTION_TRIES):
+                with suppress(TryAgain):
+                    place = await self.place(link, name)
+                    return UNKNOWN if place is None else await question(place, link)
+            return UNKNOWN
+
+        with suppress(SplitterError):
+            return await self.dispatcher.errand(ask)
+        return UNKNOWN
+
+    def habits(self, server: URL) -> Habits:
+        return self._habits[server]
 
     def make_link(self, spec: LinkSpec) -> HttpLink:
         return HttpLink(spec, self.context, self, spec.ca_file)

@@ -6,18 +6,28 @@ from urllib.parse import unquote
 
 from yarl import URL
 
+from splitter.common import proof
 from splitter.common.log import log
+from splitter.common.proof import YES, Existing, Risk
 from splitter.common.text import printable
 from splitter.links.link import LinkContext
 from splitter.links.spec import LinkSpec
-from splitter.send.carrier import DeliveryError, Existing, Item, NameTaken, Receipt
+from splitter.send.carrier import DeliveryError, Item, NameTaken, Receipt
+from splitter.send.existing import TAKEN, written_receipt
 from splitter.send.http.base import RequestCarrier, last_request, under_free_name
-from splitter.send.http.body import FileBody, Form, WholeFile, open_whole
-from splitter.send.http.endpoint import Endpoint, escape, unused_name_beside
+from splitter.send.http.body import Form, WholeFile, open_whole
+from splitter.send.http.endpoint import Endpoint, UrlPlace, escape
 from splitter.send.http.link import HttpLink
-from splitter.send.http.message import BodyTransfer, Reply, Way
-from splitter.send.http.put import TAKEN, Put
-from splitter.send.http.requester import Requester, build_request, follow, location, refusal
+from splitter.send.http.message import BodyTransfer, LinkLost, Reply
+from splitter.send.http.put import Acknowledged, Put
+from splitter.send.http.requester import (
+    Requester,
+    build_request,
+    follow,
+    location,
+    refusal,
+    unused_name_beside,
+)
 from splitter.send.http.scheduling.job import Job
 from splitter.send.source import Source
 
@@ -37,20 +47,13 @@ class HttpCarrier(RequestCarrier):
     def refusal(self, link: HttpLink, reply: Reply) -> Exception:
         return refusal(link.spec, reply)
 
-    async def has(self, name: str) -> bool:
-        async def shown(link: HttpLink) -> bool:
-            endpoint = self._endpoint(link.spec.url)
-            if not endpoint.takes_names or link.spec.method != "PUT":
-                return False
-            seen = await endpoint.look(link, endpoint.target(name, "PUT"))
-            return seen is not None and seen.status == 200
-
-        return await self.ask_once(shown)
+    async def place(self, link: HttpLink, name: str) -> UrlPlace | None:
+        return self._endpoint(link.spec.url).place(name) if link.spec.method == "PUT" else None
 
     async def deliver(self, item: Item) -> Receipt:
         if item.folder:
             return await self.dispatcher.errand(lambda link: self._make_folder(link, item))
-        if item.path is None and item.existing is Existing.SKIP and await self.has(item.name):
+        if item.path is None and item.existing is Existing.SKIP and await self.has(item.name) is YES:
             raise NameTaken(TAKEN)
         with await open_whole(item) as source:
             return await under_free_name(item, functools.partial(self._send, source, item))
@@ -64,31 +67,40 @@ class HttpCarrier(RequestCarrier):
 
     async def _send(self, source: Source, item: Item, name: str) -> Receipt:
         body = WholeFile(source)
-        put = Put(self._requester, self.register, body, item)
+        put = Put(self.dispatcher, self.register, body, item)
         form = functools.cache(lambda field: Form(field, name, body))
 
-        async def attempt(link: HttpLink, transfer: BodyTransfer) -> Receipt:
+        async def attempt(link: HttpLink, transfer: BodyTransfer) -> Receipt | Acknowledged:
             if link.spec.method == "PUT":
                 return await put.attempt(link, self._endpoint(link.spec.url), name, transfer)
             if link.spec.form_field is not None:
                 transfer.body = form(link.spec.form_field)
-            return await self._post(link, name, body, transfer)
+            return await self._post(link, name, transfer)
 
+        # Never send this on two links at once: a server that writes in place would mix the copies.
+        job, repeated = Job(attempt, body), False
         try:
-            # Never send this on two links at once: a server that writes in place would mix the copies.
-            receipt = await self.dispatcher.carry(Job(attempt, body))
+            while isinstance(upload := await self.dispatcher.carry(job), Acknowledged):
+                link = job.failed_on = upload.link
+                try:
+                    stored = await (
+                        put.confirm(upload) if link.spec.method == "PUT" else link.vouch(upload.reply)
+                    )
+                except LinkLost:
+                    continue
+                enough = proof.holds(stored, Risk.UNPROVED_UPLOAD, self.context.accepted_risks)
+                if enough or repeated or put.altered:
+                    return written_receipt(body.size, stored)
+                repeated = True
+            return upload
         finally:
             for draft in put.drafts:
-                await self._remove_draft(draft)
-        await put.remember()
-        return receipt
+                # Over a link to another server, the request fails before it is sent, and the next is tried.
+                if not await self.tidy_up(draft.delete_own):
+                    server = str(draft.url.origin())
+                    log.warning("a draft is left on the server", name=draft.last_name, server=server)
 
-    async def _remove_draft(self, draft: URL) -> None:
-        # Over a link to another server, the request fails before it is sent, and the next link is tried.
-        if not await self.tidy_up(lambda way: self._requester.ask(way, "DELETE", draft)):
-            log.warning("a draft is left on the server", name=draft.name, server=str(draft.origin()))
-
-    async def _post(self, link: HttpLink, name: str, file: FileBody, transfer: BodyTransfer) -> Receipt:
+    async def _post(self, link: HttpLink, name: str, transfer: BodyTransfer) -> Acknowledged:
         url = self._endpoint(link.spec.url).target(name, "POST")
         if isinstance(transfer.body, Form):
             # A form has one address, whatever the files are called.
@@ -103,7 +115,7 @@ class HttpCarrier(RequestCarrier):
             _check_result_page(reply, url, name)
         elif not reply.ok:
             raise refusal(link.spec, reply)
-        return Receipt(file.size)
+        return Acknowledged(link, reply)
 
     async def send_filler(self, link: HttpLink, transfer: BodyTransfer) -> Reply:
         spec = link.spec
@@ -111,15 +123,13 @@ class HttpCarrier(RequestCarrier):
         return await follow(link.fetch, build_request(spec, spec.method, url, transfer))
 
     async def fill(self, link: HttpLink) -> None:
-        async def remove(way: Way) -> None:
-            """Delete the filler, which a server that writes in place keeps although it is unfinished."""
-            await self._requester.ask(way, "DELETE", self._filler_url(link.spec.url))
-
         try:
             await super().fill(link)
         finally:
             if link.spec.method == "PUT" and link.delivered_bytes and not link.capped:
-                await last_request(link, remove)
+                # A server that writes in place keeps the filler, although it is unfinished.
+                filler = UrlPlace(self._endpoint(link.spec.url), self._filler_url(link.spec.url))
+                await last_request(link, filler.delete_own)
 
 
 def _check_result_page(reply: Reply, asked: URL, name: str) -> None:

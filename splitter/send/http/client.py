@@ -41,7 +41,7 @@ class _PacedPayload(aiohttp.Payload):
 
     def __init__(self, transfer: BodyTransfer, pump: Pump, connector: LinkConnector) -> None:
         super().__init__(transfer)
-        self._size = transfer.body.size - transfer.start
+        self._size = transfer.body.size
         self.on_written: Callable[[], None] = lambda: None
         self._transfer = transfer
         self._pump = pump
@@ -57,7 +57,7 @@ class _PacedPayload(aiohttp.Payload):
         writer.send_headers()
         if (transport := writer.transport) is None:
             raise ConnectionResetError("the connection was closed")
-        body, offset = self._transfer.body, self._transfer.start
+        body, offset = self._transfer.body, 0
         # It stays attached until the reply comes, so that the last frames are confirmed like the others.
         paced = self._transfer.restart(self._pump.attach(transport))
         try:

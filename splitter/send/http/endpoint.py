@@ -1,18 +1,24 @@
-"""One ordinary upload endpoint: its URLs, its folders, and what it shows of its files."""
+"""One ordinary upload endpoint: its URLs and its folders."""
 
 import os
 import re
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
 from urllib.parse import quote
 
+from anyio import to_thread
 from yarl import URL
 
+from splitter.common.proof import UNKNOWN, Evidence
 from splitter.send.carrier import DeliveryError
-from splitter.send.http.message import FULL, Reply, Way
-from splitter.send.http.requester import Requester, refusal
+from splitter.send.http.link import HttpLink
+from splitter.send.http.message import FULL, UNSUPPORTED, Download, Reply, Way
+from splitter.send.http.place import Manners, Place
+from splitter.send.http.requester import Requester, beside, refusal, unused_name_beside, with_path
 from splitter.send.http.scout import Conditions
+from splitter.send.mirror import FolderTests, check_separate, marker_name, stays_absent
 
-UNSUPPORTED = (405, 501)
-ABSENT = (404, 410)
 # RFC 4918 says 409 for a missing parent; nginx says 500, and others 404.
 MISSING_PARENT = (404, 409, 500)
 FOLDERS_REMEMBERED = 10_000
@@ -22,18 +28,8 @@ def escape(name: str) -> str:
     return quote(os.fsencode(name))
 
 
-def with_path(url: URL, raw_path: str) -> URL:
-    return url.with_path(raw_path, encoded=True, keep_query=True)
-
-
 def parent(url: URL) -> URL:
     return with_path(url, url.raw_path.rstrip("/").rpartition("/")[0] + "/")
-
-
-def unused_name_beside(url: URL) -> URL:
-    """A random name in the same folder. It keeps the extension, by which servers often route."""
-    folder = url.raw_path.rpartition("/")[0]
-    return with_path(url, f"{folder}/splitter-probe-{os.urandom(8).hex()}{url.raw_suffix}")
 
 
 def check_only_file(name: str, first: str) -> None:
@@ -42,18 +38,55 @@ def check_only_file(name: str, first: str) -> None:
         raise DeliveryError("the URL names a single file: end it with / to add each file's name")
 
 
+class UrlPlace(Place):
+    def __init__(self, endpoint: "Endpoint", url: URL) -> None:
+        super().__init__(endpoint.manners, url.raw_name)
+        self.endpoint, self.url = endpoint, url
+        self.takes_tag, self.has_neighbours = not url.raw_query_string, endpoint.takes_names
+
+    async def ask(
+        self,
+        way: Way,
+        method: str,
+        headers: Mapping[str, str],
+        tag: str = "",
+        download: Download | None = None,
+    ) -> Reply:
+        url = self.url.with_query(splitter=tag) if tag else self.url
+        reply = await self.endpoint.requester.ask(way, method, url, headers=headers, download=download)
+        if reply.may_pass and reply.status not in self.endpoint.plain_refusals:
+            raise refusal(way.spec, reply)
+        self.endpoint.caches_listings |= reply.headers.get("Server", "").startswith("rclone")
+        return reply
+
+    def beside(self, name: str) -> "UrlPlace":
+        return UrlPlace(self.endpoint, beside(self.url, escape(name)))
+
+    def unused_neighbour(self) -> Place:
+        return UrlPlace(self.endpoint, unused_name_beside(self.url))
+
+    def check_refusal(self, way: Way, reply: Reply) -> None:
+        # Until it has told of a name, the login may be one for uploads alone.
+        if reply.status == 401 and self.manners.tells:
+            raise refusal(way.spec, reply)
+
+
 class Endpoint:
     """What has been learnt about the server behind one URL, whichever link learnt it."""
 
     def __init__(self, requester: Requester, url: URL) -> None:
+        self.requester = requester
         self.takes_names = url.raw_path.endswith("/")
         self.conditions = Conditions()
-        self.shows_files = False
+        self.manners = Manners()
+        self.caches_listings = False
+        """It may call a name free whose file came by another way, and writes in place."""
+        self.plain_refusals: tuple[int, ...] = ()
+        """Statuses that are not worth asking again for, although elsewhere they would be."""
         self.moves = True
-        self._requester = requester
+        self._apart = FolderTests()
         self._url = url
         self._only_name: str | None = None
-        self._status_for_unused: int | None = None
         self._has_folders = True
         self._folders: set[URL] = set()
 
@@ -65,36 +98,27 @@ class Endpoint:
             check_only_file(name, self._only_name)
         return self._url
 
-    async def look(self, way: Way, url: URL) -> Reply | None:
-        """The answer to HEAD if it shows that the name is taken. None also if the server does not say."""
-        if self._status_for_unused in (200, *UNSUPPORTED):
-            return None
-        reply = await self._head(way, url)
-        if reply.status in ABSENT:
-            self.shows_files = True
-        if reply.status in (*ABSENT, self._status_for_unused):
-            return None
-        # Some endpoints answer everything alike, so this counts only if an unused name is answered otherwise.
-        if self._status_for_unused is None or reply.status != 200:
-            self._status_for_unused = (await self._head(way, unused_name_beside(url))).status
-        if reply.status == self._status_for_unused:
-            return None
-        if reply.status == 200:
-            self.shows_files = True
-            return reply
-        return reply if self.takes_names and self._status_for_unused in ABSENT else None
+    def place(self, name: str) -> UrlPlace:
+        return UrlPlace(self, self.target(name, "PUT"))
 
-    async def _head(self, way: Way, url: URL) -> Reply:
-        reply = await self._requester.ask(way, "HEAD", url)
-        if reply.may_pass:
-            raise refusal(way.spec, reply)
-        return reply
+    async def check_apart(self, link: HttpLink, target: UrlPlace, source: Path) -> None:
+        """Raise if an upload would land on its own source, and cut that short while it is being read."""
+        if not self.caches_listings:
+            return
+        here = await to_thread.run_sync(lambda: source.resolve().parent)
+
+        async def test() -> Evidence:
+            marker = marker_name()
+            found = await target.beside(marker).while_stored(link, partial(stays_absent, here / marker, 0))
+            return UNKNOWN if found is None else found
+
+        check_separate(await self._apart.run((here, parent(target.url)), test), link.context.accepted_risks)
 
     async def replaces_by_moving(self, way: Way, url: URL) -> bool:
         """Whether a draft should be moved onto this name, since a WebDAV server may write a PUT in place."""
         if not (self.takes_names and self.moves):
             return False
-        reply = await self._requester.ask(way, "PROPFIND", url, headers={"Depth": "0"}, needs_text=True)
+        reply = await self.requester.ask(way, "PROPFIND", url, headers={"Depth": "0"}, needs_text=True)
         if reply.status in (429, 503):
             raise refusal(way.spec, reply)
         # Nextcloud and ownCloud make a draft themselves, and a move would cost the file its shares.
@@ -110,9 +134,9 @@ class Endpoint:
             return not again
         if not self._has_folders:
             return False
-        reply = await self._requester.ask(way, "MKCOL", folder)
+        reply = await self.requester.ask(way, "MKCOL", folder)
         if reply.status in MISSING_PARENT and await self.make_folder(way, parent(folder), again=True):
-            reply = await self._requester.ask(way, "MKCOL", folder)
+            reply = await self.requester.ask(way, "MKCOL", folder)
         if reply.status in (429, 503, FULL):
             raise refusal(way.spec, reply)
         self._has_folders = reply.status != 501

@@ -3,7 +3,8 @@
 import functools
 import math
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Protocol
 
@@ -12,6 +13,7 @@ from anyio.abc import TaskGroup
 from yarl import URL
 
 from splitter.common.errors import describe
+from splitter.common.proof import YES, Evidence
 from splitter.engine.channel import State
 from splitter.links.link import Link, LinkContext
 from splitter.links.paced_writer import Pump
@@ -22,6 +24,7 @@ from splitter.pacing.lane import STALL_TRIPS, UNMEASURED_STALL
 from splitter.send.http.client import HttpClient
 from splitter.send.http.connector import LinkConnector, Unreachable
 from splitter.send.http.message import BodyTransfer, LinkLost, Reply, Request, TryAgain
+from splitter.send.http.portal import Habits, Intercepted, PortalCheck
 from splitter.send.http.speed import Speedometer
 from splitter.send.http.throttle import Throttle
 
@@ -40,6 +43,8 @@ class Owner(Protocol):
 
     async def locate(self, spec: LinkSpec) -> URL:
         """The server that the link connects to. Raises Unreachable."""
+
+    def habits(self, server: URL) -> Habits: ...
 
     async def fill(self, link: "HttpLink") -> None: ...
 
@@ -64,6 +69,8 @@ class HttpLink(Link):
         self._failure: Unreachable | None = None
         self._suspected_at = 0.0
         self._asking = False
+        self._portal_check: PortalCheck | None = None
+        """None while the link is encrypted."""
         self._nap = anyio.CancelScope()
         # The system's certificates take long to load, and plain HTTP needs none; a bad file is told at once.
         self._tls = functools.cache(lambda: client_context(ca_file))
@@ -93,6 +100,7 @@ class HttpLink(Link):
         connector = LinkConnector(self._dialer, self._tls, self.account.add, self.throttle.receive_buffer)
         async with HttpClient(connector, self._pump, self.throttle.admit) as client:
             await client.connector.prepare(server)
+            await self._check_for_portal(client, server)
             self._client = client
             self._owner.attach(self)
             try:
@@ -105,6 +113,17 @@ class HttpLink(Link):
             finally:
                 self._client = None
                 self._owner.detach(self)
+
+    async def _check_for_portal(self, client: HttpClient, server: URL) -> None:
+        if server.scheme == "https":
+            self._portal_check = None
+        elif self._portal_check is None or self._portal_check.server != server:
+            self._portal_check = PortalCheck(self, server, self._owner.habits(server))
+        else:
+            try:
+                await self._portal_check.readmit(client.fetch)
+            except Intercepted as portal:
+                raise Unreachable(str(portal), refused=True) from None
 
     async def _watch(self, client: HttpClient, server: URL, tasks: TaskGroup) -> Unreachable | None:
         used_at = time.monotonic()
@@ -175,8 +194,38 @@ class HttpLink(Link):
             self.lane.skip_flight(now)
             self.health.resumed(now)
 
+    @property
+    def encrypted(self) -> bool:
+        return self._portal_check is None
+
     async def fetch(self, request: Request) -> Reply:
         """Raises LinkLost or TryAgain, or whatever reading the body raises."""
+        return await self._screen(request, await self._fetch(request))
+
+    async def _screen(self, request: Request, reply: Reply) -> Reply:
+        if self._portal_check is None:
+            return reply
+        with self._minding_portal(self._portal_check):
+            return await self._portal_check.screen(self._fetch, request, reply)
+
+    async def vouch(self, reply: Reply) -> Evidence:
+        """Whether it was the server that acknowledged an upload. Raises LinkLost."""
+        if self._portal_check is None:
+            return YES
+        with self._minding_portal(self._portal_check):
+            return await self._portal_check.vouch(self._fetch, reply)
+
+    @contextmanager
+    def _minding_portal(self, check: PortalCheck) -> Iterator[None]:
+        try:
+            yield
+        except Intercepted as portal:
+            # A link that has only ever reached a portal has never worked, so a command need not wait for it.
+            self.health.ever_up &= check.passed
+            self.give_up(Unreachable(str(portal), refused=True))
+            raise LinkLost from None
+
+    async def _fetch(self, request: Request) -> Reply:
         client = self._client
         if client is None:
             raise LinkLost
@@ -201,6 +250,7 @@ class HttpLink(Link):
             self._count(transfer, transfer.confirmed)
         if reply.ok or (reply.status == 303 and request.method == "POST"):
             if transfer.written < transfer.body.size:
+                await self._screen(request, reply)
                 raise TryAgain(f"the server answered {reply.summary} before it had all of the data")
             self._count(transfer, transfer.body.size)
         return reply

@@ -1,5 +1,6 @@
 """What crosses an HTTP link, and the two ways in which that can fail without anything being wrong with it."""
 
+import re
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Mapping, Sequence
@@ -15,10 +16,15 @@ from splitter.links.paced_writer import PacedWriter
 from splitter.links.spec import LinkSpec
 
 PASSING_STATUSES = (408, 423, 425, 429)
+ABSENT = (404, 410)
+UNSUPPORTED = (405, 501)
 FULL = 507
+LOGIN_REQUIRED = 511
 # Asking again within seconds changes none of these.
 LASTING_STATUSES = (501, 505, FULL)
 BUSY_STATUSES = (429, 503)
+_SERVERS_MARKS = ("ETag", "Content-Range", "Upload-Offset", "Tus-Resumable", "Tus-Version")
+_HTML = re.compile(r"(?i)\W*<(!doctype html|html|head|body|meta|script|h1|p)\b")
 
 
 class LinkLost(Exception):
@@ -54,24 +60,22 @@ class BodyTransfer:
     def __init__(self, body: Body) -> None:
         self.body = body
         self.began = time.monotonic()
-        self.start = 0
-        """The far end holds the body up to here, so only the rest is sent."""
         self.writer: PacedWriter | None = None
         self.counted = 0
 
     def restart(self, writer: PacedWriter) -> PacedWriter:
         if self.writer is not None:
             self.writer.close()
-        self.writer, self.counted = writer, self.start
+        self.writer, self.counted = writer, 0
         return writer
 
     @property
     def written(self) -> int:
-        return self.start + self.writer.written if self.writer else 0
+        return self.writer.written if self.writer else 0
 
     @property
     def confirmed(self) -> int:
-        return self.start + self.writer.confirmed if self.writer else 0
+        return self.writer.confirmed if self.writer else 0
 
 
 @dataclass(frozen=True)
@@ -102,6 +106,9 @@ class Reply:
     reason: str
     headers: Mapping[str, str]
     text: str
+    received_at: float = field(default_factory=time.monotonic, compare=False)
+    doubtful: bool = False
+    """It came unencrypted, and a captive portal that has gone since could have given it."""
 
     @property
     def ok(self) -> bool:
@@ -127,7 +134,41 @@ class Reply:
 
     @property
     def date(self) -> float | None:
-        return _parse_date(self.headers.get("Date", ""))
+        return self.time("Date")
+
+    def time(self, header: str) -> float | None:
+        return _parse_date(self.headers.get(header, ""))
+
+    @property
+    def media_type(self) -> str:
+        return self.headers.get("Content-Type", "").partition(";")[0].strip().lower()
+
+    @property
+    def encoding(self) -> str:
+        """How the body is compressed, which proxies do although we ask them not to."""
+        encoding = self.headers.get("Content-Encoding", "").strip().lower()
+        return "" if encoding == "identity" else encoding
+
+    @property
+    def is_redirect(self) -> bool:
+        return 300 <= self.status < 400
+
+    @property
+    def is_page(self) -> bool:
+        """It is meant for a browser: a web page, or the way to one."""
+        if self.is_redirect:
+            return "Location" in self.headers and self.media_type not in ("application/xml", "text/xml")
+        html = ("html" in self.media_type and self.length != 0) or bool(_HTML.match(self.text))
+        return self.status == 200 and html
+
+    @property
+    def is_marked(self) -> bool:
+        """It has a header of a stored file or an upload."""
+        return any(name in self.headers for name in _SERVERS_MARKS)
+
+    @property
+    def is_cached(self) -> bool:
+        return bool(self.number("Age"))
 
     @property
     def may_pass(self) -> bool:
@@ -141,6 +182,9 @@ class Reply:
             # A date is on the server's clock, which need not agree with ours.
             after = max((_parse_date(text) or 0.0) - (self.date or time.time()), 0.0)
         return TryAgain(reason, after=after, busy=self.status in BUSY_STATUSES)
+
+
+Fetch = Callable[[Request], Awaitable[Reply]]
 
 
 class Way(Protocol):

@@ -1,190 +1,202 @@
 """One file PUT under one name, with regard for what the server already has there."""
 
-import enum
 import os
 from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 
 import anyio
 from yarl import URL
 
 from splitter.common.errors import SplitterError
-from splitter.send.carrier import Existing, Item, NameTaken, Receipt, Unreadable
+from splitter.common.proof import NO, UNKNOWN, YES, Evidence, Existing, Write
+from splitter.send.carrier import Item, NameTaken, Receipt
+from splitter.send.existing import Likeness, Sighting, found_receipt, plan_write
 from splitter.send.http.body import WholeFile
-from splitter.send.http.endpoint import MISSING_PARENT, UNSUPPORTED, Endpoint, parent, with_path
+from splitter.send.http.endpoint import MISSING_PARENT, Endpoint, UrlPlace, parent
 from splitter.send.http.link import HttpLink
-from splitter.send.http.message import BodyTransfer, Download, LinkLost, Reply, TryAgain
+from splitter.send.http.message import UNSUPPORTED, BodyTransfer, LinkLost, Reply, TryAgain
 from splitter.send.http.readback import ReadBack
-from splitter.send.http.requester import Requester, refusal
-from splitter.send.http.state.register import Record, Register, place
+from splitter.send.http.requester import refusal
+from splitter.send.http.scheduling.dispatch import Dispatcher
+from splitter.send.register import Record, Register, place
 
-TAKEN = "a file of that name is already on the server"
-DIFFERENT = "a different file of that name is already on the server"
 VALIDATOR_SECONDS = 5.0
+# In the register, in place of a validator.
+NOT_SHOWN = "(not shown)"
+SENT_BEFORE = "splitter sent a different file under that name, and the server does not show if it is gone"
 
 
-class ServerHas(enum.Enum):
-    NOTHING = enum.auto()
-    """The name is free, or the server does not say."""
-    STUMP = enum.auto()
-    """The beginning of our file, as a server that writes in place keeps of a request that was cut off."""
-    COPY = enum.auto()
-    OTHER = enum.auto()
-    """Something that is to be replaced."""
+@dataclass(frozen=True)
+class Acknowledged:
+    """An upload that was answered with success, which may have come from something on the way."""
+
+    link: HttpLink
+    reply: Reply
 
 
 class Put:
-    def __init__(self, requester: Requester, register: Register, body: WholeFile, item: Item) -> None:
-        self.drafts: set[URL] = set()
+    def __init__(self, dispatcher: Dispatcher, register: Register, body: WholeFile, item: Item) -> None:
+        self.drafts: set[UrlPlace] = set()
         """The temporary names that this upload has used, and that may still exist at a server."""
-        self._requester = requester
+        self.altered = False
+        """The server holds something of another size under a name that was free."""
+        self._dispatcher = dispatcher
         self._register = register
         self._body = body
-        self._existing = item.existing
-        # Many servers make their ETag of a size and a time, which is too little to delete a file on.
-        self._trusts_register = not item.for_removal
+        self._item = item
         self._begun: set[URL] = set()
         """Where an earlier try sent this file, and may have left all or some of it."""
-        self._read_backs: dict[tuple[URL, int | None, str, str], ReadBack] = {}
-        self._stored: tuple[HttpLink, Endpoint, URL, str] | None = None
+        self._read_backs: dict[tuple[URL, Sighting], ReadBack] = {}
+        self._last: tuple[UrlPlace, Sighting] | None = None
 
-    async def attempt(self, link: HttpLink, endpoint: Endpoint, name: str, transfer: BodyTransfer) -> Receipt:
-        url = endpoint.target(name, "PUT")
-        again = url in self._begun
-        found = await self._find(link, endpoint, url, again=again)
-        if found is ServerHas.COPY:
-            return Receipt(self._body.size, already_there=not again)
-        if endpoint.takes_names and "/" in name and found is ServerHas.NOTHING:
-            await endpoint.make_folder(link, parent(url))
-        self._begun.add(url)
-        if found is ServerHas.OTHER and await endpoint.replaces_by_moving(link, url):
-            reply = await self._replace(link, endpoint, url, transfer)
+    async def attempt(
+        self, link: HttpLink, endpoint: Endpoint, name: str, transfer: BodyTransfer
+    ) -> Receipt | Acknowledged:
+        target = endpoint.place(name)
+        again = target.url in self._begun
+        seen, write = await self._plan(link, target, again=again)
+        if write is Write.NEEDLESS:
+            return found_receipt(self._body.size, seen, already_there=not again)
+        if endpoint.takes_names and "/" in name and seen.taken is not YES:
+            await endpoint.make_folder(link, parent(target.url))
+        if self._item.path is not None:
+            await endpoint.check_apart(link, target, self._item.path)
+        self._begun.add(target.url)
+        replacing = self._item.existing is Existing.REPLACE and seen.taken is YES
+        if replacing and await endpoint.replaces_by_moving(link, target.url):
+            reply = await self._replace(link, target, transfer, write)
         else:
-            only_if_new = found is ServerHas.NOTHING and self._existing is not Existing.REPLACE
-            reply = await self._put(link, endpoint, url, transfer, only_if_new=only_if_new)
-        if reply.status == 412:
-            found = await self._find(link, endpoint, url, again=again)
-            if found is ServerHas.COPY:
-                return Receipt(self._body.size, already_there=not again)
-            if found is ServerHas.STUMP:
+            reply = await self._put(link, target, transfer, write)
+        if reply.status == 412 and self._item.existing is not Existing.REPLACE:
+            seen, write = await self._plan(link, target, again=again)
+            if write is Write.NEEDLESS:
+                return found_receipt(self._body.size, seen, already_there=not again)
+            if write is Write.OVERWRITE:
                 raise TryAgain("an earlier try left a part of the file on the server")
-            if self._existing is not Existing.REPLACE:
-                raise NameTaken("that name is taken (412), and the server does not show by what")
+            raise NameTaken("that name is taken (412), and the server does not show by what")
         if not reply.ok:
             raise refusal(link.spec, reply)
-        self._stored = link, endpoint, url, reply.validator
-        return Receipt(self._body.size)
+        self._last = target, seen
+        return Acknowledged(link, reply)
 
-    async def remember(self) -> None:
-        """Note what was stored, so that a later run need not download it. Failing costs only that."""
-        if self._stored is None:
-            return
-        link, endpoint, url, validator = self._stored
-        if endpoint.shows_files and not validator:
+    async def confirm(self, upload: Acknowledged) -> Evidence:
+        """Whether the server holds the file. It is then noted, so that a later run need not download it."""
+        assert self._last is not None
+        (target, before), link = self._last, upload.link
+        after = Sighting(UNKNOWN, validator=upload.reply.validator)
+        if before.write_only is YES:
+            after = replace(after, validator=NOT_SHOWN)
+        elif not link.encrypted:
+            after = await self._look_again(link, target)
+        elif not (after.validator or self._item.for_removal):
             with anyio.move_on_after(VALIDATOR_SECONDS), suppress(LinkLost, TryAgain, SplitterError):
-                seen = await self._requester.ask(link, "HEAD", url)
-                validator = seen.validator if seen.status == 200 and seen.length == self._body.size else ""
-        if endpoint.shows_files:
-            await self._note(link, url, validator)
+                after = await target.look(link)
+        stored = None if link.encrypted else self._shown_stored(target, before, after)
+        if stored is None:
+            stored = await link.vouch(upload.reply)
+        worth_noting = before.write_only is YES or not self._item.for_removal
+        if stored is YES and worth_noting and after.size in (None, self._body.size):
+            await self._note(link, target, after.validator)
+        return stored
 
-    async def _note(self, link: HttpLink, url: URL, validator: str) -> None:
+    async def _look_again(self, link: HttpLink, target: UrlPlace) -> Sighting:
+        async def look(other: HttpLink) -> Sighting:
+            return await target.look(other) if other.spec.url == link.spec.url else Sighting(UNKNOWN)
+
+        # Asking at once keeps no other file waiting.
+        with suppress(LinkLost, TryAgain):
+            return await look(link)
+        return await self._dispatcher.errand(look)
+
+    def _shown_stored(self, target: UrlPlace, before: Sighting, after: Sighting) -> Evidence | None:
+        """What the name's change says of the upload. None leaves it to the upload's own answer."""
+        if after.taken is not YES:
+            # A server that has never shown a file may be one that takes its uploads away.
+            return UNKNOWN if after.taken is NO and target.manners.shows else None
+        if after.size not in (None, self._body.size):
+            self.altered = before.taken is NO
+            return UNKNOWN
+        marks = zip(
+            *((each.size, each.validator or None, each.modified) for each in (before, after)), strict=True
+        )
+        if before.taken is NO or any(None not in pair and pair[0] != pair[1] for pair in marks):
+            return YES
+        return UNKNOWN if before.validator or before.modified else None
+
+    async def _note(self, link: HttpLink, target: UrlPlace, validator: str) -> None:
         record = Record(validator, self._body.size, await self._body.sha256())
-        await self._register.note(place(link.spec, url), record)
+        await self._register.note(place(link.spec, target.url), record)
 
-    async def _find(self, link: HttpLink, endpoint: Endpoint, url: URL, *, again: bool) -> ServerHas:
-        """Raises NameTaken if something else has the name, and is to keep it."""
-        seen = await endpoint.look(link, url)
-        if seen is None:
-            return ServerHas.NOTHING
-        if self._existing is Existing.SKIP and not again:
-            raise NameTaken(TAKEN)
-        replacing = self._existing is Existing.REPLACE
-        try:
-            length = await self._agreed_length(link, url, seen, stump=again and not replacing)
-        except Unreadable:
-            if not replacing:
-                raise
-            return ServerHas.OTHER
-        if length == self._body.size:
-            return ServerHas.COPY
-        if replacing:
-            return ServerHas.OTHER
-        if again and length is not None:
-            return ServerHas.STUMP
-        raise NameTaken(DIFFERENT)
+    async def _plan(self, link: HttpLink, target: UrlPlace, *, again: bool) -> tuple[Sighting, Write]:
+        seen, existing = await target.look(link), self._item.existing
+        if seen.write_only is YES and target.has_neighbours:
+            # Such a server may ignore the condition on a write, as nginx does.
+            record = await self._register.recall(place(link.spec, target.url))
+            if record and record.sha256 != await self._body.sha256():
+                return seen, await plan_write(existing, Sighting(YES), _differs, words=(SENT_BEFORE,) * 2)
+        compare = partial(self._compare, link, target, seen, stump=again and existing is not Existing.REPLACE)
+        return seen, await plan_write(existing, seen, compare, maybe_ours=again)
 
-    async def _agreed_length(self, link: HttpLink, url: URL, seen: Reply, *, stump: bool) -> int | None:
-        """The length of the server's copy if it matches our file, else None.
-
-        With `stump`, a copy that matches only the beginning of our file counts too.
-        """
+    async def _compare(self, link: HttpLink, target: UrlPlace, seen: Sighting, *, stump: bool) -> Likeness:
+        """With `stump`, a copy that is only the beginning of our file is what an earlier try left."""
         body = self._body
-        if seen.status == 401:
-            raise refusal(link.spec, seen)
-        if seen.status != 200:
-            raise Unreadable(f"that name is taken or barred: asking for it gave {seen.summary}")
-        if seen.length not in (None, body.size) and not (stump and (seen.length or 0) < body.size):
-            return None
-        record = await self._register.recall(place(link.spec, url)) if self._trusts_register else None
-        # Our own earlier try may have changed the content within the second that a validator counts in.
-        if record and url not in self._begun and record.describes(seen.validator, seen.length):
-            return body.size if record.sha256 == await body.sha256() else None
-
-        async def get(link: HttpLink, span: dict[str, str], download: Download) -> Reply:
-            return await self._requester.ask(link, "GET", url, headers=span, download=download)
-
-        version = url, seen.length, seen.validator, seen.headers.get("Last-Modified", "")
-        fresh = ReadBack(get, body.holds, seen.validator, seen.length)
-        length = await self._read_backs.setdefault(version, fresh).agreed_length(link)
+        if seen.size not in (None, body.size) and not (stump and (seen.size or 0) < body.size):
+            return Likeness(NO)
+        # Many servers make their ETag of a size and a time in seconds. That is too little to delete a file
+        # on, and our own earlier try may have changed the content within that second.
+        if not (self._item.for_removal or target.url in self._begun):
+            record = await self._register.recall(place(link.spec, target.url))
+            if record and record.describes(seen.validator, seen.size):
+                return Likeness(Evidence.of(record.sha256 == await body.sha256()))
+        fresh = ReadBack(target, body.holds, seen.validator, seen.size)
+        length = await self._read_backs.setdefault((target.url, seen), fresh).agreed_length(link)
         if length == body.size:
-            await self._note(link, url, seen.validator)
-        return length
+            await self._note(link, target, seen.validator)
+            return Likeness(YES)
+        return Likeness(NO, our_stump=Evidence.of(stump and length is not None))
 
-    async def _put(
-        self,
-        link: HttpLink,
-        endpoint: Endpoint,
-        url: URL,
-        transfer: BodyTransfer,
-        *,
-        only_if_new: bool = False,
-    ) -> Reply:
-        async def write(condition: dict[str, str]) -> Reply:
-            return await self._requester.ask(link, "PUT", url, transfer, condition)
+    async def _put(self, link: HttpLink, target: UrlPlace, transfer: BodyTransfer, write: Write) -> Reply:
+        endpoint, url = target.endpoint, target.url
 
-        async def put() -> Reply:
-            if only_if_new:
-                return await endpoint.conditions.write_if_new(link, write, _minds_condition)
-            return await write({})
+        async def put(condition: dict[str, str]) -> Reply:
+            return await endpoint.requester.ask(link, "PUT", url, transfer, condition)
 
         await self._forget(link, url)
-        reply = await put()
+        reply = await endpoint.conditions.write(write, link, put, _minds_condition)
         if reply.status in MISSING_PARENT and await endpoint.make_folder(link, parent(url), again=True):
-            reply = await put()
+            reply = await endpoint.conditions.write(write, link, put, _minds_condition)
         return reply
 
     async def _forget(self, link: HttpLink, url: URL) -> None:
         """Drop what is known of the URL. Call it before a write, so that a crash leaves no stale record."""
         self._read_backs = {key: each for key, each in self._read_backs.items() if key[0] != url}
-        if self._existing is Existing.REPLACE:
+        if self._item.existing is Existing.REPLACE:
             await self._register.forget(place(link.spec, url))
 
-    async def _replace(self, link: HttpLink, endpoint: Endpoint, url: URL, transfer: BodyTransfer) -> Reply:
-        draft = with_path(url, f"{parent(url).raw_path}.splitter-{os.urandom(8).hex()}.tmp")
+    async def _replace(self, link: HttpLink, target: UrlPlace, transfer: BodyTransfer, write: Write) -> Reply:
+        assert write is Write.OVERWRITE
+        draft = target.beside(f".splitter-{os.urandom(8).hex()}.tmp")
         self.drafts.add(draft)
-        reply = await self._put(link, endpoint, draft, transfer)
+        reply = await self._put(link, draft, transfer, write)
         if reply.ok:
-            await self._forget(link, url)
-            onto = {"Destination": str(url.with_query(None)), "Overwrite": "T"}
-            reply = await self._requester.ask(link, "MOVE", draft, headers=onto)
+            await self._forget(link, target.url)
+            onto = {"Destination": str(target.url.with_query(None)), "Overwrite": "T"}
+            reply = await target.endpoint.requester.ask(link, "MOVE", draft.url, headers=onto)
             # 207 lists what went wrong.
             if reply.ok and reply.status != 207:
-                self.drafts.remove(draft)
+                if not reply.doubtful:
+                    self.drafts.remove(draft)
                 return reply
         # Behind a proxy that ends TLS, a server takes the destination for another's, and answers 502.
         if reply.status not in (207, 400, 403, 502, *UNSUPPORTED):
             return reply
-        endpoint.moves = False
-        return await self._put(link, endpoint, url, transfer)
+        target.endpoint.moves = False
+        return await self._put(link, target, transfer, write)
+
+
+async def _differs() -> Likeness:
+    return Likeness(NO)
 
 
 def _minds_condition(reply: Reply) -> bool:

@@ -5,7 +5,7 @@ import html
 import os
 import re
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -17,7 +17,7 @@ from splitter.links.parse import keep_escapes
 from splitter.links.spec import LinkSpec
 from splitter.send.carrier import DeliveryError, DestinationTrouble
 from splitter.send.http.login import LoginGuard, Paused
-from splitter.send.http.message import FULL, BodyTransfer, Download, Reply, Request, Way
+from splitter.send.http.message import FULL, BodyTransfer, Download, Fetch, Reply, Request, Way
 
 MOST_REDIRECTS = 5
 LONGEST_REASON = 200
@@ -53,15 +53,35 @@ class Requester:
             raise refusal(spec, paused.refusal) from None
 
 
-async def follow(fetch: Callable[[Request], Awaitable[Reply]], request: Request) -> Reply:
-    """Only 307 and 308 keep the method and the body, and only the same origin may see the credentials."""
+async def follow(fetch: Fetch, request: Request) -> Reply:
     reply = await fetch(request)
     for _ in range(MOST_REDIRECTS):
-        url = location(reply, request.url) if reply.status in (307, 308) else None
-        if url is None or not same_origin(url, request.url):
+        if (url := redirect_to_follow(request, reply)) is None:
             break
         reply = await fetch(request := replace(request, url=url))
     return reply
+
+
+def redirect_to_follow(request: Request, reply: Reply) -> URL | None:
+    """Only 307 and 308 keep the method and the body, and only the same origin may see the credentials."""
+    url = location(reply, request.url) if reply.status in (307, 308) else None
+    if url is None or not same_origin(url, request.url):
+        return None
+    # What was proved to be ours is the name.
+    return None if request.method in ("DELETE", "MOVE") and url.name != request.url.name else url
+
+
+def with_path(url: URL, raw_path: str) -> URL:
+    return url.with_path(raw_path, encoded=True, keep_query=True)
+
+
+def beside(url: URL, raw_name: str) -> URL:
+    return with_path(url, f"{url.raw_path.rpartition('/')[0]}/{raw_name}")
+
+
+def unused_name_beside(url: URL) -> URL:
+    """A random name in the same folder. It keeps the extension, by which servers often route."""
+    return beside(url, f"splitter-probe-{os.urandom(8).hex()}{url.raw_suffix}")
 
 
 def location(reply: Reply, asked: URL) -> URL | None:

@@ -24,6 +24,7 @@ from yarl import URL
 
 from splitter.common.errors import SplitterError
 from splitter.common.text import printable
+from splitter.send.http.place import Manners
 from splitter.send.http.scout import Conditions
 
 DEFAULT_REGION = "us-east-1"
@@ -96,6 +97,7 @@ class Bucket:
         """The server's clock minus ours."""
         self.conditions: dict[str, Conditions] = defaultdict(Conditions)
         """Support for conditional writes, by method: a server may have it for PUT but not for completion."""
+        self.manners = Manners(ignores_tags=True)
         self._keys: _Keys | None = None
         self._lock = anyio.Lock()
 

@@ -11,10 +11,12 @@ from yarl import URL
 
 from splitter.common.errors import SplitterError, UsageError
 from splitter.common.log import log
+from splitter.common.proof import YES, Existing, Write
 from splitter.common.text import printable
 from splitter.links.link import LinkContext
 from splitter.links.spec import SMALLEST_S3_PART, LinkSpec
-from splitter.send.carrier import DeliveryError, Existing, Item, NameTaken, Receipt
+from splitter.send.carrier import DeliveryError, Item, NameTaken, Receipt
+from splitter.send.existing import found_receipt, written_receipt
 from splitter.send.http.base import RequestCarrier, under_free_name
 from splitter.send.http.body import FileBody, open_source
 from splitter.send.http.connector import Unreachable
@@ -49,10 +51,6 @@ def bucket_class() -> "type[Bucket]":
 def trusted_file(spec: LinkSpec) -> Path | None:
     bundle = os.environ.get("AWS_CA_BUNDLE")
     return spec.ca_file or (Path(bundle) if bundle else None)
-
-
-async def _shown(target: S3Object, link: HttpLink) -> bool:
-    return await target.look(link) is not None
 
 
 class S3Carrier(RequestCarrier):
@@ -91,14 +89,8 @@ class S3Carrier(RequestCarrier):
             check_only_file(name, self._only_names.setdefault(spec.url, name))
         return S3Object(bucket, key, spec.headers)
 
-    async def has(self, name: str) -> bool:
-        if not self.links[0].spec.url.path.endswith("/"):
-            return False
-        try:
-            target = await self._object(name)
-        except DeliveryError:
-            return False
-        return await self.ask_once(partial(_shown, target))
+    async def place(self, link: HttpLink, name: str) -> S3Object:
+        return await self._object(name)
 
     async def deliver(self, item: Item) -> Receipt:
         if item.folder:
@@ -108,7 +100,7 @@ class S3Carrier(RequestCarrier):
             target = await self._object(item.name)
             await self._resumption.sweep(target.bucket.identity, partial(self._abandon, target.bucket))
             if source.size is None:
-                if item.existing is Existing.SKIP and await self.dispatcher.errand(partial(_shown, target)):
+                if item.existing is Existing.SKIP and await self.has(item.name) is YES:
                     raise NameTaken(TAKEN)
                 with closing(StreamParts(source, self.part_size)) as parts:
                     return await under_free_name(
@@ -128,41 +120,39 @@ class S3Carrier(RequestCarrier):
             sums = await Checksums.of(body)
 
         async def put(link: HttpLink, transfer: BodyTransfer) -> str | None:
-            if not target.overwrites and await target.look(link):
-                return None
+            write = await occupant.clearance(link)
             # Keys that may not read could not tell the winner's object from another's when a copy is refused.
             job.raceable = not target.hidden
-            target.overwrites = item.existing is Existing.REPLACE
-            return await target.put(link, transfer, sums)
+            return None if write is None else await target.put(link, transfer, sums, write)
 
         job = Job(put, body)
         while (etag := await self.dispatcher.carry(job)) is None:
-            stored = await self.dispatcher.errand(target.look)
-            if await occupant.is_file(stored, source, maybe_ours=job.starts > 1):
+            if await occupant.plan(source, maybe_ours=job.starts > 1, refused=True) is Write.NEEDLESS:
                 # If all of it was sent, what we found is our own copy, whose answer was lost or lost a race.
-                return Receipt(body.size, already_there=not 0 < body.size == body.counted)
-            target.overwrites = True
+                return found_receipt(
+                    body.size, occupant.seen, already_there=not 0 < body.size == body.counted
+                )
         if etag != sums.md5.hex() and not target.hidden:
             await occupant.remember(etag, source)
-        return Receipt(body.size)
+        return written_receipt(body.size)
 
     async def _deliver_file(self, target: S3Object, item: Item, source: Source, entry: S3Entry) -> Receipt:
         occupant, size = self._occupant(target, item), source.size or 0
-        target.overwrites = item.existing is Existing.REPLACE
         # Kept over fresh starts, since the parts know how much of them has been counted as delivered.
         cut = cache(partial(FileParts, source))
         for start in range(FRESH_STARTS + 1):
             # After a first try, this finds the object if only the answer to its completion was lost.
-            stored = await self.dispatcher.errand(target.look)
-            if stored and await occupant.is_file(stored, source, self.part_size, maybe_ours=start > 0):
-                return Receipt(size, already_there=not start)
+            write = await occupant.plan(source, self.part_size, maybe_ours=start > 0)
+            if write is Write.NEEDLESS:
+                return found_receipt(size, occupant.seen, already_there=not start)
+            target.bucket.conditions["POST"].check(write)
             held = (
                 entry.header if entry.upload_id and entry.header and entry.header.may_be_of(source) else None
             )
             if held and self.part_size not in (None, held.part_size):
                 held = None
             parts = cut(held.part_size if held else part_size_for(size, self.part_size))
-            upload = MultipartUpload(self.dispatcher, target, entry, parts, self.parts_ahead)
+            upload = MultipartUpload(self.dispatcher, occupant, entry, parts, self.parts_ahead)
             try:
                 if held and entry.upload_id:
                     etag = await upload.resume(entry.upload_id, partial(held.is_surely_of, item, source))
@@ -175,13 +165,17 @@ class S3Carrier(RequestCarrier):
                 await self.dispatcher.errand(lambda link: abandon(link.fetch, target, entry))
                 continue
             if etag is None:
-                stored = await self.dispatcher.errand(target.look)
-                await occupant.is_file(stored, source, parts.part_size, maybe_ours=True)
-            elif not target.hidden:
+                if (
+                    await occupant.plan(source, parts.part_size, maybe_ours=True, refused=True)
+                    is Write.NEEDLESS
+                ):
+                    return found_receipt(size, occupant.seen, already_there=False)
+                continue
+            if not target.hidden:
                 provable = etag == multipart_etag([md5 for _, md5 in sorted(upload.md5s.items())])
                 if not provable or parts.part_size != part_size_for(size):
                     await occupant.remember(etag, source)
-            return Receipt(size)
+            return written_receipt(size)
         raise DeliveryError("the server keeps losing the upload", retry=True)
 
     async def _deliver_stream(self, name: str, item: Item, stream: Source, parts: StreamParts) -> Receipt:
@@ -190,22 +184,17 @@ class S3Carrier(RequestCarrier):
         assert first is not None
         if first.size <= SMALLEST_S3_PART and first.size < parts.part_size:
             return await self._put(target, item, first.source)
-        stored = await self.dispatcher.errand(target.look)
-        if stored and await self._occupant(target, item).is_stream(stored, parts):
-            return Receipt(parts.size, already_there=True)
+        occupant = self._occupant(target, item)
+        if await occupant.plan_stream(parts) is Write.NEEDLESS:
+            return found_receipt(parts.size, occupant.seen)
         if target.hidden and item.existing is Existing.KEEP_BOTH and name == item.name:
             raise NameTaken("the keys may not look, and a refusal at the end would lose standard input")
-        target.overwrites = item.existing is Existing.REPLACE
         header = Header.of(target.bucket.identity, target.key, item, stream, parts.part_size)
         async with self._open_uploads, self._hold_entry(target) as entry:
             try:
-                if (
-                    await MultipartUpload(self.dispatcher, target, entry, parts, self.parts_ahead).begin(
-                        header
-                    )
-                    is not None
-                ):
-                    return Receipt(parts.size)
+                upload = MultipartUpload(self.dispatcher, occupant, entry, parts, self.parts_ahead)
+                if await upload.begin(header) is not None:
+                    return written_receipt(parts.size)
                 # Under keep-both NameTaken would try the next name, with nothing left to read.
                 kind = DeliveryError if item.existing is Existing.KEEP_BOTH else NameTaken
                 error = kind("another object has that name, and standard input cannot be read again")
@@ -213,9 +202,9 @@ class S3Carrier(RequestCarrier):
                 error = DeliveryError(
                     f"the server lost the upload ({gone}), and standard input cannot be read again"
                 )
-            stored = await self.dispatcher.errand(target.look)
-            if stored and stored.etag == etag_of_parts(entry.etags):
-                return Receipt(parts.size)
+            seen = await self.dispatcher.errand(target.look)
+            if seen.validator == etag_of_parts(entry.etags):
+                return written_receipt(parts.size)
             raise error
 
     def _hold_entry(self, target: S3Object) -> AbstractAsyncContextManager[S3Entry]:

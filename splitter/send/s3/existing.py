@@ -10,12 +10,15 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 
-from splitter.send.carrier import DeliveryError, Existing, NameTaken, Unreadable
+from splitter.common.proof import NO, YES, Evidence, Existing, Write
+from splitter.send.carrier import DeliveryError, Unreadable
+from splitter.send.existing import Likeness, Sighting, plan_write
 from splitter.send.http.body import WholeFile
+from splitter.send.http.link import HttpLink
 from splitter.send.http.readback import ReadBack
 from splitter.send.http.scheduling.dispatch import Dispatcher
-from splitter.send.http.state.register import Record, Register, place_of
-from splitter.send.s3.object import Checksums, S3Object, Stored
+from splitter.send.register import Record, Register, place_of
+from splitter.send.s3.object import Checksums, S3Object
 from splitter.send.s3.parts import FileParts, StreamParts, likely_part_sizes, multipart_etag
 from splitter.send.source import Source
 
@@ -34,23 +37,35 @@ class Occupant:
     ) -> None:
         self._dispatcher = dispatcher
         self._register = register
-        self._target = target
+        self.target = target
+        self.seen = Sighting(NO)
+        """What the last `plan` found."""
+        self._overwrite: Write | None = None
         self._existing = existing
         self._place = place_of(target.bucket.identity, target.key)
 
-    async def is_file(
-        self, stored: Stored | None, source: Source, part_size: int | None = None, *, maybe_ours: bool
-    ) -> bool:
-        """Whether the stored object is our file.
+    async def clearance(self, link: HttpLink) -> Write | None:
+        """How the key may be written right now. None if something is there, which takes a `plan`."""
+        if self._overwrite:
+            return self._overwrite
+        seen = await self.target.look(link)
+        return None if seen.taken is YES else await self._decide(seen, _cannot_compare, maybe_ours=False)
 
-        A different one gives False if it is to be replaced, and raises NameTaken if it is to stay. `stored`
-        is None if the credentials may not see the object.
-        """
-        return await self._judge(stored, partial(self._same_file, source, part_size), maybe_ours=maybe_ours)
+    async def plan(
+        self, source: Source, part_size: int | None = None, *, maybe_ours: bool, refused: bool = False
+    ) -> Write:
+        """Look, and compare what is there with the file. With `refused`, the key has been found taken."""
+        self.seen = await self._dispatcher.errand(self.target.look)
+        if refused and self.seen.taken is not YES:
+            return await self._decide(Sighting(YES), _cannot_compare, maybe_ours=maybe_ours)
+        return await self._decide(
+            self.seen, partial(self._same_file, source, part_size), maybe_ours=maybe_ours
+        )
 
-    async def is_stream(self, stored: Stored, parts: StreamParts) -> bool:
-        """As `is_file`. The parts that it reads are kept if they may yet be sent."""
-        return await self._judge(stored, partial(self._same_stream, parts), maybe_ours=False)
+    async def plan_stream(self, parts: StreamParts) -> Write:
+        """The parts that it reads are kept if they may yet be sent."""
+        self.seen = await self._dispatcher.errand(self.target.look)
+        return await self._decide(self.seen, partial(self._same_stream, parts), maybe_ours=False)
 
     async def remember(self, etag: str, source: Source) -> None:
         """Put a file that was just stored in the register, for when its ETag cannot prove its content."""
@@ -58,45 +73,42 @@ class Occupant:
         with suppress(DeliveryError):
             await self._register.note(self._place, Record(etag, body.size, await body.sha256()))
 
-    async def _judge(
-        self, stored: Stored | None, same: Callable[[Stored], Awaitable[bool]], *, maybe_ours: bool
-    ) -> bool:
-        if self._existing is Existing.SKIP and not maybe_ours:
-            raise NameTaken(TAKEN)
-        try:
-            if stored is None:
-                raise Unreadable(UNREADABLE)
-            if await same(stored):
-                return True
-        except Unreadable:
-            if self._existing is not Existing.REPLACE:
-                raise
-        if self._existing is not Existing.REPLACE:
-            raise NameTaken(DIFFERENT)
-        return False
+    async def _decide(
+        self, seen: Sighting, same: Callable[[Sighting], Awaitable[bool]], *, maybe_ours: bool
+    ) -> Write:
+        async def compare() -> Likeness:
+            return Likeness(Evidence.of(await same(seen)))
 
-    async def _same_file(self, source: Source, part_size: int | None, stored: Stored) -> bool:
+        write = await plan_write(
+            self._existing, seen, compare, maybe_ours=maybe_ours, words=(TAKEN, DIFFERENT)
+        )
+        self._overwrite = write if write is Write.OVERWRITE else None
+        return write
+
+    async def _same_file(self, source: Source, part_size: int | None, stored: Sighting) -> bool:
         body = WholeFile(source)
         if stored.size not in (None, body.size):
             return False
         record = await self._register.recall(self._place)
-        if record and record.describes(stored.etag, body.size):
+        if record and record.describes(stored.validator, body.size):
             return record.sha256 == await body.sha256()
-        if await _etag_fits(stored.etag, source, part_size):
+        if await _etag_fits(stored.validator, source, part_size):
             return True
         if await self._read_back(stored, body.holds, stored.size) != body.size:
             return False
-        await self._register.note(self._place, Record(stored.etag, body.size, await body.sha256()))
+        await self._register.note(self._place, Record(stored.validator, body.size, await body.sha256()))
         return True
 
-    async def _same_stream(self, parts: StreamParts, stored: Stored) -> bool:
+    async def _same_stream(self, parts: StreamParts, stored: Sighting) -> bool:
+        if stored.size is None:
+            raise Unreadable(f"{TAKEN}, and the server does not give its size")
         read: list[tuple[int, int, Checksums]] = []
         end = 0
         for number in itertools.count(1):
             if (body := await parts.part(number)) is None:
                 break
             start, end = end, end + body.size
-            if end > (stored.size or 0):
+            if end > stored.size:
                 return False
             if await self._read_back(stored, body.holds, min(start + SAMPLE, end), start) is None:
                 return False
@@ -105,14 +117,14 @@ class Occupant:
                 parts.release(number)
         if end != stored.size:
             return False
-        if stored.etag == multipart_etag([sums.md5 for _, _, sums in read]):
+        if stored.validator == multipart_etag([sums.md5 for _, _, sums in read]):
             return True
         for start, end, sums in read:
             if await self._sha256(stored, start, end) != sums.sha256:
                 return False
         return True
 
-    async def _sha256(self, stored: Stored, start: int, end: int) -> bytes:
+    async def _sha256(self, stored: Sighting, start: int, end: int) -> bytes:
         theirs = hashlib.sha256()
 
         async def absorb(offset: int, block: bytes) -> bool:
@@ -123,10 +135,18 @@ class Occupant:
         return theirs.digest()
 
     async def _read_back(
-        self, stored: Stored, agrees: Callable[[int, bytes], Awaitable[bool]], end: int | None, start: int = 0
+        self,
+        stored: Sighting,
+        agrees: Callable[[int, bytes], Awaitable[bool]],
+        end: int | None,
+        start: int | None = None,
     ) -> int | None:
-        read_back = ReadBack(self._target.get, agrees, stored.etag, end, start)
+        read_back = ReadBack(self.target, agrees, stored.validator, end, start)
         return await self._dispatcher.errand(read_back.agreed_length)
+
+
+async def _cannot_compare(stored: Sighting) -> bool:
+    raise Unreadable(UNREADABLE)
 
 
 async def _etag_fits(etag: str, source: Source, part_size: int | None) -> bool:

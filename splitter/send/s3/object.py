@@ -5,14 +5,27 @@ import hashlib
 import html
 import re
 import time
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from splitter.common import proof
+from splitter.common.proof import YES, Need, Write
 from splitter.send.carrier import DeliveryError
+from splitter.send.existing import Sighting
 from splitter.send.http.body import FileBody
 from splitter.send.http.link import HttpLink
-from splitter.send.http.message import BodyTransfer, Download, Reply, Request, TryAgain
+from splitter.send.http.message import (
+    UNSUPPORTED,
+    BodyTransfer,
+    Download,
+    Fetch,
+    Reply,
+    Request,
+    TryAgain,
+    Way,
+)
+from splitter.send.http.place import Place
 from splitter.send.http.state.resumption import UploadGone
 from splitter.send.s3.errors import (
     ADVICE,
@@ -21,7 +34,6 @@ from splitter.send.s3.errors import (
     error_code,
     failure,
     field,
-    fields,
     is_full,
 )
 
@@ -35,13 +47,12 @@ SKEW_SECONDS = 60
 CORRECTIONS = 3
 # The user's other headers describe the object, and S3 refuses them on the later calls of an upload.
 ON_EVERY_CALL = ("x-amz-request-payer", "x-amz-expected-bucket-owner")
+ENCRYPTION = "x-amz-server-side-encryption"
 WITH_THE_DATA = "x-amz-server-side-encryption-customer-"
 ABORTS = 3
 REDIRECTS = (301, 302, 307)
 # S3 may take minutes to put the parts together.
 COMPLETION_SECONDS = 600.0
-
-Fetch = Callable[[Request], Awaitable[Reply]]
 
 
 @dataclass(frozen=True)
@@ -56,13 +67,7 @@ class Checksums:
         return cls(*await body.digests("md5", "sha256"))
 
 
-@dataclass(frozen=True)
-class Stored:
-    size: int | None
-    etag: str
-
-
-class S3Object:
+class S3Object(Place):
     def __init__(self, bucket: "Bucket", key: str, headers: Sequence[tuple[str, str]] = ()) -> None:
         try:
             length = len(key.encode())
@@ -70,14 +75,15 @@ class S3Object:
             raise DeliveryError("its name is not UTF-8, as an S3 key must be") from None
         if length > LONGEST_KEY:
             raise DeliveryError(f"its key is {length} bytes long, and S3 allows {LONGEST_KEY}")
+        super().__init__(bucket.manners, key.rpartition("/")[2])
         self.bucket = bucket
+        self._headers = headers
         self.key = key
         self._describing = [each for each in headers if each[0].lower() not in ("authorization", "host")]
         if not any(name.lower() == "content-type" for name, _ in headers):
             self._describing.append(("Content-Type", "application/octet-stream"))
         self._always = [each for each in headers if each[0].lower().startswith(ON_EVERY_CALL)]
         self._customer_key = [each for each in headers if each[0].lower().startswith(WITH_THE_DATA)]
-        self.overwrites = False
         self.hidden = False
         """The credentials are not allowed to read this object."""
 
@@ -90,13 +96,12 @@ class S3Object:
         headers: Sequence[tuple[str, str]] = (),
         content: BodyTransfer | bytes | None = None,
         sums: Checksums | None = None,
-        key: str | None = None,
         download: Download | None = None,
     ) -> Reply:
         """Goes again at once if the answer shows that our clock, region or credentials were out of date."""
         headers = [
             *self._always,
-            *(self._customer_key if method != "DELETE" and key is None else ()),
+            *(self._customer_key if method != "DELETE" else ()),
             *headers,
         ]
         if sums is not None:
@@ -107,7 +112,7 @@ class S3Object:
         bucket = self.bucket
         for _ in range(CORRECTIONS):
             signed_with = bucket.region, bucket.clock_offset
-            url = bucket.object_url(self.key if key is None else key, query or {})
+            url = bucket.object_url(self.key, query or {})
             signed = await bucket.sign(method, url, headers, sha256)
             extra = COMPLETION_SECONDS if method == "POST" and content else 0.0
             reply = await fetch(Request(method, url, signed, content, download, method != "PUT", extra))
@@ -134,38 +139,50 @@ class S3Object:
             raise failure(reply, self.bucket.name)
         return reply
 
-    async def look(self, link: HttpLink) -> Stored | None:
-        """What is stored under the key. None if nothing is, or if the credentials may not read it.
+    async def ask(
+        self,
+        way: Way,
+        method: str,
+        headers: Mapping[str, str],
+        tag: str = "",
+        download: Download | None = None,
+    ) -> Reply:
+        # A bucket's policy may demand encryption, even of a marker.
+        encryption = [each for each in self._describing if each[0].lower().startswith(ENCRYPTION)]
+        every = [*headers.items(), *(encryption if method == "PUT" else ())]
+        # AWS's own libraries send `x-id`, so servers have learnt to ignore it.
+        query = {"x-id": tag} if tag else {}
+        reply = await self.call(way.fetch, method, query, headers=every, download=download)
+        return self._check(reply) if reply.may_pass or is_full(reply) else reply
 
-        In that case, only the condition on the write protects an existing object.
-        """
-        reply = await self.call(link.fetch, "HEAD")
-        if reply.status in (*REDIRECTS, 400, 403):
-            # An answer to HEAD has no body, so it takes a GET to learn of an expired token, and renew it.
-            told = await self.call(link.fetch, "GET", headers=[("Range", "bytes=0-0")])
-            denied = (code := error_code(told)) == "AccessDenied" or code not in ADVICE
-            if told.status == 403 and denied and not is_full(told):
-                self.hidden = True
-                return None
-            if not told.ok and told.status not in (404, 416):
-                self._check(told)
-            reply = await self.call(link.fetch, "HEAD")
-        if reply.may_pass or reply.status in (*REDIRECTS, 400):
+    def beside(self, name: str) -> Place:
+        return S3Object(self.bucket, self.key.removesuffix(self.last_name) + name, self._headers)
+
+    def check_refusal(self, way: Way, reply: Reply) -> None:
+        denied = reply.status == 403 and ((code := error_code(reply)) == "AccessDenied" or code not in ADVICE)
+        if not denied and reply.status not in UNSUPPORTED:
             self._check(reply)
-        return Stored(reply.length, reply.validator) if reply.ok else None
 
-    async def get(self, link: HttpLink, span: dict[str, str], download: Download) -> Reply:
-        reply = await self.call(link.fetch, "GET", headers=list(span.items()), download=download)
-        return self._check(reply) if is_full(reply) else reply
+    async def look(self, way: Way) -> Sighting:
+        seen = await super().look(way)
+        self.hidden = seen.write_only is YES
+        return seen
 
-    async def put(self, link: HttpLink, transfer: BodyTransfer, sums: Checksums) -> str | None:
+    async def put(self, link: HttpLink, transfer: BodyTransfer, sums: Checksums, write: Write) -> str | None:
         """The object's ETag, or None if the key is taken."""
-        reply = await self._write(link, "PUT", {}, self._describing, transfer, sums)
-        return None if reply is None else reply.validator
+        reply = await self._write(link, write, "PUT", {}, self._describing, transfer, sums)
+        if reply is None:
+            return None
+        # Nothing but the server could give the content's checksum.
+        stored = YES if reply.validator == sums.md5.hex() else await link.vouch(reply)
+        if objection := proof.objection(Need.STORED, stored, link.context.accepted_risks):
+            raise TryAgain(str(objection))
+        return reply.validator
 
     async def _write(
         self,
         link: HttpLink,
+        permitted: Write,
         method: str,
         query: Mapping[str, str],
         headers: Sequence[tuple[str, str]],
@@ -176,10 +193,9 @@ class S3Object:
             every = [*headers, *condition.items()]
             return await self.call(link.fetch, method, query, headers=every, content=content, sums=sums)
 
-        if self.overwrites:
-            return self._check(await write({}))
-        reply = await self.bucket.conditions[method].write_if_new(link, write, _minds_condition)
-        if reply.status == 412 or error_code(reply) == "PreconditionFailed":
+        reply = await self.bucket.conditions[method].write(permitted, link, write, _minds_condition)
+        taken = reply.status == 412 or error_code(reply) == "PreconditionFailed"
+        if taken and permitted is not Write.OVERWRITE:
             return None
         if error_code(reply) == "ConditionalRequestConflict" and "uploadId" in query:
             raise UploadGone("ConditionalRequestConflict")
@@ -200,7 +216,9 @@ class S3Object:
             return etag
         raise TryAgain("S3 took a part and gave no ETag for it")
 
-    async def complete(self, link: HttpLink, upload_id: str, etags: Mapping[int, str]) -> str | None:
+    async def complete(
+        self, link: HttpLink, upload_id: str, etags: Mapping[int, str], write: Write
+    ) -> str | None:
         """The object's ETag, or None if the key is taken."""
         parts = "".join(
             f"<Part><PartNumber>{number}</PartNumber><ETag>{html.escape(etag, False)}</ETag></Part>"
@@ -208,7 +226,7 @@ class S3Object:
         )
         listing = f'<CompleteMultipartUpload xmlns="{NAMESPACE}">{parts}</CompleteMultipartUpload>'.encode()
         reply = await self._write(
-            link, "POST", {"uploadId": upload_id}, [("Content-Type", "application/xml")], listing
+            link, write, "POST", {"uploadId": upload_id}, [("Content-Type", "application/xml")], listing
         )
         if reply is not None and "CompleteMultipartUploadResult" not in reply.text:
             raise TryAgain("S3 broke off its answer while it put the parts together")
@@ -244,19 +262,6 @@ class S3Object:
             if field("IsTruncated", page.text) != "true" or len(held) == known:
                 return held
             query["part-number-marker"] = field("NextPartNumberMarker", page.text) or str(max(held))
-
-    async def abort_empty_uploads(self, fetch: Fetch, but: str | None) -> None:
-        """Abort this key's uploads that have no parts, as one of ours has whose ID never reached us."""
-        listing = await self.call(fetch, "GET", {"uploads": "", "prefix": self.key}, key="")
-        if listing.may_pass:
-            self._check(listing)
-        for key, upload_id in zip(
-            fields("Key", listing.text), fields("UploadId", listing.text), strict=False
-        ):
-            if key == self.key and upload_id != but:
-                parts = await self._first_part(fetch, upload_id)
-                if parts.ok and "<Part>" not in parts.text:
-                    await self.abort(fetch, upload_id)
 
 
 def _minds_condition(reply: Reply) -> bool:

@@ -7,17 +7,21 @@ from collections.abc import Callable
 
 import anyio
 
+from splitter.common import proof
 from splitter.common.log import log
+from splitter.common.proof import UNKNOWN, YES
 from splitter.common.text import printable
-from splitter.send.http.body import FileBody, NoBody
+from splitter.send.http.body import FileBody
 from splitter.send.http.link import HttpLink
+from splitter.send.http.message import Fetch
 from splitter.send.http.scheduling.dispatch import Dispatcher
 from splitter.send.http.scheduling.job import SHORTEST_PATIENCE, Held, Job
 from splitter.send.http.state.journal import Header
 from splitter.send.http.state.resumption import UploadGone
 from splitter.send.s3.errors import PartsDiffer
+from splitter.send.s3.existing import Occupant
 from splitter.send.s3.journal import S3Entry
-from splitter.send.s3.object import Checksums, Fetch, S3Object
+from splitter.send.s3.object import Checksums, S3Object
 from splitter.send.s3.parts import Parts
 from splitter.send.together import together
 
@@ -25,21 +29,25 @@ REPAIRS = 3
 
 
 async def abandon(fetch: Fetch, target: S3Object, entry: S3Entry) -> None:
-    """Leave nothing of the entry's upload at the server."""
-    if entry.upload_id is not None:
-        await target.abort(fetch, entry.upload_id)
-    elif entry.header is not None:
-        await target.abort_empty_uploads(fetch, but=None)
+    """Leave no part of the entry's upload at the server.
+
+    An upload whose ID never arrived has no parts, and cannot be told from another program's.
+    """
+    upload_id = entry.upload_id
+    # An abort leaves a completed object alone.
+    if proof.may_delete_remotely(ours=YES if upload_id else UNKNOWN, spare=YES) and upload_id:
+        await target.abort(fetch, upload_id)
     entry.clear()
 
 
 class MultipartUpload:
     def __init__(
-        self, dispatcher: Dispatcher, target: S3Object, entry: S3Entry, parts: Parts, parts_ahead: int
+        self, dispatcher: Dispatcher, occupant: Occupant, entry: S3Entry, parts: Parts, parts_ahead: int
     ) -> None:
         self.md5s: dict[int, bytes] = {}
         self._dispatcher = dispatcher
-        self._target = target
+        self._occupant = occupant
+        self._target = occupant.target
         self._entry = entry
         self._parts = parts
         self._room = anyio.Semaphore(parts_ahead)
@@ -97,9 +105,8 @@ class MultipartUpload:
         if self._doubtful and (held := await target.held_parts(link, upload_id)):
             etags.update({number: held[number] for number in self._doubtful if number in held})
         # Not every server heeds the condition on the call itself.
-        if not target.overwrites and await target.look(link):
-            return None
-        return await target.complete(link, upload_id, etags)
+        write = await self._occupant.clearance(link)
+        return None if write is None else await target.complete(link, upload_id, etags, write)
 
     async def _forget_lost_parts(self, upload_id: str) -> bool:
         """Forget the parts that the server no longer holds as sent, and return whether there were any.
@@ -122,12 +129,9 @@ class MultipartUpload:
         if entry.header is not None:
             await self._dispatcher.errand(lambda link: abandon(link.fetch, target, entry))
         await anyio.to_thread.run_sync(entry.begin, header)
-        job = Job(lambda link, _: target.create(link), NoBody())
-        upload_id = await self._dispatcher.carry(job)
+        upload_id = await self._dispatcher.errand(target.create)
         with anyio.CancelScope(shield=True):
             await anyio.to_thread.run_sync(entry.created, upload_id)
-        if job.starts > 1:
-            await self._dispatcher.errand(lambda link: target.abort_empty_uploads(link.fetch, but=upload_id))
         return upload_id
 
     async def _send_parts(self, upload_id: str) -> None:

@@ -13,10 +13,12 @@ from urllib.parse import unquote_to_bytes
 import anyio
 from anyio import to_thread
 
+from splitter.common import proof
 from splitter.common.batches import Batches
 from splitter.common.errors import SplitterError
 from splitter.common.log import log
 from splitter.common.names import LONGEST_NAME
+from splitter.common.proof import NO, UNKNOWN, YES, Evidence, Existing, Write
 from splitter.common.ranges import Ranges
 from splitter.common.text import printable
 from splitter.links.link import Link, LinkContext
@@ -25,7 +27,6 @@ from splitter.send.carrier import (
     Carrier,
     DeliveryError,
     DestinationTrouble,
-    Existing,
     Item,
     Listing,
     NameTaken,
@@ -42,12 +43,7 @@ from splitter.wire.extensions import Extension
 from splitter.wire.frames import Abandon, Frame, Ready, Result, Status, WhenTaken
 from splitter.wire.listings import Presence, clamp_time, pack_listings
 
-_WHEN_TAKEN = {
-    Existing.FAIL: WhenTaken.COMPARE,
-    Existing.SKIP: WhenTaken.SKIP,
-    Existing.KEEP_BOTH: WhenTaken.KEEP_BOTH,
-    Existing.REPLACE: WhenTaken.REPLACE,
-}
+_KEEPING = {Existing.SKIP: WhenTaken.SKIP, Existing.KEEP_BOTH: WhenTaken.KEEP_BOTH}
 _DONE = (Status.STORED, Status.ALREADY_THERE)
 
 
@@ -65,6 +61,7 @@ class _PendingRequest:
 class SocketCarrier(Carrier):
     concurrency = 400
     keeps_symlinks = True
+    sees_disk = True
 
     def __init__(self, context: LinkContext) -> None:
         super().__init__(context)
@@ -102,7 +99,7 @@ class SocketCarrier(Carrier):
         def request(flow: int, current: bool) -> Frame:
             if current:
                 place = frames.pack_place(item.folder_modes, name + target)
-                return frames.Make(flow, _WHEN_TAKEN[item.existing], place)
+                return frames.Make(flow, _when_taken(item), place)
             if item.symlink:
                 raise _too_old("--symlinks keep")
             return frames.MakeFolder(flow, name)
@@ -110,7 +107,7 @@ class SocketCarrier(Carrier):
         return _receipt(await self._ask(request), item, 0)
 
     async def _deliver_file(self, item: Item, name: bytes, source: Source) -> Receipt:
-        when_taken, damaged_before = _WHEN_TAKEN[item.existing], False
+        when_taken, damaged_before = _when_taken(item), False
         while True:
             extensions = await self.session.extensions()
             with self._begin_request() as pending:
@@ -138,7 +135,7 @@ class SocketCarrier(Carrier):
             else:
                 return _receipt(result, item, reader.size)
 
-    async def has(self, name: str) -> bool:
+    async def has(self, name: str) -> Evidence:
         """Asks in a way that the first release understands too: it offers a file of an unlikely size."""
         while True:
             await self.session.extensions()
@@ -147,9 +144,12 @@ class SocketCarrier(Carrier):
                 self.session.send_message(frames.Open(number, 1, 0, 0o600, bytes(16), place))
                 await pending.ready.wait()
                 self.session.send_message(Abandon(number, keep_partial=False))
-                return bool(pending.held)
+                return Evidence.of(bool(pending.held))
             if pending.result:
-                return pending.result.reason == frames.DIFFERENT_FILE.encode()
+                reason = pending.result.reason.decode(errors="replace")
+                # Room is asked for only once the name has been found free.
+                free = reason.startswith(f"{frames.DISK_FULL}: the file needs")
+                return YES if reason == frames.DIFFERENT_FILE else NO if free else UNKNOWN
 
     async def survey(self, files: Listing) -> Sequence[Presence]:
         if Extension.FILE_OPTIONS not in await self.session.extensions():
@@ -241,6 +241,13 @@ class SocketCarrier(Carrier):
             pending.scope.cancel()
 
 
+def _when_taken(item: Item) -> WhenTaken:
+    """The receiver gathers the evidence itself, so it is told beforehand what the rule would allow."""
+    if proof.write(item.existing, YES, identical=NO) is Write.OVERWRITE:
+        return WhenTaken.REPLACE
+    return _KEEPING.get(item.existing, WhenTaken.COMPARE)
+
+
 def _described(source: Source) -> tuple[int, int, int]:
     """The file's size, modification time and permissions."""
     if source.size is None:
@@ -270,7 +277,9 @@ def _too_old(what: str) -> SplitterError:
 def _receipt(result: Result, item: Item, size: int) -> Receipt:
     if result.status in _DONE:
         other_name = item.name[: item.name.rfind("/") + 1] + os.fsdecode(result.reason)
-        return Receipt(size, result.status == Status.ALREADY_THERE, other_name if result.reason else None)
+        found = result.status == Status.ALREADY_THERE
+        stored_as = other_name if result.reason else None
+        return Receipt(size, found, stored_as, stored=YES, separate=UNKNOWN if found else YES)
     reason = printable(result.reason[:500].decode(errors="replace"))
     if result.status == Status.NAME_TAKEN or reason == frames.DIFFERENT_FILE:
         raise NameTaken(reason)

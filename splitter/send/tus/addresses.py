@@ -58,6 +58,12 @@ class Addresses:
         except ValueError:
             return False
 
+    def is_an_upload(self, upload: str) -> bool:
+        """False for the place where uploads are created, and for the folders above it."""
+        url = self.url(upload)
+        around = self.folder.startswith(url.raw_path.rstrip("/") + "/") and same_origin(url, self._base)
+        return not around or url.raw_query_string not in ("", self._base.raw_query_string)
+
     def in_join(self, upload: str, *, absolute: bool) -> str:
         url = self.url(upload)
         return str(url.with_query(None)) if absolute or not same_origin(url, self._base) else url.raw_path

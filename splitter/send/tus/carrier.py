@@ -1,12 +1,14 @@
 """Files to a tus server.
 
-tus has no names: each upload gets an address of its own. So a name counts as taken if the register says that
-we stored a file under it, and the server still holds that upload.
+Most know no names, and give each upload an address of its own. There a name counts as taken if the register
+says that we stored a file under it, and the server still holds that upload. Others store into a folder, which
+is asked as any web server is.
 """
 
 import math
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import AsyncExitStack, suppress
+from dataclasses import replace
 from functools import cache, partial
 
 import anyio
@@ -14,29 +16,30 @@ from yarl import URL
 
 from splitter.common.errors import SplitterError
 from splitter.common.log import log
+from splitter.common.proof import UNKNOWN, YES, Evidence, Existing, Write
 from splitter.common.text import printable
 from splitter.common.units import format_size
 from splitter.links.link import LinkContext
 from splitter.links.spec import LinkSpec
-from splitter.send.carrier import DeliveryError, Existing, Item, NameTaken, Receipt
+from splitter.send.carrier import DeliveryError, Item, NameTaken, Receipt
+from splitter.send.existing import TAKEN, found_receipt, written_receipt
 from splitter.send.http.base import RequestCarrier, last_request, under_free_name
 from splitter.send.http.body import WholeFile, open_whole
+from splitter.send.http.endpoint import UrlPlace
 from splitter.send.http.link import HttpLink
 from splitter.send.http.message import BodyTransfer, Reply, Way
 from splitter.send.http.requester import Requester, refusal
 from splitter.send.http.state.journal import Header
-from splitter.send.http.state.register import Record, place_of
 from splitter.send.http.state.resumption import FRESH_STARTS, OPEN_UPLOADS, Resumption, UploadGone
+from splitter.send.register import Record
 from splitter.send.source import Source
 from splitter.send.together import together
+from splitter.send.tus.existing import Occupant
 from splitter.send.tus.fallback import AFTER_REFUSAL, AFTER_TROUBLE, JOINS_BY_REFERENCE, PartsFailed
 from splitter.send.tus.journal import WASTE, TusEntry
 from splitter.send.tus.parted import ERRANDS_AT_ONCE
 from splitter.send.tus.server import LARGEST_REQUEST, CreationFailed, Refused, Server
 from splitter.send.tus.upload import MIB, WHOLE, Upload, part_size_for
-
-TAKEN = "a file of that name was already sent to the server"
-DIFFERENT = "a different file of that name was already sent to the server"
 
 
 class TusCarrier(RequestCarrier):
@@ -55,16 +58,20 @@ class TusCarrier(RequestCarrier):
     def refusal(self, link: HttpLink, reply: Reply) -> Exception:
         return refusal(link.spec, reply)
 
-    async def has(self, name: str) -> bool:
-        server = self._server_of(self.links[0].spec)
-        record = await self.register.recall(place_of(server.identity, name))
-        return record is not None and await self.ask_once(partial(_holds, server, record))
+    async def place(self, link: HttpLink, name: str) -> UrlPlace:
+        return self._server_of(link.spec).folder.place(name)
+
+    async def has(self, name: str) -> Evidence:
+        occupant = Occupant(self.dispatcher, self.register, self._server_of(self.links[0].spec), name)
+        with suppress(SplitterError):
+            return (await occupant.look()).taken
+        return UNKNOWN
 
     async def deliver(self, item: Item) -> Receipt:
         if item.folder:
             log.warning("the server keeps no empty folders", folder=printable(item.name))
             return Receipt(0)
-        if item.path is None and item.existing is Existing.SKIP and await self.has(item.name):
+        if item.path is None and item.existing is Existing.SKIP and await self.has(item.name) is YES:
             raise NameTaken(TAKEN)
         server = self._server_of(self.links[0].spec)
         with await open_whole(item) as source:
@@ -74,26 +81,27 @@ class TusCarrier(RequestCarrier):
             return await under_free_name(item, partial(self._send, server, item, source))
 
     async def _send(self, server: Server, item: Item, source: Source, name: str) -> Receipt:
-        body, place = WholeFile(source), place_of(server.identity, name)
+        body, occupant = WholeFile(source), Occupant(self.dispatcher, self.register, server, name)
         async with self._resumption.hold(server.identity, name, partial(self._abandon, server)) as entry:
-            earlier = await self.register.recall(place)
-            if earlier and not await self.dispatcher.errand(partial(_holds, server, earlier)):
-                earlier = None
-            if earlier and await _is_copy(earlier, body, item.existing):
-                return Receipt(body.size, already_there=True)
+            seen, write = await occupant.plan(body, item.existing, entry)
+            if write is Write.NEEDLESS:
+                # An upload of ours under an address of its own cannot be the source.
+                return replace(found_receipt(body.size, seen), separate=YES if occupant.earlier else UNKNOWN)
             if (limit := server.abilities.max_size) and body.size > limit:
                 raise DeliveryError(f"the server takes no file larger than {format_size(limit)}")
             upload = await self._upload(server, entry, item, body, name)
             with anyio.CancelScope(shield=True):
-                await self.register.note(place, Record(upload, body.size, await body.sha256()))
-                if earlier:
-                    await anyio.to_thread.run_sync(entry.created, WASTE, earlier.validator)
+                await self.register.note(occupant.key, Record(upload, body.size, await body.sha256()))
+                # A server that knows names has replaced the file itself.
+                replaced = write is Write.OVERWRITE and not server.knows_names
+                if replaced and occupant.earlier and occupant.earlier.validator != upload:
+                    await anyio.to_thread.run_sync(entry.created, WASTE, occupant.earlier.validator)
             entry.uploads.pop(upload, None)
             # The file is stored, so what cannot be deleted now is left for later.
             with suppress(SplitterError):
                 await self._remove_uploads(server, entry)
                 entry.clear()
-            return Receipt(body.size)
+            return written_receipt(body.size)
 
     async def _upload(self, server: Server, entry: TusEntry, item: Item, body: WholeFile, name: str) -> str:
         try:
@@ -157,6 +165,7 @@ class TusCarrier(RequestCarrier):
 
         if not entry.was_readable:
             if server.join_copies is None and not await readable():
+                _warn_of_parts()
                 return
             await anyio.to_thread.run_sync(entry.found_readable)
         await self._remove_uploads(server, entry)
@@ -201,7 +210,7 @@ class TusCarrier(RequestCarrier):
         try:
             return await server.patch(link, upload, 0, transfer)
         finally:
-            await last_request(link, lambda way: server.remove(way, upload))
+            await last_request(link, lambda way: server.remove(way, upload, spare=YES))
 
 
 async def _create_filler(server: Server, way: Way, size: int) -> str:
@@ -212,22 +221,9 @@ async def _create_filler(server: Server, way: Way, size: int) -> str:
     return await server.create(way, size, "splitter-probe")
 
 
-async def _holds(server: Server, record: Record, way: Way) -> bool:
-    return await server.offset(way, record.validator) == record.size
-
-
-async def _is_copy(earlier: Record, body: WholeFile, existing: Existing) -> bool:
-    """Whether the earlier upload is our file.
-
-    A different one gives False if it is to be replaced, and raises NameTaken if it is to stay.
-    """
-    if existing is Existing.SKIP:
-        raise NameTaken(TAKEN)
-    if earlier.size == body.size and earlier.sha256 == await body.sha256():
-        return True
-    if existing is not Existing.REPLACE:
-        raise NameTaken(DIFFERENT)
-    return False
+@cache
+def _warn_of_parts() -> None:
+    log.warning("parts are left on the server, since it does not show that a joined file can do without them")
 
 
 async def _for_each(uploads: Iterable[str], call: Callable[[str], Awaitable[None]]) -> None:
@@ -243,6 +239,15 @@ async def _for_each(uploads: Iterable[str], call: Callable[[str], Awaitable[None
 
 
 async def _remove(server: Server, entry: TusEntry, upload: str, way: Way) -> None:
-    may_be_the_file = entry.header and entry.header.part_size == WHOLE and entry.uploads.get(upload) != WASTE
-    await (server.remove_unfinished if may_be_the_file else server.remove)(way, upload)
+    await server.remove(way, upload, spare=_is_spare(server, entry, upload))
     entry.uploads.pop(upload, None)
+
+
+def _is_spare(server: Server, entry: TusEntry, upload: str) -> Evidence | None:
+    """None for an upload that may be the file itself."""
+    if entry.uploads.get(upload) == WASTE:
+        return YES
+    if entry.header and entry.header.part_size == WHOLE:
+        return None
+    # A joined file may be made of its parts. While that is being tried, it does not count as stored yet.
+    return YES if entry.final is None or server.join_copies or entry.was_readable else UNKNOWN

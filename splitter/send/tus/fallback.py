@@ -2,7 +2,7 @@
 
 import time
 
-from splitter.send.http.state.register import Record, Register, place_of
+from splitter.send.register import Record, Register, place_of
 
 # How long a failure of parts keeps other files whole. Only a refusal is remembered for later runs.
 THIS_FILE = 0.0

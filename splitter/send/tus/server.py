@@ -9,16 +9,19 @@ from typing import Any
 import anyio
 from yarl import URL
 
+from splitter.common import proof
 from splitter.common.errors import SplitterError
 from splitter.common.log import log
+from splitter.common.proof import UNKNOWN, YES, Evidence
 from splitter.common.text import printable
 from splitter.links.spec import LinkSpec
 from splitter.send.carrier import DeliveryError
-from splitter.send.http.endpoint import with_path
+from splitter.send.http.endpoint import Endpoint
 from splitter.send.http.message import BodyTransfer, Download, Reply, TryAgain, Way
-from splitter.send.http.requester import Requester, location, refusal
-from splitter.send.http.state.register import Register, place, place_of
+from splitter.send.http.place import PAST_CACHES
+from splitter.send.http.requester import Requester, location, refusal, with_path
 from splitter.send.http.state.resumption import UploadGone
+from splitter.send.register import Register, place, place_of
 from splitter.send.tus.addresses import Addresses
 from splitter.send.tus.fallback import (
     AFTER_TROUBLE,
@@ -31,6 +34,7 @@ from splitter.send.tus.metadata import metadata_header, without_metadata
 VERSION = "1.0.0"
 GONE = (403, 404, 410)
 NOTHING_HAPPENED = (423, 429, 503)
+UPLOAD_HEADERS = ("Upload-Offset", "Upload-Length", "Upload-Concat")
 CHECKSUM_MISMATCH = 460
 CHECKSUMS = ("sha1", "sha256", "md5")
 # Supabase wants just this size, and Cloudflare Stream 5 MiB or more in multiples of the smallest.
@@ -67,8 +71,18 @@ class Server:
         self._requester = requester
         self._spec = spec
         self._addresses = Addresses(spec)
+        self.folder = Endpoint(requester, with_path(self.url, self._addresses.folder))
+        """Where a server that knows names, as ownCloud does, shows its files."""
+        # Others take a name for an upload's ID, which they may not cope with.
+        self.folder.plain_refusals = (500,)
+        self._seems_a_folder = False
         self._learning = anyio.Lock()
         self.learnt = False
+
+    @property
+    def knows_names(self) -> bool:
+        """An upload may then overwrite a file."""
+        return self._seems_a_folder or self.folder.manners.shows
 
     async def learn(self, way: Way) -> None:
         """A server that does not say what it can do is taken to create uploads, and no more."""
@@ -85,6 +99,7 @@ class Server:
             versions, extensions = _listed(reply, "Tus-Version"), _listed(reply, "Tus-Extension")
             if versions and VERSION not in versions:
                 raise SplitterError(f"the server speaks tus {printable(versions[0][:20])}, not {VERSION}")
+            self._seems_a_folder |= "DAV" in reply.headers
             checksums = _listed(reply, "Tus-Checksum-Algorithm") if "checksum" in extensions else []
             self.abilities = Abilities(
                 concatenates="concatenation" in extensions,
@@ -105,7 +120,7 @@ class Server:
                 raise CreationFailed(str(refusal(way.spec, reply)))
             if name is None and not reply.ok:
                 raise _refusal(way, reply)
-            return self._created(way, reply)
+            return self._created(way, reply, needs_address=size > 0)
         raise TryAgain("the server did not answer in time")
 
     async def join(self, way: Way, uploads: Sequence[str], name: str, size: int, *, absolute: bool) -> str:
@@ -129,15 +144,24 @@ class Server:
 
     async def offset(self, way: Way, upload: str) -> int | None:
         """How much the server holds, or None if the upload is gone or on a host that is not allowed."""
-        if not self._addresses.allowed(upload):
+        reply = await self._status(way, upload)
+        # A joined upload has no offset until the server has put it together.
+        return None if reply is None else reply.number("Upload-Offset") or 0
+
+    async def _status(self, way: Way, upload: str) -> Reply | None:
+        """None unless the server shows an upload at that address."""
+        if not (self._addresses.allowed(upload) and self._addresses.is_an_upload(upload)):
             return None
-        reply = await self._ask(way, "HEAD", self._addresses.url(upload))
+        reply = await self._ask(way, "HEAD", self._addresses.url(upload), PAST_CACHES)
+        if reply.is_cached:
+            raise TryAgain("a cache answers in the server's place")
         if reply.status in GONE:
             return None
+        if reply.doubtful and not reply.is_marked:
+            raise TryAgain(f"the server answered {reply.summary} for an upload, but not as tus does")
         if not reply.ok:
             raise refusal(way.spec, reply)
-        # A joined upload has no offset until the server has put it together.
-        return reply.number("Upload-Offset") or 0
+        return reply if any(header in reply.headers for header in UPLOAD_HEADERS) else None
 
     async def patch(
         self, way: Way, upload: str, offset: int, transfer: BodyTransfer, digest: bytes = b""
@@ -166,29 +190,20 @@ class Server:
             raise UploadGone("the server holds more than was sent")
         return reached
 
-    async def remove_unfinished(self, way: Way, upload: str) -> None:
-        """Delete an upload unless it is complete, in which case the server may already have used it."""
-        if self._is_out_of_reach(upload):
-            return
-        reply = await self._ask(way, "HEAD", self._addresses.url(upload))
-        if reply.may_pass or reply.status == 401:
-            raise refusal(way.spec, reply)
-        if reply.ok and reply.number("Upload-Offset") != reply.number("Upload-Length"):
-            await self.remove(way, upload)
+    async def remove(self, way: Way, upload: str, *, spare: Evidence | None = None) -> None:
+        """Delete an upload that we created, or leave it for the server to expire.
 
-    async def remove(self, way: Way, upload: str) -> None:
-        """A server that allows no deletion is left to expire the upload."""
-        if self._is_out_of_reach(upload):
+        Unless `spare` says otherwise, only an unfinished one is: the server may already use a complete one.
+        """
+        if not self._addresses.allowed(upload):
+            log.warning("an upload is left on a host that is no longer allowed")
             return
-        reply = await self._ask(way, "DELETE", self._addresses.url(upload))
-        if reply.may_pass or reply.status == 401:
-            raise refusal(way.spec, reply)
-
-    def _is_out_of_reach(self, upload: str) -> bool:
-        if self._addresses.allowed(upload):
-            return False
-        log.warning("an upload is left on a host that is no longer allowed")
-        return True
+        status = await self._status(way, upload)
+        ours = UNKNOWN if status is None else YES
+        if proof.may_delete_remotely(ours=ours, spare=_is_unfinished(status) if spare is None else spare):
+            reply = await self._ask(way, "DELETE", self._addresses.url(upload))
+            if reply.may_pass or reply.status == 401:
+                raise refusal(way.spec, reply)
 
     async def serves(self, way: Way, upload: str) -> bool:
         """Whether the upload's first byte can be downloaded, which tus does not require."""
@@ -199,11 +214,11 @@ class Server:
             seen = True
             return head.status == 206
 
-        span = {"Range": "bytes=0-0"}
+        span = {"Range": "bytes=0-0", **PAST_CACHES}
         reply = await self._ask(way, "GET", self._addresses.url(upload), span, download=Download(1, take))
         if reply.may_pass and reply.status != 500:
             raise refusal(way.spec, reply)
-        return seen
+        return seen and not reply.is_cached and not (reply.doubtful and reply.is_page)
 
     async def _ask(
         self, way: Way, method: str, url: URL, headers: Mapping[str, str] | None = None, **options: Any
@@ -213,7 +228,7 @@ class Server:
         sent = headers.get("Upload-Metadata", "")
         return replace(reply, text=without_metadata(reply.text, self._spec, sent))
 
-    def _created(self, way: Way, reply: Reply) -> str:
+    def _created(self, way: Way, reply: Reply, *, needs_address: bool = True) -> str:
         if reply.status in (404, 405, 501):
             raise SplitterError(
                 f"{refusal(way.spec, reply)}; check that the URL is where tus uploads are created"
@@ -223,7 +238,13 @@ class Server:
         url = location(reply, self.url)
         if url is None:
             raise SplitterError(f"the server answered {reply.summary} with no Location: is it a tus server?")
-        return self._addresses.of(url)
+        if self._addresses.is_an_upload(upload := self._addresses.of(url)):
+            return upload
+        # A server that knows names stores an empty file at once, and has no upload to point to.
+        if needs_address or reply.status != 201:
+            raise DeliveryError(f"the server answered {reply.summary}, but named no upload")
+        self._seems_a_folder = True
+        return ""
 
 
 class Refused(DeliveryError):
@@ -236,6 +257,11 @@ class Unjoined(Refused):
 
 class CreationFailed(TryAgain):
     """A 500 for a new upload, which is also how tusd reports a hook that exits with an error."""
+
+
+def _is_unfinished(status: Reply | None) -> Evidence:
+    held, size = (status.number(each) if status else None for each in ("Upload-Offset", "Upload-Length"))
+    return UNKNOWN if held is None or size is None else Evidence.of(held < size)
 
 
 def _refusal(way: Way, reply: Reply) -> Exception:

@@ -12,13 +12,15 @@ import pytest
 from structlog.testing import capture_logs
 
 from splitter.common.errors import SplitterError
+from splitter.common.proof import Existing, Risk
 from splitter.daemon.spool import backlog, clearing, spool
 from splitter.daemon.spool.file import SpoolFile
 from splitter.daemon.spool.report import spool_problem, spool_status
 from splitter.daemon.spool.spool import Spool, SpoolSettings
 from splitter.daemon.spool.watch import Watcher
-from splitter.send import removal
-from splitter.send.carrier import DeliveryError, Existing, NameTaken, Receipt
+from splitter.send import removal, writers
+from splitter.send.carrier import DeliveryError, NameTaken
+from splitter.send.existing import written_receipt
 from splitter.send.source import Source
 
 pytestmark = pytest.mark.anyio
@@ -39,7 +41,7 @@ class Destination:
             raise NameTaken("a different file of that name exists")
         self.after(item)
         self.got.append((item.name, content))
-        return Receipt(len(content))
+        return written_receipt(len(content))
 
 
 @pytest.fixture(autouse=True)
@@ -62,8 +64,8 @@ def far():
 
 
 @asynccontextmanager
-async def running(folder, far, archive=None, settle=0.0, existing=Existing.FAIL):
-    watched = Spool(SpoolSettings(folder, archive, settle, existing), far)
+async def running(folder, far, archive=None, settle=0.0, existing=Existing.FAIL, **settings):
+    watched = Spool(SpoolSettings(folder, archive, settle, existing, **settings), far)
     async with anyio.create_task_group() as tasks:
         tasks.start_soon(watched.run)
         yield watched
@@ -74,6 +76,10 @@ async def until(condition):
     with anyio.fail_after(20):
         while not condition():
             await anyio.sleep(0.005)
+
+
+async def until_watched(watched):
+    await until(lambda: watched.backlog.watcher._prefixes)
 
 
 def drop(folder, name, content=b"x"):
@@ -122,9 +128,9 @@ async def test_dot_and_partial_names_wait_for_their_rename(folder, far):
 @pytest.mark.parametrize("first_half", [b"", b"first "])
 async def test_a_writer_that_pauses_is_waited_for(folder, far, monkeypatch, leases, first_half):
     if not leases:
-        monkeypatch.setattr(spool, "has_writer", lambda descriptor: None)
-    async with running(folder, far, settle=0.02):
-        await pass_by(folder, far)
+        monkeypatch.setattr(writers, "is_on_network", lambda device: True)
+    async with running(folder, far, settle=0.02) as watched:
+        await until_watched(watched)
         with open(folder / "slow", "wb", buffering=0) as writer:
             writer.write(first_half)
             await pass_by(folder, far)
@@ -141,6 +147,39 @@ async def test_a_writer_from_before_the_start_is_waited_for(folder, far):
             assert far.got == []
             writer.close()
             await until(lambda: far.got)
+
+
+@pytest.fixture
+def no_leases(monkeypatch):
+    monkeypatch.setattr(writers, "is_on_network", lambda device: True)
+
+
+async def test_without_leases_a_file_stays_until_its_writer_is_seen_to_finish(folder, far, no_leases):
+    with open(folder / "slow", "wb", buffering=0) as writer, capture_logs() as logs:
+        async with running(folder, far, settle=0.02, existing=Existing.REPLACE) as watched:
+            await until(lambda: any("unseen-writer" in entry.get("cause", "") for entry in logs))
+            await until_watched(watched)
+            drop(folder, ".whole/a/file")
+            (folder / ".whole").rename(folder / "whole")
+            (folder / "copied").write_bytes(b"x")
+            await until(lambda: names(folder) == {"slow"})
+            writer.write(b"later")
+            writer.close()
+            await until(lambda: not names(folder))
+    assert dict(far.got) == {"slow": b"later", "whole/a/file": b"x", "copied": b"x"}
+
+
+@pytest.mark.parametrize("word", ["no settle time", "an archive", "the risk"])
+async def test_without_leases_a_backlog_drains_where_that_is_safe(folder, far, tmp_path, no_leases, word):
+    settings = {
+        "no settle time": {"settle": 0.0},
+        "an archive": {"archive": tmp_path / "archive"},
+        "the risk": {"accepted_risks": {Risk.UNSEEN_WRITER}},
+    }
+    drop(folder, "file")
+    async with running(folder, far, **{"settle": 0.02} | settings[word]):
+        await until(lambda: not names(folder))
+    assert far.got == [("file", b"x")]
 
 
 async def test_a_fresh_file_rests_for_the_settle_time_whatever_its_mtime(folder, far):
@@ -202,13 +241,13 @@ async def test_the_archive_never_overwrites(folder, far, elsewhere):
 async def test_a_full_archive_keeps_the_file_and_does_not_send_it_again(folder, far, tmp_path, monkeypatch):
     tries = []
 
-    def archive(self, claim, target, real=clearing.Clearer._archive):
+    def archive(self, claim, real=clearing.ArchivePlace.take_by_renaming):
         tries.append(claim)
         if len(tries) < 4:
             raise OSError(errno.ENOSPC, "No space left on device")
-        real(self, claim, target)
+        return real(self, claim)
 
-    monkeypatch.setattr(clearing.Clearer, "_archive", archive)
+    monkeypatch.setattr(clearing.ArchivePlace, "take_by_renaming", archive)
     drop(folder, "file")
     with capture_logs() as logs:
         async with running(folder, far, tmp_path / "archive"):

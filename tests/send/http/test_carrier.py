@@ -128,12 +128,12 @@ async def test_nginx_keeps_a_file_that_appeared_between_two_tries(dav, tmp_path,
 
 @pytest.mark.parametrize("status", [302, 403, 405])
 async def test_a_name_that_is_taken_but_not_shown_is_left_alone(tmp_path, status):
-    settings = f"location = /hidden {{ if ($request_method = HEAD) {{ return {status}; }} }}"
+    settings = f"location = /hidden {{ if ($request_method != PUT) {{ return {status}; }} }}"
     with nginx(tmp_path / "nginx", settings=settings) as server:
         for name in ("hidden", "plain"):
             (server.root / name).write_text("another's")
         async with sending(f"{server.url}/", {}) as sender:
-            assert f"asking for it gave {status}" in str(await attempt(sender, item(tmp_path, "hidden", 10)))
+            assert f" gave {status}" in str(await attempt(sender, item(tmp_path, "hidden", 10)))
             assert "a different file" in str(await attempt(sender, item(tmp_path, "plain", 10)))
             assert await attempt(sender, item(tmp_path, "new", 10)) == Receipt(10)
     assert {(server.root / name).read_text() for name in ("hidden", "plain")} == {"another's"}

@@ -18,7 +18,7 @@ from splitter.send.http import client as http_client
 from splitter.send.http.login import LoginGuard, Paused
 from splitter.send.http.message import Reply, Request
 from splitter.send.http.scheduling import dispatch
-from tests.send.http.test_carrier import Sink, logged
+from tests.send.http.test_carrier import Sink
 from tests.send.uploading import MIB, attempt, deliver, item, sending, serving
 from tests.servers import ACCESS_KEY, BUCKET, SECRET_KEY, nginx, s3_client, wsgidav
 
@@ -61,7 +61,7 @@ async def test_a_server_that_checks_the_login_for_some_methods_only(tmp_path, op
     with nginx(tmp_path / "nginx", settings=settings) as server:
         results = await deliver_many(f"{server.url}/", tmp_path, basic_auth=("me", password))
     assert {type(each) for each in results} == {Receipt if password == "right" else SplitterError}
-    assert 0 < [row[3] for row in logged(server)].count("401") <= 4
+    assert 0 < (tmp_path / "nginx/error.log").read_text().count("password mismatch") <= 4
 
 
 async def test_a_login_refused_for_folders_does_not_hide_existing_files(tmp_path):
@@ -171,7 +171,7 @@ async def test_a_server_without_conditions_is_found_out_once_for_each_link(tmp_p
         await request.read()
         conditional.extend(request.headers.getall("If-None-Match", []))
         return web.Response(
-            status=501 if "If-None-Match" in request.headers else 404 if request.method == "HEAD" else 201
+            status=501 if "If-None-Match" in request.headers else 201 if request.method == "PUT" else 404
         )
 
     async with serving(refuse) as url:

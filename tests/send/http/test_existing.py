@@ -9,8 +9,9 @@ import anyio
 import pytest
 from aiohttp import web
 
+from splitter.common.proof import NO, UNKNOWN, YES, Existing
 from splitter.common.state import state_directory
-from splitter.send.carrier import DeliveryError, Existing, Item, NameTaken, Receipt
+from splitter.send.carrier import DeliveryError, Item, NameTaken, Receipt
 from tests.send.http.test_carrier import logged
 from tests.send.uploading import (
     MIB,
@@ -54,9 +55,9 @@ def placed(server, one):
 async def test_each_policy(dav, tmp_path):
     one, other = item(tmp_path, "d/a b:ü", SIZE), item(tmp_path / "new", "d/a b:ü", SIZE)
     async with sending(f"{dav.url}/") as sender:
-        assert not await sender.carrier.has(one.name)
+        assert await sender.carrier.has(one.name) is NO
         assert await attempt(sender, one) == Receipt(SIZE)
-        assert await sender.carrier.has(one.name)
+        assert await sender.carrier.has(one.name) is YES
         assert type(await attempt(sender, again(one, Existing.SKIP))) is NameTaken
         for existing in (Existing.FAIL, Existing.KEEP_BOTH, Existing.REPLACE):
             assert await attempt(sender, again(one, existing)) == Receipt(SIZE, already_there=True)
@@ -211,9 +212,9 @@ async def test_webdav_makes_folders_of_any_depth(dav, tmp_path):
 
 
 @pytest.mark.parametrize("status", [200, 401, 403, 500])
-async def test_a_server_that_will_not_say_has_nothing(status):
+async def test_a_server_that_will_not_say_is_not_taken_to_have_nothing(status):
     async def alike(request):
         return web.Response(status=status)
 
     async with serving(alike) as url, sending(f"{url}/", token="t") as sender:
-        assert await sender.carrier.has("f") is False
+        assert await sender.carrier.has("f") is UNKNOWN

@@ -144,7 +144,6 @@ async def answer_lost(request, body, forward):
         ("part 1", damaged),
         ("PUT", damaged),
         ("PUT", answer_lost),
-        ("create", answer_lost),
         ("complete", answer_lost),
         ("complete", error_in_a_200),
         ("complete", blank_200),
@@ -164,6 +163,24 @@ async def test_a_fault_costs_neither_data_nor_an_orphan(s3, tmp_path, point_at, 
         assert await deliver(URL, one, {}) == Receipt(size)
     assert not faults
     assert_stored(s3, one)
+
+
+async def test_an_upload_that_cannot_be_told_from_anothers_is_not_aborted(s3, tmp_path, point_at):
+    theirs = s3_client(s3.url).create_multipart_upload(Bucket=BUCKET, Key="f")["UploadId"]
+    faults, aborted = [answer_lost], []
+
+    async def meddle(request, body, forward):
+        aborted.extend([request.query["uploadId"]] if request.method == "DELETE" else [])
+        if faults and kind_of(request) == "create":
+            return await faults.pop()(request, body, forward)
+        return await forward(body)
+
+    one = item(tmp_path, "f", 6 * MIB)
+    async with interfering(s3.url, meddle) as url:
+        point_at(url)
+        assert await deliver(URL, one, {}) == Receipt(6 * MIB)
+    assert (faults, theirs in aborted, journal()) == ([], False, [])
+    assert (s3.root / "f").read_bytes() == one.path.read_bytes()
 
 
 async def test_a_part_sent_twice_is_completed_with_the_etag_of_the_copy_that_stayed(s3, tmp_path, point_at):

@@ -8,6 +8,7 @@ import anyio
 import pytest
 from aiohttp import web
 
+from splitter.common.proof import Existing
 from splitter.send.carrier import Item, Receipt
 from splitter.send.http.message import Reply
 from splitter.send.http.scheduling import dispatch as http_dispatch
@@ -16,7 +17,7 @@ from splitter.send.s3 import carrier as s3_carrier
 from splitter.send.s3 import parts as s3_parts
 from splitter.send.s3.errors import failure, field
 from tests.send.s3.test_carrier import URL, journal, kind_of, s3_error
-from tests.send.uploading import MIB, attempt, deliver, item, sending, serving, until
+from tests.send.uploading import MIB, again, attempt, deliver, item, sending, serving, until
 from tests.servers import aws_env
 
 pytestmark = pytest.mark.anyio
@@ -68,7 +69,7 @@ class StandIn:
             self.object = body
         elif kind == "DELETE":
             self.parts = {}
-        elif self.object is None:
+        elif self.object is None or "splitter-probe" in request.path:
             return s3_error("NoSuchKey", 404)
         return web.Response(body=self.object if kind in ("HEAD", "GET") else b"")
 
@@ -130,7 +131,10 @@ async def test_keys_that_only_write_and_a_server_without_conditions(server, tmp_
         return s3_error("NotImplemented", status) if "If-None-Match" in request.headers else None
 
     server.quirk = refuse
-    assert await deliver(URL, one := item(tmp_path, "f", 2 * PART), {}) == Receipt(2 * PART)
+    server.object, one = b"another's", item(tmp_path, "f", 2 * PART)
+    assert "add --existing replace" in str(await deliver(URL, one, {}))
+    assert server.object == b"another's"
+    assert await deliver(URL, again(one, Existing.REPLACE), {}) == Receipt(2 * PART)
     assert server.object == one.path.read_bytes()
 
 

@@ -6,7 +6,8 @@ import re
 
 import pytest
 
-from splitter.send.carrier import DeliveryError, Existing, NameTaken, Receipt
+from splitter.common.proof import NO, UNKNOWN, YES, Existing
+from splitter.send.carrier import DeliveryError, NameTaken, Receipt
 from splitter.send.s3.parts import likely_part_sizes, part_size_for
 from tests.command import started, until
 from tests.files.trees import send
@@ -33,9 +34,9 @@ SIZES = [1000, 6 * MIB]
 async def test_each_policy(s3, tmp_path, size):
     one, other = item(tmp_path, "f", size), item(tmp_path / "new", "f", size)
     async with sending(URL, {}) as sender:
-        assert not await sender.carrier.has("f")
+        assert await sender.carrier.has("f") is NO
         assert await attempt(sender, again(one, Existing.REPLACE)) == Receipt(size)
-        assert await sender.carrier.has("f")
+        assert await sender.carrier.has("f") is YES
         assert type(await attempt(sender, again(one, Existing.SKIP))) is NameTaken
         for existing in (Existing.FAIL, Existing.KEEP_BOTH, Existing.REPLACE):
             assert await attempt(sender, again(one, existing)) == Receipt(size, already_there=True)
@@ -120,7 +121,7 @@ async def test_seaweedfs_with_keys_that_may_only_write(tmp_path, tmp_path_factor
                 assert await attempt(sender, each) == Receipt(sizes[each.name])
                 other = item(tmp_path / "new", each.name, sizes[each.name] or 1)
                 assert isinstance(await attempt(sender, other), NameTaken)
-            assert not await sender.carrier.has("large")
+            assert await sender.carrier.has("large") is UNKNOWN
             items[1] = again(item(tmp_path / "new", items[1].name, 500), Existing.REPLACE)
             assert await attempt(sender, items[1]) == Receipt(500)
             dated = (await pipe(sender, "large", tmp_path / "new/source/large", Existing.KEEP_BOTH)).stored_as

@@ -10,9 +10,10 @@ import pytest
 from aiohttp import web
 
 from splitter.common.errors import SplitterError
+from splitter.common.proof import NO, YES, Existing
 from splitter.common.state import state_directory
 from splitter.engine.policy import Policy
-from splitter.send.carrier import Changed, DeliveryError, DestinationTrouble, Existing, NameTaken, Receipt
+from splitter.send.carrier import Changed, DeliveryError, DestinationTrouble, NameTaken, Receipt
 from splitter.send.tus import server as tus_server
 from splitter.send.tus.upload import WHOLE, part_size_for
 from tests.send.uploading import (
@@ -57,11 +58,11 @@ async def test_files_read_back_identical_and_each_policy_holds(each_server, tmp_
     one, other = item(tmp_path, "d/ü,x y", SIZE), item(tmp_path / "new", "d/ü,x y", SIZE)
     small = [item(tmp_path, "empty", 0), item(tmp_path, "small", 1000)]
     async with sending(each_server.to.rstrip("/")) as sender:
-        assert not await sender.carrier.has(one.name)
+        assert await sender.carrier.has(one.name) is NO
         assert await attempt(sender, one) == Receipt(SIZE)
         assert sum(link.delivered_bytes for link in sender.links) == SIZE
         assert [await attempt(sender, each) for each in small] == [Receipt(0), Receipt(1000)]
-        assert await sender.carrier.has(one.name)
+        assert await sender.carrier.has(one.name) is YES
         assert type(await attempt(sender, again(one, Existing.SKIP))) is NameTaken
         for existing in (Existing.FAIL, Existing.KEEP_BOTH, Existing.REPLACE):
             assert await attempt(sender, again(one, existing)) == Receipt(SIZE, already_there=True)
@@ -271,7 +272,7 @@ async def test_requests_shrink_to_what_a_proxy_takes(tus, tmp_path):
 )
 async def test_a_refusal_names_its_cause(tmp_path, answer, kind, reason):
     async def refuse(request):
-        return web.Response(**answer)
+        return web.Response(**answer) if request.method == "POST" else web.Response(status=404)
 
     async with serving(refuse) as url:
         error = await deliver(f"tus+{url}/", item(tmp_path, "f", 10), token="t")

@@ -1,1 +1,1 @@
-"""What uploads keep in the state folder: journals of those in progress, and a register of those done."""
+"""The journals of uploads in progress, which let them resume after a crash."""

@@ -53,8 +53,11 @@ class Header:
         return same and self.path is not None
 
     def is_surely_of(self, item: Item, source: Source) -> bool:
-        """Whether nothing at all has touched the file since the upload began."""
-        untouched = source.untouched and item.fingerprint.stamp == source.stamp
+        """Whether nothing at all has touched the file since the upload began.
+
+        A write through a memory mapping leaves no trace, so this is too little to delete the file on.
+        """
+        untouched = not item.for_removal and source.untouched and item.fingerprint.stamp == source.stamp
         return untouched and self.source == source.version.hex()
 
 
@@ -119,7 +122,6 @@ class JournalEntry(ABC):
         return os.fstat(self._file.fileno()).st_mtime if self._file else 0.0
 
     def begin(self, header: Header, *, durable: bool = True) -> None:
-        """Call this before creating the upload, so that one whose ID never arrives can be looked for."""
         self.clear()
         fields = asdict(header)
         self._note({"version": VERSION, self.destination_key: fields.pop("destination"), **fields}, durable)

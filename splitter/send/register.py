@@ -11,9 +11,9 @@ import threading
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import anyio
 from yarl import URL
 
+from splitter.common.batches import Batches
 from splitter.common.errors import describe
 from splitter.common.log import log
 from splitter.links.spec import LinkSpec
@@ -22,6 +22,7 @@ VERSION = 1
 FILE_NAME = "stored.sqlite"
 MOST_RECORDS = 1_000_000
 LOCKED_SECONDS = 5.0
+PLACE_BYTES = 16
 
 
 class Record(NamedTuple):
@@ -43,19 +44,26 @@ def place(spec: LinkSpec, url: URL) -> bytes:
 
 
 def place_of(*words: str) -> bytes:
-    return hashlib.sha256(json.dumps(words).encode()).digest()[:16]
+    return hashlib.sha256(json.dumps(words).encode()).digest()[:PLACE_BYTES]
 
 
 class Register:
-    def __init__(self, state: Path) -> None:
-        self._path = state / FILE_NAME
+    def __init__(self, state: Path, name: str = FILE_NAME, *, or_in_memory: bool = False) -> None:
+        """With `or_in_memory`, a file that cannot be used gives way to a table for this process alone."""
+        self._path = state / name
+        self._or_in_memory = or_in_memory
+        self._batches = Batches()
         self._database: sqlite3.Connection | None = None
         self._lock = threading.Lock()
         self._closed = self._warned = False
 
     async def recall(self, place: bytes) -> Record | None:
-        row = await self._run("SELECT validator, size, sha256 FROM stored WHERE place = ?", place)
-        return Record(json.loads(row[0]), *row[1:]) if row else None
+        return next(iter(await self.recall_all(place)), None)
+
+    async def recall_all(self, prefix: bytes) -> list[Record]:
+        statement = "SELECT validator, size, sha256 FROM stored WHERE place BETWEEN ? AND ?"
+        rows = await self._run(statement, prefix, prefix.ljust(PLACE_BYTES, b"\xff"))
+        return [Record(json.loads(row[0]), *row[1:]) for row in rows]
 
     async def note(self, place: bytes, record: Record) -> None:
         if not record.validator:
@@ -74,16 +82,16 @@ class Register:
             if self._database is not None:
                 self._database.close()
 
-    async def _run(self, statement: str, *values: object) -> Any:
-        return await anyio.to_thread.run_sync(self._execute, statement, values)
+    async def _run(self, statement: str, *values: object) -> list[Any]:
+        return await self._batches.run(lambda: self._execute(statement, values))
 
-    def _execute(self, statement: str, values: tuple[object, ...]) -> Any:
+    def _execute(self, statement: str, values: tuple[object, ...]) -> list[Any]:
         with self._lock:
             if self._closed:
-                return None
+                return []
             try:
                 self._database = self._database or _open(self._path)
-                return next(iter(self._database.execute(statement, values).fetchall()), None)
+                return self._database.execute(statement, values).fetchall()
             except (OSError, sqlite3.Error) as error:
                 if not self._warned:
                     log.warning(
@@ -92,7 +100,12 @@ class Register:
                         cause=describe(error),
                     )
                 self._warned = True
-                return None
+            if not self._or_in_memory:
+                return []
+            if self._database is not None:
+                self._database.close()
+            self._database = _connect(":memory:")
+            return self._database.execute(statement, values).fetchall()
 
 
 def _open(path: Path) -> sqlite3.Connection:
@@ -100,6 +113,10 @@ def _open(path: Path) -> sqlite3.Connection:
     # Whoever knows the address of a tus upload may be able to read it.
     if not path.exists():
         os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
+    return _connect(path)
+
+
+def _connect(path: Path | str) -> sqlite3.Connection:
     database = sqlite3.connect(path, LOCKED_SECONDS, isolation_level=None, check_same_thread=False)
     try:
         (version,) = database.execute("PRAGMA user_version").fetchone()

@@ -1,0 +1,180 @@
+"""Whether an unencrypted link reaches the real server, or a captive portal that answers in its place.
+
+A portal answers every request alike, with a page or a redirect, whereas a server refuses a name that it does
+not have. So an answer that could be a portal's counts only once a later request for an unused name, over the
+same link, has been refused. Only encryption helps against answers that are forged on purpose.
+"""
+
+import re
+import time
+from collections.abc import Hashable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import anyio
+from yarl import URL
+
+from splitter.common import proof
+from splitter.common.proof import NO, UNKNOWN, YES, Evidence, Risk
+from splitter.links.link import Link
+from splitter.send.http.login import UPLOADS
+from splitter.send.http.message import ABSENT, LOGIN_REQUIRED, Fetch, Reply, Request, TryAgain
+from splitter.send.http.requester import (
+    build_request,
+    follow,
+    redirect_to_follow,
+    same_origin,
+    unused_name_beside,
+)
+
+QUESTION_SECONDS = 10.0
+QUESTION_TRIES = 2
+MOST_KINDS = 64
+
+
+class Intercepted(Exception):
+    """The message is the reason for which the link is down."""
+
+
+@dataclass
+class Habits:
+    """What has been seen of one server, over any link."""
+
+    refuses: bool = False
+    """It refuses an unused name, so whatever does not is something else."""
+    acknowledgements: set[Hashable] = field(default_factory=set)
+    """The kinds of answer that it gives to uploads."""
+
+
+class PortalCheck:
+    def __init__(self, link: Link, server: URL, habits: Habits) -> None:
+        self.passed = False
+        """Something has shown that the link reached the server."""
+        self.server = server
+        self._link, self._habits = link, habits
+        self._portal: Hashable = None
+        self._reason = ""
+        self._with_login = True
+        self._asking = anyio.Lock(fast_acquire=True)
+        self._asked_at = 0.0
+        self._answer: Reply | None = None
+
+    async def screen(self, fetch: Fetch, request: Request, reply: Reply) -> Reply:
+        """Call it before anything is learnt from the reply. Raises Intercepted."""
+        reading = request.method in ("HEAD", "GET", "OPTIONS")
+        suspect = reply.status in (200, LOGIN_REQUIRED) or reply.is_page or (reading and reply.ok)
+        if redirect_to_follow(request, reply):
+            return reply
+        if not suspect or (reply.is_marked and not reply.is_page):
+            self._habits.refuses |= reading and reply.status in ABSENT
+            self.passed = True
+            return reply
+        control = await self._control(fetch, reply, upload=request.method in UPLOADS)
+        if control is None and reading:
+            raise TryAgain("the server closed the connection")
+        return replace(reply, doubtful=True)
+
+    async def vouch(self, fetch: Fetch, reply: Reply) -> Evidence:
+        """Whether it was the server that acknowledged an upload. Raises Intercepted."""
+        control = await self._control(fetch, reply, upload=True)
+        if control is not None and not _is_refusal(control) and _alike(reply, control):
+            return UNKNOWN
+        if reply.is_page or (reply.status == 200 and not (reply.is_marked or _is_json(reply))):
+            # A portal may have come and gone since the last control.
+            known = self._habits.acknowledgements
+            usual = _kind(reply) in known or not (known and reply.is_page)
+            if control is None or not usual or reply.headers.get("Server") != control.headers.get("Server"):
+                return UNKNOWN
+        if len(self._habits.acknowledgements) < MOST_KINDS:
+            self._habits.acknowledgements.add(_kind(reply))
+        return YES
+
+    async def readmit(self, fetch: Fetch) -> None:
+        """Raise Intercepted for as long as a portal that was found is still there."""
+        if self._portal is not None and not self._accepted():
+            control = await self._ask(fetch, time.monotonic())
+            if control is None or _page(control) == self._portal or self._reaches(control) is NO:
+                raise Intercepted(self._reason)
+        self._portal = None
+
+    def _accepted(self) -> bool:
+        return not self._habits.refuses and self._holds(UNKNOWN)
+
+    def _holds(self, reaches: Evidence) -> bool:
+        return proof.holds(reaches, Risk.UNPROVED_UPLOAD, self._link.context.accepted_risks)
+
+    def _reaches(self, control: Reply) -> Evidence:
+        if _is_refusal(control):
+            return YES
+        return NO if self._habits.refuses or control.status == LOGIN_REQUIRED else UNKNOWN
+
+    async def _control(self, fetch: Fetch, reply: Reply, *, upload: bool = False) -> Reply | None:
+        """The answer for an unused name, asked for after `reply` came. None if the server gives none."""
+        control = await self._ask(fetch, reply.received_at)
+        if control is None:
+            return None
+        reaches = self._reaches(control)
+        # Some servers have an answer for any name. They still answer an upload otherwise.
+        if reaches is UNKNOWN and not (_alike(reply, control) and (upload or reply.is_page)):
+            reaches = YES
+        if not self._holds(reaches):
+            self._portal = _page(control)
+            self._reason = f"captive portal: it answers {control.summary} whatever is asked"
+            if reaches is UNKNOWN:
+                self._reason += f"; if that is the server, use https, or {Risk.UNPROVED_UPLOAD.advice}"
+            raise Intercepted(self._reason)
+        self.passed |= upload or _is_refusal(control)
+        return control
+
+    async def _ask(self, fetch: Fetch, since: float) -> Reply | None:
+        """Many answers share one control."""
+        async with self._asking:
+            if self._asked_at < since:
+                began = time.monotonic()
+                answer = await self._get(fetch, unused_name_beside(self.server))
+                if answer and not _is_refusal(answer) and self._link.spec.method == "POST":
+                    # A site with a page for every address may still take nothing but POST at this one.
+                    own = await self._get(fetch, self.server)
+                    answer = own if own and _is_refusal(own) else answer
+                self._habits.refuses |= answer is not None and _is_refusal(answer) and not answer.may_pass
+                self._asked_at, self._answer = began, answer
+            return self._answer
+
+    async def _get(self, fetch: Fetch, url: URL) -> Reply | None:
+        for _ in range(QUESTION_TRIES):
+            spec = self._link.spec
+            with_login = self._with_login and same_origin(url, spec.http_url)
+            request = build_request(spec, "GET", url) if with_login else Request("GET", url)
+            with anyio.move_on_after(QUESTION_SECONDS), suppress(TryAgain):
+                reply = await follow(fetch, request)
+                # Servers lock out those who repeat a login that is refused.
+                self._with_login &= reply.status != 401
+                return reply
+        return None
+
+
+def _is_refusal(reply: Reply) -> bool:
+    return reply.status >= 400 and reply.status != LOGIN_REQUIRED
+
+
+def _is_json(reply: Reply) -> bool:
+    return reply.media_type.endswith("json")
+
+
+def _alike(reply: Reply, control: Reply) -> bool:
+    if control.is_page and (
+        reply.is_page or (reply.status == 200 and not reply.text and not reply.is_marked)
+    ):
+        return True
+    same_kind = (reply.status, reply.media_type) == (control.status, control.media_type)
+    return same_kind and (reply.text == control.text or not _is_json(reply))
+
+
+def _kind(reply: Reply) -> Hashable:
+    host = re.match(r"\w+://[^/?#]*|", reply.headers.get("Location", ""))
+    return reply.status, reply.is_page, reply.headers.get("Server"), host and host[0]
+
+
+def _page(reply: Reply) -> Hashable:
+    title = re.search(r"(?i)<title>[^<]*", reply.text)
+    return _kind(reply), title and title[0]
