@@ -30,6 +30,8 @@ def private_environment(monkeypatch, tmp_path_factory):
 
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="fail a test that would be skipped")
+    parser.addoption("--histories", type=int, default=180, help="how many histories the contract plays")
+    parser.addoption("--release", metavar="COMMIT", help="hold an earlier release to the contract")
 
 
 @pytest.hookimpl(wrapper=True)

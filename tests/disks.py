@@ -5,6 +5,8 @@ import os
 import subprocess
 from pathlib import Path
 
+import pytest
+
 from tests.programs import need
 
 NO_HARD_LINKS = "link,linkat:error=EPERM"
@@ -18,6 +20,23 @@ def small_disk(folder, mib, popen=subprocess.Popen):
     script = f'mount -t tmpfs -o size={mib}m disk "$0" && echo mounted && exec cat'
     command = [need("unshare"), "--map-root-user", "--mount", "sh", "-c", script, folder]
     with popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        assert holder.stdout.readline()
+        yield Path(f"/proc/{holder.pid}/root{folder}")
+
+
+@contextlib.contextmanager
+def exfat(folder):
+    """A path to an empty exFAT file system, which ignores case."""
+    if os.geteuid():
+        pytest.skip("mounting an image takes root")
+    folder.mkdir()
+    with open(image := folder.with_suffix(".img"), "wb") as file:
+        file.truncate(16 << 20)
+    subprocess.run([need("mkfs.exfat"), image], check=True, capture_output=True)
+    need("mount.exfat-fuse")
+    script = 'mount -t exfat-fuse -o loop "$1" "$0" >/dev/null && echo mounted && cat; umount -l "$0"'
+    command = [need("unshare"), "--mount", "sh", "-c", script, folder, image]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
         assert holder.stdout.readline()
         yield Path(f"/proc/{holder.pid}/root{folder}")
 

@@ -89,11 +89,18 @@ def nginx(home, lab=None, settings="client_max_body_size 0;", tls=False):
 @contextlib.contextmanager
 def rclone_s3(home, lab=None):
     """It checks signatures and checksums."""
-    host, port = _address(lab)
     (home / BUCKET).mkdir(parents=True)
-    options = ["--addr", f"{host}:{port}", "--auth-key", f"{ACCESS_KEY},{SECRET_KEY}", "--config", os.devnull]
-    with _running([rclone(), "serve", "s3", home, *options], port, lab):
-        yield Server(f"http://{host}:{port}", home / BUCKET)
+    with rclone_serve("s3", home, lab) as url:
+        yield Server(url, home / BUCKET)
+
+
+@contextlib.contextmanager
+def rclone_serve(protocol, folder, lab=None, options=()):
+    host, port = _address(lab)
+    keys = ["--auth-key", f"{ACCESS_KEY},{SECRET_KEY}"] * (protocol == "s3")
+    options = ["--addr", f"{host}:{port}", "--config", os.devnull, *keys, *options]
+    with _running([rclone(), "serve", protocol, folder, *options], port, lab):
+        yield f"http://{host}:{port}"
 
 
 def rclone():

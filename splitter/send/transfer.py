@@ -1,17 +1,15 @@
 """One run of `splitter send`: everything that a walk finds is skipped or delivered, and counted."""
 
 import itertools
-import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 import anyio
 from anyio import to_thread
 from anyio.abc import TaskGroup
 
-from splitter.common.errors import SplitterError, UsageError, describe
+from splitter.common.errors import SplitterError, UsageError
 from splitter.common.log import log
 from splitter.common.proof import Existing, Risks
 from splitter.common.text import printable
@@ -23,7 +21,8 @@ from splitter.send.carrier import (
     Receipt,
     SizeCeiling,
 )
-from splitter.send.removal import Delivered, Remover, is_claim, put_back
+from splitter.send.emptying import Emptying
+from splitter.send.removal import Delivered
 from splitter.send.sender import Sender
 from splitter.send.walk import Found, Symlinks, Walk
 from splitter.wire.listings import MOST_ENTRIES, Presence
@@ -76,11 +75,8 @@ class Transfer:
         self.tally = Tally()
         self._walk, self._choices, self._on_failure = walk, choices, on_failure
         self._under_way: dict[str, Item] = {}
-        self._remover = Remover()
-        self._links: list[tuple[Found, Delivered]] = []
-        """Symbolic links that are delivered, and wait for their removal."""
-        self._still_needed: set[str] = set()
-        """The real paths of files that a link leads to which has failed."""
+        self._emptying = Emptying(walk, choices.accepted_risks)
+        self._told_of_borrowed = False
         self._ceiling = SizeCeiling()
         self._sending = False
 
@@ -104,7 +100,7 @@ class Transfer:
             if all(root.path is not None for root in self._walk.roots):
                 watching.start_soon(self._size_up)
             if self._choices.remove_sources and not self._choices.dry_run:
-                await self._take_links_first(sender)
+                await self._empty(sender)
             else:
                 await self._take_all(sender, iter(self._walk))
             if not self._choices.dry_run:
@@ -112,30 +108,11 @@ class Transfer:
             watching.cancel_scope.cancel()
         self.tally.downloaded_bytes = sender.carrier.downloaded_bytes
 
-    async def _take_links_first(self, sender: Sender) -> None:
-        """A link could never be sent once the file that it leads to has been removed."""
-
-        taken: set[str] = set()
-
-        def first() -> Iterator[Found]:
-            for found in self._walk:
-                if found.path is not None and is_claim(found.path) and not found.is_folder:
-                    with suppress(OSError):
-                        put_back(found.path)
-                elif found.is_folder or _is_reached_by_link(found):
-                    taken.add(found.name)
-                    yield found
-
-        def rest() -> Iterator[Found]:
-            # Claims and empty folders are this run's own doing by now.
-            for found in self._walk:
-                if not (found.name in taken or found.is_folder or is_claim(found.name)):
-                    yield found
-
-        for part in (first, rest):
+    async def _empty(self, sender: Sender) -> None:
+        for part in (self._emptying.first, self._emptying.rest):
             await self._take_all(sender, part())
-            while self._links:
-                await self._remove(*self._links.pop())
+            for found, link in await self._emptying.postponed():
+                await self._remove(found, link)
 
     async def _take_all(self, sender: Sender, everything: Iterator[Found]) -> None:
         slots = anyio.Semaphore(sender.concurrency, fast_acquire=True)
@@ -191,8 +168,8 @@ class Transfer:
     def _fail(self, found: Found, reason: str) -> None:
         self.tally.failed.append({"name": found.name, "reason": reason})
         self._on_failure(found.name, reason)
-        if self._choices.remove_sources and found.path is not None and _is_reached_by_link(found):
-            self._still_needed.add(os.path.realpath(found.path))
+        if self._choices.remove_sources:
+            self._emptying.failed(found)
 
     async def _deliver(self, sender: Sender, found: Found) -> None:
         if self._ceiling.bars(found.size):
@@ -200,13 +177,18 @@ class Transfer:
             return
         item = self._under_way[found.name] = found.item(self._choices.existing)
         removing = self._choices.remove_sources and not (item.folder or found.parent.borrowed)
+        if self._choices.remove_sources and found.parent.borrowed and not self._told_of_borrowed:
+            self._told_of_borrowed = True
+            log.warning(
+                "files behind a link to a folder are sent but not removed", first=printable(found.name)
+            )
         self._sending = True
         try:
             self._count(found, receipt := await sender.deliver(item, for_removal=removing))
             if removing and found.path is not None:
                 delivered = Delivered(found.path, item.fingerprint, receipt)
                 if found.linked:
-                    self._links.append((found, delivered))
+                    self._emptying.postpone(found, delivered)
                 else:
                     await self._remove(found, delivered)
         except NameTaken as error:
@@ -236,17 +218,8 @@ class Transfer:
             log.debug("sent", name=printable(receipt.stored_as or found.name), bytes=receipt.size)
 
     async def _remove(self, found: Found, file: Delivered) -> None:
-        cause: object
-        try:
-            if self._still_needed and os.path.realpath(file.path) in self._still_needed:
-                cause = "a link to it has failed"
-            else:
-                cause = await self._remover.remove(file, self._choices.accepted_risks)
-        except OSError as error:
-            self._fail(found, f"it was delivered, but cannot be removed: {describe(error)}")
-            return
-        if cause:
-            self._fail(found, f"it was delivered, but is not removed, because {cause}")
+        if cause := await self._emptying.remove(file):
+            self._fail(found, f"it was delivered, but {cause}")
         else:
             self.tally.removed += 1
 
@@ -283,10 +256,6 @@ class Transfer:
             await anyio.sleep(timeout / LOOKS_IN_A_TIMEOUT)
         cause = f" ({sender.trouble})" if sender.trouble else ""
         raise SplitterError(f"--timeout: nothing has moved for {timeout:g} s{cause}; a rerun resumes")
-
-
-def _is_reached_by_link(found: Found) -> bool:
-    return found.linked or found.parent.borrowed
 
 
 def _next_batch(everything: Iterator[Found]) -> list[Found]:

@@ -81,12 +81,14 @@ class RequestCarrier(Carrier):
     # The more files are in view, the better their sizes can be matched to the links.
     concurrency = 128
     largest_filler = 1 << 30
+    refuses_unused_names = True
+    """The protocol says so. Otherwise a server may have an answer for any name."""
 
     def __init__(self, context: LinkContext) -> None:
         super().__init__(context)
         self.dispatcher = Dispatcher()
         self.register = Register(state_directory())
-        self._habits: dict[URL, Habits] = defaultdict(Habits)
+        self._habits: dict[URL, Habits] = defaultdict(lambda: Habits(self.refuses_unused_names))
 
     @property
     def links(self) -> list[HttpLink]:

@@ -35,6 +35,8 @@ _LOGIN_PAGE = re.compile(r"(?i)(wp-)?(log|sign)[-_]?(in|on)(\.\w+)?")
 
 
 class HttpCarrier(RequestCarrier):
+    refuses_unused_names = False
+
     def __init__(self, context: LinkContext) -> None:
         super().__init__(context)
         self._requester = Requester()

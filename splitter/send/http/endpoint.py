@@ -85,18 +85,18 @@ class Endpoint:
         """Statuses that are not worth asking again for, although elsewhere they would be."""
         self.moves = True
         self._apart = FolderTests()
-        self._url = url
+        self.url = url
         self._only_name: str | None = None
         self._has_folders = True
         self._folders: set[URL] = set()
 
     def target(self, name: str, method: str) -> URL:
         if self.takes_names:
-            return with_path(self._url, self._url.raw_path + escape(name))
+            return with_path(self.url, self.url.raw_path + escape(name))
         if method == "PUT":
             self._only_name = self._only_name or name
             check_only_file(name, self._only_name)
-        return self._url
+        return self.url
 
     def place(self, name: str) -> UrlPlace:
         return UrlPlace(self, self.target(name, "PUT"))

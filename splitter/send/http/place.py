@@ -166,9 +166,14 @@ class Place(ABC):
 
 
 async def _confirmed(ask: Callable[[], Awaitable[Reply]]) -> Reply:
-    """A portal may have given one answer and gone."""
+    """A portal may have given one answer and gone, so a doubtful one counts when it is repeated."""
     reply = await ask()
-    return await ask() if reply.doubtful else reply
+    if not reply.doubtful:
+        return reply
+    again = await ask()
+    if again.doubtful and len({(each.status, each.length, each.validator) for each in (reply, again)}) > 1:
+        raise TryAgain("the answers for that name differ from one request to the next")
+    return again
 
 
 def _size(reply: Reply) -> int | None:

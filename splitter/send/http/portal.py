@@ -154,7 +154,7 @@ class PortalCheck:
 
 
 def _is_refusal(reply: Reply) -> bool:
-    return reply.status >= 400 and reply.status != LOGIN_REQUIRED
+    return reply.status >= 300 and reply.status != LOGIN_REQUIRED and not reply.is_page
 
 
 def _is_json(reply: Reply) -> bool:

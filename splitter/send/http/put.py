@@ -45,8 +45,8 @@ class Put:
         self._register = register
         self._body = body
         self._item = item
-        self._begun: set[URL] = set()
-        """Where an earlier try sent this file, and may have left all or some of it."""
+        self._begun: dict[URL, Evidence] = {}
+        """Where an earlier try may have left all or some of this file, and if the name was taken before."""
         self._read_backs: dict[tuple[URL, Sighting], ReadBack] = {}
         self._last: tuple[UrlPlace, Sighting] | None = None
 
@@ -62,7 +62,7 @@ class Put:
             await endpoint.make_folder(link, parent(target.url))
         if self._item.path is not None:
             await endpoint.check_apart(link, target, self._item.path)
-        self._begun.add(target.url)
+        self._begun.setdefault(target.url, seen.taken)
         replacing = self._item.existing is Existing.REPLACE and seen.taken is YES
         if replacing and await endpoint.replaces_by_moving(link, target.url):
             reply = await self._replace(link, target, transfer, write)
@@ -135,7 +135,8 @@ class Put:
             record = await self._register.recall(place(link.spec, target.url))
             if record and record.sha256 != await self._body.sha256():
                 return seen, await plan_write(existing, Sighting(YES), _differs, words=(SENT_BEFORE,) * 2)
-        compare = partial(self._compare, link, target, seen, stump=again and existing is not Existing.REPLACE)
+        stump = self._begun.get(target.url) is NO and existing is not Existing.REPLACE
+        compare = partial(self._compare, link, target, seen, stump=stump)
         return seen, await plan_write(existing, seen, compare, maybe_ours=again)
 
     async def _compare(self, link: HttpLink, target: UrlPlace, seen: Sighting, *, stump: bool) -> Likeness:

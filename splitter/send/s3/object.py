@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from splitter.common import proof
-from splitter.common.proof import YES, Need, Write
+from splitter.common.proof import YES, Evidence, Need, Write
 from splitter.send.carrier import DeliveryError
 from splitter.send.existing import Sighting
 from splitter.send.http.body import FileBody
@@ -232,8 +232,11 @@ class S3Object(Place):
             raise TryAgain("S3 broke off its answer while it put the parts together")
         return None if reply is None else field("ETag", reply.text).strip('"')
 
-    async def abort(self, fetch: Fetch, upload_id: str) -> None:
+    async def abort(self, fetch: Fetch, upload_id: str, *, ours: Evidence) -> None:
         """A part that was still arriving can outlive an abort, so S3 asks for a check and a repeat."""
+        # An abort leaves a completed object alone.
+        if not proof.may_delete_remotely(ours=ours, spare=YES):
+            return
         for _ in range(ABORTS):
             reply = await self.call(fetch, "DELETE", {"uploadId": upload_id})
             if reply.status == 404:

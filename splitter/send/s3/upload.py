@@ -7,9 +7,8 @@ from collections.abc import Callable
 
 import anyio
 
-from splitter.common import proof
 from splitter.common.log import log
-from splitter.common.proof import UNKNOWN, YES
+from splitter.common.proof import YES
 from splitter.common.text import printable
 from splitter.send.http.body import FileBody
 from splitter.send.http.link import HttpLink
@@ -33,10 +32,8 @@ async def abandon(fetch: Fetch, target: S3Object, entry: S3Entry) -> None:
 
     An upload whose ID never arrived has no parts, and cannot be told from another program's.
     """
-    upload_id = entry.upload_id
-    # An abort leaves a completed object alone.
-    if proof.may_delete_remotely(ours=YES if upload_id else UNKNOWN, spare=YES) and upload_id:
-        await target.abort(fetch, upload_id)
+    if entry.upload_id is not None:
+        await target.abort(fetch, entry.upload_id, ours=YES)
     entry.clear()
 
 

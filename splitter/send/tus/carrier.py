@@ -53,7 +53,7 @@ class TusCarrier(RequestCarrier):
         self._open_uploads = anyio.Semaphore(OPEN_UPLOADS)
 
     async def locate(self, spec: LinkSpec) -> URL:
-        return spec.http_url
+        return self._server_of(spec).folder.url
 
     def refusal(self, link: HttpLink, reply: Reply) -> Exception:
         return refusal(link.spec, reply)

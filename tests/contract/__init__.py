@@ -1,0 +1,1 @@
+"""What every destination promises about losing nothing, whatever stands in the way."""
