@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo quick test lint bench bench-field bench-probe bench-rest clean
+.PHONY: demo quick test histories lint bench bench-field bench-probe bench-rest clean
 
 demo: .venv/installed
 	$(BIN)/splitter demo
@@ -15,6 +15,9 @@ test: .venv/installed-dev
 	$(BIN)/python -m compileall -q splitter
 	$(BIN)/pytest -m alone $(PYTEST_FLAGS)
 	$(BIN)/pytest -m 'not alone' -n 4 --dist worksteal $(PYTEST_FLAGS)
+
+histories: .venv/installed-dev
+	$(BIN)/pytest tests/contract/test_histories.py --histories 10000 -n 6 $(PYTEST_FLAGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -39,6 +42,7 @@ bench-rest: .venv/installed-dev
 	$(BIN)/python -m tests.bench.tus
 	$(BIN)/python -m tests.bench.seeding
 	$(BIN)/python -m tests.bench.spool --daemon
+	$(BIN)/python -m tests.bench.drain
 	$(BIN)/python -m tests.bench.unchanged
 	$(BIN)/python -m tests.bench.ssh
 	$(BIN)/python -m tests.bench.nat
