@@ -120,7 +120,8 @@ class Daemon:
         sender.reconfigure(new.links, new.policy)
         if self._spool is not None and new.spool is not None and isinstance(sender, Sender):
             sender.context.accepted_risks = new.spool.accepted_risks
-            self._spool.reconfigure(new.spool)
+            moved_on = {link.url for link in old.links} != {link.url for link in new.links}
+            self._spool.reconfigure(new.spool, new_destination=moved_on)
         if self._tunnel is not None and new.tunnel is not None:
             self._tunnel.settings = new.tunnel
         self._config = new

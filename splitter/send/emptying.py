@@ -27,14 +27,11 @@ class Emptying:
         """What a link that has failed leads through, and to."""
 
     def first(self) -> Iterator[Found]:
-        """What is reached by a link, and empty folders. It also puts back what a crash left claimed."""
+        """Links, and empty folders. What a crash left claimed is put back first."""
         for found in self._walk:
-            if found.path is not None and is_claim(found.path) and not found.is_folder:
-                try:
-                    put_back(found.path)
-                except OSError as error:
-                    yield found._replace(problem=f"cannot give it back its name: {describe(error)}")
-            elif found.is_folder or _is_reached_by_link(found):
+            claimed = is_claim(found.path or "") and not (found.is_folder or found.parent.borrowed)
+            early = claimed or found.is_folder or _is_reached_by_link(found)
+            if early and (found := _put_back(found) if claimed else found).name not in self._taken:
                 self._taken.add(found.name)
                 yield found
 
@@ -65,6 +62,14 @@ class Emptying:
         except OSError as error:
             return f"cannot be removed: {describe(error)}"
         return None if objection is None else f"is not removed, because {objection}"
+
+
+def _put_back(claim: Found) -> Found:
+    try:
+        path = put_back(claim.path or "")
+    except OSError as error:
+        return claim._replace(problem=f"cannot give it back its name: {describe(error)}")
+    return claim._replace(name=claim.name[: claim.name.rfind("/") + 1] + path.name, path=str(path))
 
 
 def _is_reached_by_link(found: Found) -> bool:

@@ -22,6 +22,8 @@ class Sighting:
     validator: str = ""
     modified: float | None = None
     write_only: Evidence = NO
+    contested: bool = False
+    """Only an answer that a cache may have given shows the file. Asked afresh, the name was free."""
     doubt: str = ""
     """Why `taken` is unknown."""
     doubt_may_pass: bool = False
@@ -62,9 +64,11 @@ async def plan_write(
             likeness, refusal = await compare(), NameTaken(words[1])
         except Unreadable as error:
             refusal = error
+    # If a cache recalls our very file, storing it again is harmless, and the only way to be sure.
+    taken = NO if seen.contested and likeness.identical is YES else seen.taken
     write = proof.write(
         existing,
-        seen.taken,
+        taken,
         identical=likeness.identical,
         our_stump=likeness.our_stump,
         write_only=seen.write_only,

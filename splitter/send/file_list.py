@@ -66,8 +66,8 @@ def with_listed(roots: Sequence[Root], listing: FileList) -> list[Root]:
 
     listed = [_listed(name, base, own) for name in _names(listing, exists)]
     # `find` lists a folder before the files in it, and does not mean all of them by that.
-    parents = {str(parent) for root in listed for parent in Path(root.name).parents}
-    chosen = [root for root in listed if root.name and root.name not in parents]
+    parents = {str(parent) for root in listed for parent in Path(str(root.path)).parents}
+    chosen = [root for root in listed if root.name and root.path not in parents]
     return distinct([*(root for root in roots if not root.anchor), *chosen])
 
 

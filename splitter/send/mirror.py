@@ -8,7 +8,9 @@ would leave no copy. No one test gives that away everywhere:
 - A marker stored there turns up here whatever is cached, but perhaps only after some seconds.
 """
 
+import math
 import os
+import time
 from collections.abc import Awaitable, Callable, Hashable
 from contextlib import suppress
 from dataclasses import replace
@@ -34,18 +36,20 @@ ANSWER_SECONDS = 30.0
 
 
 class FolderTests:
-    """Runs a test once for each pair of folders, and again for as long as it does not pass."""
+    """Runs a test for a pair of folders, unless it has passed for them within the last `seconds`."""
 
-    def __init__(self) -> None:
-        self._passed: set[Hashable] = set()
+    def __init__(self, seconds: float = 600.0) -> None:
+        self._seconds = seconds
+        self._passed: dict[Hashable, float] = {}
         self._running: dict[Hashable, anyio.Event] = {}
 
     async def run(self, folders: Hashable, test: Callable[[], Awaitable[Evidence]]) -> Evidence:
-        while running := self._running.get(folders):
+        since = time.monotonic() - self._seconds
+        while self._passed.get(folders, -math.inf) < since and (running := self._running.get(folders)):
             await running.wait()
-        if folders in self._passed:
+        if self._passed.get(folders, -math.inf) >= since:
             return YES
-        self._running[folders] = anyio.Event()
+        self._running[folders], began = anyio.Event(), time.monotonic()
         try:
             result = await test()
         finally:
@@ -53,13 +57,14 @@ class FolderTests:
         if len(self._passed) >= FOLDERS_REMEMBERED:
             self._passed.clear()
         if result is YES:
-            self._passed.add(folders)
+            self._passed[folders] = began
         return result
 
 
 class MirrorCheck:
     def __init__(self) -> None:
-        self._from_here, self._from_there = FolderTests(), FolderTests()
+        # The far end may be restarted on another folder at any time, so the cheap test is never reused.
+        self._from_here, self._from_there = FolderTests(0), FolderTests()
 
     async def run(self, carrier: Carrier, item: Item, receipt: Receipt) -> Receipt:
         """The receipt, with what can be learnt of whether its copy is a separate one."""

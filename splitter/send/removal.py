@@ -24,8 +24,10 @@ from splitter.common import proof
 from splitter.common.batches import Batches
 from splitter.common.files import rename_if_free
 from splitter.common.fingerprint import Fingerprint, Stamp
+from splitter.common.log import log
 from splitter.common.names import dated_name
 from splitter.common.proof import NO, UNKNOWN, YES, Evidence, Need, Objection, Risks
+from splitter.common.text import printable
 from splitter.send.carrier import Receipt
 from splitter.send.writers import leased
 
@@ -58,16 +60,25 @@ class Remover:
     def __init__(self) -> None:
         self._batches = Batches()
         self._threads = anyio.CapacityLimiter(SLOW_REMOVALS_AT_ONCE)
+        self._under_way: set[str] = set()
+
+    def holds(self, claim: str) -> bool:
+        """Whether the claim is one of a removal under way, and not what a crash left."""
+        return _unclaimed(claim) in self._under_way
 
     async def remove(
         self, file: Delivered, accepted: Risks, archive: Archive | None = None
     ) -> Objection | None:
         """Delete or archive the file, or say why it stays. Raises OSError."""
         work = partial(_remove, file, accepted, archive)
-        if file.receipt.still_served is None and file.receipt.size <= SMALL_FILE:
-            return await self._batches.run(work)
-        # Waiting for the far end, or reading a large file, would hold up a batch.
-        return await to_thread.run_sync(work, limiter=self._threads)
+        self._under_way.add(file.path)
+        try:
+            if file.receipt.still_served is None and file.receipt.size <= SMALL_FILE:
+                return await self._batches.run(work)
+            # Waiting for the far end, or reading a large file, would hold up a batch.
+            return await to_thread.run_sync(work, limiter=self._threads)
+        finally:
+            self._under_way.discard(file.path)
 
 
 def _remove(file: Delivered, accepted: Risks, archive: Archive | None) -> Objection | None:
@@ -159,10 +170,14 @@ def is_claim(name: str) -> bool:
     return name.rpartition("/")[2].startswith(CLAIM_PREFIX)
 
 
-def put_back(claim: str) -> None:
-    """Give a claim that a crash has left its name again. Blocks."""
+def put_back(claim: str) -> Path:
+    """Give a claim that a crash has left its name again, or a dated one. Blocks."""
+    return move(claim, Path(_unclaimed(claim)))
+
+
+def _unclaimed(claim: str) -> str:
     folder, _, base = claim.rpartition("/")
-    move(claim, Path(f"{folder}/", base.removeprefix(CLAIM_PREFIX) or "unnamed"))
+    return f"{folder}/{base.removeprefix(CLAIM_PREFIX) or 'unnamed'}"
 
 
 @contextmanager
@@ -180,6 +195,9 @@ def _claim(path: str) -> str:
     claim = f"{folder}/{CLAIM_PREFIX}{base}"
     try:
         rename_if_free(os.fsencode(path), os.fsencode(claim))
+    except FileExistsError:
+        log.warning("a file that a crash had left hidden is back", file=printable(str(put_back(claim))))
+        return _claim(path)
     except OSError as error:
         # A full disk must still drain, and a name near the limit has no room for the prefix.
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.ENAMETOOLONG):

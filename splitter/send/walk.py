@@ -237,8 +237,19 @@ def distinct(roots: Sequence[Root]) -> list[Root]:
     by_name: dict[str, Root] = {}
     for root in roots:
         if by_name.setdefault(root.name, root).path != root.path:
-            raise UsageError(f"two of the paths would both arrive as {printable(root.name)}; send them apart")
+            raise _clash(root.name)
+    for root in by_name.values():
+        folder = root.name
+        while folder := folder.rpartition("/")[0]:
+            if (outer := by_name.get(folder)) and outer.path is not None:
+                inner = outer.path + root.name[len(folder) :]
+                if inner != root.path and os.path.lexists(inner):
+                    raise _clash(root.name)
     return list(by_name.values())
+
+
+def _clash(name: str) -> UsageError:
+    return UsageError(f"two of the paths would both arrive as {printable(name)}; send them apart")
 
 
 def _root(text: str) -> Root:

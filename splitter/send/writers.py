@@ -12,8 +12,16 @@ from pathlib import Path
 from splitter.common.proof import NO, UNKNOWN, Evidence
 
 NETWORK_FILE_SYSTEMS = (
-    *("nfs", "nfs4", "cifs", "smb3", "ceph", "9p", "virtiofs", "lustre", "gfs2", "ocfs2"),
-    *("fuse.sshfs", "fuse.rclone", "fuse.s3fs", "fuse.glusterfs", "fuse.ceph-fuse", "fuse.gvfsd-fuse"),
+    *("nfs", "nfs4", "cifs", "smb3", "ceph", "9p", "virtiofs", "lustre", "gfs2", "ocfs2", "vboxsf"),
+    *(
+        "fuse.sshfs",
+        "fuse.rclone",
+        "fuse.s3fs",
+        "fuse.gcsfuse",
+        "fuse.glusterfs",
+        "fuse.ceph-fuse",
+        "fuse.gvfsd-fuse",
+    ),
 )
 
 

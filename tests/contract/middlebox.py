@@ -34,6 +34,18 @@ def bare_success(box, asked):
     return Answer(200, {"server": "portal"})
 
 
+def overloaded(box, asked):
+    """A portal that limits the rate, and so has its page for only some of the requests."""
+    return (
+        page(box, asked) if asked.method in UPLOADS or len(box.asked) % 4 == 0 else Answer(503, PORTAL, PAGE)
+    )
+
+
+def plain_text(box, asked):
+    text = f"No credit is left to fetch {asked.path}".encode()
+    return Answer(200, {"server": "portal", "content-type": "text/plain"}, text)
+
+
 def upload_filter(box, asked):
     return page(box, asked) if asked.method in UPLOADS else box.forward(asked)
 
@@ -99,7 +111,7 @@ def time_out(box, asked):
     return Answer(504, {"server": "cdn"})
 
 
-PORTALS = (page, redirect, see_other, login_required, bare_success)
+PORTALS = (page, redirect, see_other, login_required, bare_success, plain_text, overloaded)
 REWRITERS = (cache, cache_by_path, head_as_get, compress, compress_without_ranges, strip_conditions)
 LOSERS = (lose_request, lose_answer, time_out)
 TRICKS = (*PORTALS, upload_filter, *REWRITERS, *LOSERS)
@@ -118,7 +130,7 @@ class Spell:
 class Middlebox:
     def __init__(self, upstream):
         self._upstream = upstream
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self._idle = threading.Condition(self._lock)
         self._forwarding = 0
         self.cached = {}
@@ -141,8 +153,8 @@ class Middlebox:
     def _trick_for(self, client):
         with self._lock:
             count = self._counts[client] = self._counts.get(client, -1) + 1
-            total, before = sum(self._counts.values()) + len(self._counts) - 1, self._before
-        before(total)
+            if not self._cut:
+                self._before(sum(self._counts.values()) + len(self._counts) - 1)
         playing = (each for each in self._spells if each.start <= count < each.end)
         return next((each.trick for each in playing if client in (each.clients or [client])), None)
 

@@ -17,6 +17,7 @@ from splitter.common.errors import SplitterError
 from splitter.common.proof import Existing
 from splitter.links import health
 from splitter.send import mirror
+from splitter.send.http import portal
 from splitter.send.http.scheduling import dispatch, scheduler
 from splitter.send.removal import CLAIM_PREFIX
 from splitter.send.s3 import bucket as s3_bucket
@@ -24,7 +25,7 @@ from splitter.send.s3 import carrier as s3_carrier
 from splitter.send.transfer import Choices, Transfer
 from splitter.send.walk import Walk, find_roots
 from tests.contract.far_ends import EVERY_FAR_END
-from tests.contract.middlebox import LOSERS, TRICKS, Spell, bare_success
+from tests.contract.middlebox import LOSERS, TRICKS, Spell, bare_success, plain_text
 from tests.files.trees import contents, rewrite_unseen
 from tests.send.uploading import sending
 
@@ -51,6 +52,7 @@ def small_and_quick(monkeypatch):
     monkeypatch.setattr(dispatch, "FIRST_BACKOFF", 0.0005)
     monkeypatch.setattr(scheduler, "SHUN_SECONDS", 0.01)
     monkeypatch.setattr(health, "FIRST_RETRY", 0.01)
+    monkeypatch.setattr(portal, "FIRST_PAUSE", 0.0005)
     monkeypatch.setattr(mirror, "WRITE_BACK_SECONDS", 0)
     monkeypatch.setattr(s3_carrier, "SMALLEST_S3_PART", PART)
     monkeypatch.setattr(s3_carrier, "part_size_for", lambda size, wanted=None: PART)
@@ -96,8 +98,8 @@ class History:
     def spell(self):
         trick, start = self.random.choice(TRICKS), self.random.choice([0, self.random.randrange(20)])
         end = start + self.random.choice([1, 2, 5] + [math.inf] * (1 if trick in LOSERS else 4))
-        if trick is bare_success and not start:
-            # Until the server has been heard, this one cannot be told from an endpoint that shows no names.
+        if trick in (bare_success, plain_text) and not start:
+            # Until the server has been heard, these cannot be told from an endpoint that shows no names.
             end = math.inf
         return Spell(trick, self.random.choice([CLIENTS[:1], CLIENTS[1:], CLIENTS]), start, end)
 

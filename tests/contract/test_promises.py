@@ -17,11 +17,11 @@ from tests.command import receiving, splitter, started, until
 from tests.contract import far_ends, middlebox
 from tests.contract.far_ends import EVERY_FAR_END
 from tests.contract.middlebox import Spell
-from tests.contract.web import Answer, serving
+from tests.contract.web import Answer, Asked, ask, serving
 from tests.daemon.site import visible
 from tests.disks import exfat
 from tests.files.trees import MIB, contents, plant
-from tests.programs import need
+from tests.programs import free_port, need
 from tests.released import build
 
 LINKS = GOOD, BAD = "127.0.0.11", "127.0.0.12"
@@ -150,7 +150,7 @@ def test_a_link_comes_back_when_its_portal_has_gone(far, source, daemon):
 def test_what_a_portal_says_is_not_believed_of_the_server(far, source, send):
     fill(source, 40)
     theirs = fill(far.root / "src", 40)
-    far.box.begin(Spell(middlebox.page, [BAD]), before=lambda count: time.sleep(0.002))
+    far.box.begin(Spell(middlebox.page, [BAD]))
     assert send(source, *far.options, "--via", BAD, "--via", GOOD, REMOVE).returncode == 1
     assert (held(far), len(contents(source))) == (theirs, 40)
 
@@ -177,6 +177,121 @@ def test_a_site_with_a_page_for_every_address_still_takes_uploads(source, send, 
     with serving(lambda asked: success if asked.method == "POST" else page) as url:
         assert send(source, "--to", f"{url}/upload", "--method", "POST", REMOVE).returncode == 0
     assert contents(source) == {}
+
+
+PAGE = Answer(200, {"content-type": "text/html"}, middlebox.PAGE)
+TEXT = {"content-type": "text/plain"}
+ODD_PORTALS = {
+    "overloaded": lambda asked: PAGE if asked.method == "POST" else Answer(503),
+    "at one address": lambda asked: PAGE if asked.path == "/" else Answer(404),
+    "echoing": lambda asked: Answer(
+        200,
+        {"content-type": "application/json"},
+        json.dumps({"error": "no credit", "url": asked.path}).encode(),
+    ),
+    "redirecting browsers": lambda asked: (
+        Answer(200, TEXT, b"Log in first")
+        if asked.method == "POST"
+        else Answer(302, {"location": "/welcome"})
+    ),
+    "with a stored page": lambda asked: Answer(200, TEXT | {"etag": '"1"'}, b"No credit"),
+}
+ODD_ENDPOINTS = {
+    "hangs up": None,
+    "has a front end": Answer(404, {"server": "front"}),
+    "has a word for all": Answer(200, TEXT, b"up"),
+}
+
+
+@pytest.mark.parametrize("portal", ODD_PORTALS)
+def test_a_portal_of_another_shape_gets_nothing_removed(source, send, portal):
+    files = fill(source, 1)
+    with serving(ODD_PORTALS[portal]) as url:
+        done = send(source, "--to", f"{url}/", "--form-field", "file", REMOVE)
+    assert (contents(source), done.returncode, "unproved-upload" in done.stderr) == (files, 1, True)
+
+
+@pytest.mark.parametrize("endpoint", ODD_ENDPOINTS)
+def test_a_plain_endpoint_gets_each_file_once_however_it_answers_other_requests(source, send, endpoint):
+    files, uploads = fill(source, 3), []
+
+    def answer(asked):
+        if asked.method != "POST":
+            return ODD_ENDPOINTS[endpoint]
+        uploads.append(asked.body)
+        return Answer(200, TEXT, b"stored")
+
+    with serving(answer) as url:
+        assert send(source, "--to", f"{url}/upload", "--method", "POST", REMOVE).returncode == 0
+    assert (contents(source), sorted(uploads)) == ({}, sorted(files.values()))
+
+
+@on(far_ends.write_only)
+@pytest.mark.parametrize("place", ["f", "?token={}"])
+def test_a_write_only_server_does_not_get_a_name_twice(far, source, send, place):
+    for content, status in (b"monday", 0), (b"tuesday", 1):
+        plant(source, {"f": content})
+        assert send(source / "f", "--to", far.to + place.format(status), REMOVE).returncode == status
+    assert (contents(far.root), contents(source)) == ({"f": b"monday"}, {"f": b"tuesday"})
+
+
+@on(far_ends.put)
+@pytest.mark.parametrize("query", ["", "?token=1"])
+def test_a_cache_that_recalls_a_file_does_not_stand_in_for_the_server(far, source, send, query):
+    plant(source, {"f": b"precious"})
+    far.plant("f", b"precious")
+    far.box.begin(Spell(middlebox.cache))
+    for method, headers in ("HEAD", {}), ("GET", {"range": "bytes=0-7"}), ("GET", {"range": "bytes=0-0"}):
+        ask(far.to, Asked(method, f"/f{query}", headers))
+    (far.root / "f").unlink()
+    assert send(source / "f", "--to", far.to + query, REMOVE).returncode == 0
+    assert contents(far.root) == {"f": b"precious"}
+
+
+def test_a_server_that_goes_on_showing_a_replaced_file_gets_no_source_removed_for_it(tmp_path, source, send):
+    with servers.nginx(tmp_path / "far", settings="open_file_cache max=10 inactive=60s;") as server:
+        for content in (b"first", b"second", b"first"):
+            plant(source, {"f": content})
+            send(source / "f", "--to", f"{server.url}/", "--existing", "replace", REMOVE)
+            assert contents(server.root) == {"f": content}
+
+
+@on(far_ends.webdav)
+def test_a_folder_is_not_taken_for_an_empty_file(far, source, send):
+    plant(source, {"f": b""})
+    (far.root / "f").mkdir()
+    assert send(source / "f", *far.options).returncode == 1
+
+
+def test_a_receiver_that_restarts_on_the_spool_gets_nothing_removed(tmp_path, source, daemon):
+    plant(source, {"first": b"1"})
+    plant(tmp_path / "far", {"first": b"1"})
+    url = f"tcp://127.0.0.1:{free_port()}"
+    with daemon(source, url) as log:
+        with receiving(tmp_path / "far", listen=url):
+            until(lambda: not contents(source))
+        plant(source, {"second": b"2"})
+        with receiving(source, listen=url):
+            until(lambda: "own folder" in log() or not visible(source))
+    assert (source / "second").read_bytes() == b"2"
+
+
+@on(far_ends.receiver)
+def test_two_sources_never_share_a_name(far, source, send):
+    plant(source, {"db.sql": b"a file"})
+    done = send(
+        source, "-", "--name", "src/db.sql", *far.options, "--existing", "replace", REMOVE, input="a pipe"
+    )
+    assert (done.returncode, "both arrive as src/db.sql" in done.stderr) == (2, True)
+    assert send(source, "-", "--name", "src/other", *far.options, input="a pipe").returncode == 0
+
+
+@on(far_ends.receiver)
+def test_a_listed_file_is_not_taken_for_the_folder_of_another_path(far, source, send):
+    top = source.parts[1]
+    plant(source, {top: b"1", "other": b"2"})
+    done = send("--files-from", "-", *far.options, "--dry-run", input=f"{top}\n{source}/other\n", cwd=source)
+    assert done.stdout.splitlines()[:2] == [top, f"{source}/other"[1:]]
 
 
 @pytest.mark.parametrize("cache", ["off", "full"])
@@ -384,3 +499,16 @@ def test_a_file_that_a_crash_left_claimed_goes_under_its_own_name(far, source, s
     plant(source, {".splitter-claimed.f": b"x"})
     assert send(source, *far.options, REMOVE).returncode == 0
     assert (contents(source), held(far)) == ({}, {"f": b"x"})
+    plant(source, {".splitter-claimed.listed": b"y"})
+    assert (
+        send(source, "--files-from", "-", *far.options, REMOVE, input=".splitter-claimed.listed").returncode
+        == 0
+    )
+    assert (contents(source), held(far)["listed"]) == ({}, b"y")
+
+
+@on(far_ends.receiver)
+def test_a_claim_that_a_crash_left_neither_blocks_its_successor_nor_is_lost(far, source, send):
+    plant(source, {".splitter-claimed.f": b"old", "f": b"new"})
+    assert send(source / "f", *far.options, REMOVE).returncode == 0
+    assert [(name[:2], content) for name, content in contents(source).items()] == [("f.", b"old")]

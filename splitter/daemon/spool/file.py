@@ -41,6 +41,8 @@ class SpoolFile:
     quiet: float = 0.0
     """How long it must stay unchanged, if that is longer than the settle time."""
     delivered: Delivered | None = field(default=None, repr=False)
+    delivered_to: int = 0
+    """Counts the spool's changes of destination."""
     attempts: int = 0
     strikes: int = 0
     """Failed attempts that were this file's own fault."""

@@ -86,12 +86,13 @@ class Spool:
         self._pause = Pause(self.backlog, retry_delay)
         self._remover = Remover()
         self._looking = Batches()
-        self._clearing = 0
+        self._clearing = self._destinations = 0
         self._intake = anyio.CancelScope()
         self._slot_freed = Signal()
         self._last_complaints: dict[str, float] = {}
 
-    def reconfigure(self, settings: SpoolSettings) -> None:
+    def reconfigure(self, settings: SpoolSettings, *, new_destination: bool = False) -> None:
+        self._destinations += new_destination
         self._settings, self.backlog.exclusions = settings, settings.exclusions
         self._pause.lift()
 
@@ -118,7 +119,7 @@ class Spool:
                     self._follow(file, wait, tasks)
                 elif file.stamp and self._pause.admits(file, file.stamp.size):
                     file.state, self.sending[file.name] = FileState.SENDING, None
-                    tasks.start_soon(self._send, file, file.stamp.size, tasks)
+                    tasks.start_soon(self._send, file, file.stamp, tasks)
 
     def _follow(self, file: SpoolFile, wait: Wait, tasks: TaskGroup) -> None:
         if file.state is FileState.GONE:
@@ -150,6 +151,9 @@ class Spool:
             return None
         age = 0.0 if is_on_network(status.st_dev) else max(0.0, time.time() - status.st_ctime)
         file.observe(Stamp.of(status), age)
+        if file.state is FileState.DELIVERED and file.delivered_to != self._destinations:
+            # What the earlier destination proved says nothing of this one.
+            file.state = FileState.SETTLING
         if file.state is not FileState.SETTLING:
             return None
         if (wait := file.unsettled_for(self._settings.settle)) > 0:
@@ -161,17 +165,18 @@ class Spool:
             with leased(f"{self._root}/{file.name}") as (_, lease_holds):
                 closed = lease_holds()
             if closed is UNKNOWN:
-                closed = self._seen_closed(file.name, status.st_size)
+                closed = self._seen_closed(file.name, Stamp.of(status))
             return WRITER_POLL_SECONDS if closed is NO else None
         except OSError as error:
             passing = not isinstance(error, PermissionError)
             return self._failed(file, DeliveryError(f"cannot read it: {describe(error)}", retry=passing))
 
-    def _seen_closed(self, name: str, size: int) -> Evidence:
+    def _seen_closed(self, name: str, stamp: Stamp) -> Evidence:
         # No settle time is the user's word that files arrive by rename.
-        return self.backlog.watcher.saw_closed(name, size, unseen=UNKNOWN if self._settings.settle else YES)
+        return self.backlog.watcher.saw_closed(name, stamp, unseen=UNKNOWN if self._settings.settle else YES)
 
-    async def _send(self, file: SpoolFile, size: int, tasks: TaskGroup) -> None:
+    async def _send(self, file: SpoolFile, stamp: Stamp, tasks: TaskGroup) -> None:
+        size, file.delivered_to = stamp.size, self._destinations
         try:
             item = await self._item(file.name)
             receipt = await self._destination.deliver(item, for_removal=True)
@@ -186,7 +191,7 @@ class Spool:
             log.debug("delivered", file=printable(receipt.stored_as or file.name), bytes=receipt.size)
             self.delivered_files += 1
             self._pause.succeeded(size)
-            seen_closed = functools.partial(self._seen_closed, file.name, size)
+            seen_closed = functools.partial(self._seen_closed, file.name, stamp)
             file.delivered = Delivered(str(item.path), item.fingerprint, receipt, seen_closed)
             # A destination that may serve the spool itself is asked again less and less often.
             file.state, file.attempts = FileState.DELIVERED, file.attempts if receipt.still_served else 0
@@ -274,6 +279,6 @@ class Spool:
             if (place := await self._looking.run(move)) is None:
                 return CHANGED
             log.error("set aside", file=printable(str(place)), cause=printable(file.reason))
-        else:
-            await self._looking.run(lambda: put_back(f"{self._root}/{file.name}"))
+        elif not self._remover.holds(claim := f"{self._root}/{file.name}"):
+            await self._looking.run(lambda: put_back(claim))
         return None

@@ -12,6 +12,7 @@ from enum import Enum, auto
 import anyio
 
 from splitter.common.errors import describe
+from splitter.common.fingerprint import Stamp
 from splitter.common.log import log
 from splitter.common.proof import NO, UNKNOWN, YES, Evidence
 from splitter.daemon.spool.listing import is_ignored
@@ -42,8 +43,8 @@ class Watcher:
         self._prefixes: dict[int, str] = {}
         self._followed: dict[str, tuple[float, _Last]] = {}
         self._renamed: dict[int, tuple[float, _Last] | None] = {}
-        self._moved_in: dict[str, None] = {}
-        """Folders that were renamed into place, with all that they held."""
+        self._moved_in: dict[str, int] = {}
+        """Folders that were renamed into place, and when. That vouches for what they held then."""
         self._inotify = None
         if sys.platform == "linux":
             from inotify_simple import INotify, flags
@@ -69,14 +70,15 @@ class Watcher:
             with suppress(OSError):
                 self._prefixes[self._inotify.add_watch(f"{self._root}/{prefix}", mask)] = prefix
 
-    def saw_closed(self, name: str, size: int, *, unseen: Evidence) -> Evidence:
+    def saw_closed(self, name: str, stamp: Stamp, *, unseen: Evidence) -> Evidence:
         """Whether the file's writer was seen to finish. `unseen` is for a file of which nothing was seen."""
         if (seen := self._followed.get(name)) is None:
             folders = (name[: end + 1] for end, character in enumerate(name) if character == "/")
-            return YES if any(each in self._moved_in for each in folders) else unseen
+            moved = (self._moved_in[each] for each in folders if each in self._moved_in)
+            return YES if any(stamp.modified <= each for each in moved) else unseen
         since, last = seen
         # A hard link is also created without being closed, but it is not empty.
-        if last is _Last.FINISHED or (last is _Last.CREATED and size):
+        if last is _Last.FINISHED or (last is _Last.CREATED and stamp.size):
             return YES
         return NO if time.monotonic() - since < UNCLOSED_SECONDS else UNKNOWN
 
@@ -104,7 +106,7 @@ class Watcher:
             if not mask & flags.ISDIR:
                 self._follow_writer(name, mask, cookie)
             elif mask & flags.MOVED_TO:
-                self._moved_in[f"{name}/"] = None
+                self._moved_in[f"{name}/"] = time.time_ns()
             else:
                 self._moved_in.pop(f"{name}/", None)
             if len(self._followed) + len(self._moved_in) > MOST_FOLLOWED:

@@ -13,15 +13,23 @@ from yarl import URL
 from splitter.common.proof import UNKNOWN, Evidence
 from splitter.send.carrier import DeliveryError
 from splitter.send.http.link import HttpLink
-from splitter.send.http.message import FULL, UNSUPPORTED, Download, Reply, Way
+from splitter.send.http.message import FULL, UNSUPPORTED, Download, Reply, Request, Way
 from splitter.send.http.place import Manners, Place
-from splitter.send.http.requester import Requester, beside, refusal, unused_name_beside, with_path
+from splitter.send.http.requester import (
+    Requester,
+    beside,
+    redirect_to_follow,
+    refusal,
+    unused_name_beside,
+    with_path,
+)
 from splitter.send.http.scout import Conditions
 from splitter.send.mirror import FolderTests, check_separate, marker_name, stays_absent
 
 # RFC 4918 says 409 for a missing parent; nginx says 500, and others 404.
 MISSING_PARENT = (404, 409, 500)
 FOLDERS_REMEMBERED = 10_000
+_SIGNATURE = re.compile(r"(?i)sig|hmac|hash|md5|expire")
 
 
 def escape(name: str) -> str:
@@ -42,7 +50,8 @@ class UrlPlace(Place):
     def __init__(self, endpoint: "Endpoint", url: URL) -> None:
         super().__init__(endpoint.manners, url.raw_name)
         self.endpoint, self.url = endpoint, url
-        self.takes_tag, self.has_neighbours = not url.raw_query_string, endpoint.takes_names
+        self.has_query, self.has_neighbours = bool(url.raw_query_string), endpoint.takes_names
+        self.takes_tag = not any(map(_SIGNATURE.search, url.query))
 
     async def ask(
         self,
@@ -52,7 +61,11 @@ class UrlPlace(Place):
         tag: str = "",
         download: Download | None = None,
     ) -> Reply:
-        url = self.url.with_query(splitter=tag) if tag else self.url
+        url = (
+            URL(f"{self.url}{'&' if self.has_query else '?'}splitter={tag}", encoded=True)
+            if tag
+            else self.url
+        )
         reply = await self.endpoint.requester.ask(way, method, url, headers=headers, download=download)
         if reply.may_pass and reply.status not in self.endpoint.plain_refusals:
             raise refusal(way.spec, reply)
@@ -66,6 +79,8 @@ class UrlPlace(Place):
         return UrlPlace(self.endpoint, unused_name_beside(self.url))
 
     def check_refusal(self, way: Way, reply: Reply) -> None:
+        if redirect_to_follow(Request("GET", self.url), reply):
+            raise refusal(way.spec, reply)
         # Until it has told of a name, the login may be one for uploads alone.
         if reply.status == 401 and self.manners.tells:
             raise refusal(way.spec, reply)

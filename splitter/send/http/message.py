@@ -109,6 +109,8 @@ class Reply:
     received_at: float = field(default_factory=time.monotonic, compare=False)
     doubtful: bool = False
     """It came unencrypted, and a captive portal that has gone since could have given it."""
+    for_any_name: bool = False
+    """An unused name got the same answer just afterwards."""
 
     @property
     def ok(self) -> bool:

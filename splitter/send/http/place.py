@@ -38,8 +38,10 @@ class Manners:
 class Place(ABC):
     takes_tag = True
     """False if a signature may cover the whole of its URL."""
+    has_query = False
+    """A refusal may then be of the tag alone."""
     has_neighbours = True
-    """False for the one URL that takes uploads, where what other names answer says nothing."""
+    """False for the one URL that takes uploads, which may know no other method."""
 
     def __init__(self, manners: Manners, last_name: str) -> None:
         self.manners = manners
@@ -69,16 +71,15 @@ class Place(ABC):
 
     async def look(self, way: Way) -> Sighting:
         manners, self._tagged = self.manners, self.takes_tag
-        reply = await self._glance(way)
-        settled = reply.status in (*SHOWN, manners.refusal, 401) or (
-            reply.status in ABSENT and manners.ignores_tags
-        )
+        first = reply = await self._glance(way)
+        as_ever = reply.status in (manners.refusal, 401) and not self.has_query
+        settled = reply.status in SHOWN or as_ever or (reply.status in ABSENT and manners.ignores_tags)
         if self._tagged and not settled:
             # The server may mind the tag, or take it for a part of the name.
             self._tagged = False
             plain = await self._glance(way)
             self._tagged = plain.is_cached
-            reply = reply if plain.is_cached else plain
+            reply = first if plain.is_cached else plain
         if reply.is_cached:
             return Sighting(UNKNOWN, doubt="a cache answers in the server's place", doubt_may_pass=True)
         if reply.status in ABSENT:
@@ -90,18 +91,19 @@ class Place(ABC):
             return Sighting(UNKNOWN, write_only=YES, doubt="the server shows no names")
         if reply.status in SHOWN:
             manners.shows, manners.ignores_tags = True, manners.ignores_tags or self._tagged
-            return Sighting(YES, _size(reply), reply.validator, reply.time("Last-Modified"))
+            modified, contested = reply.time("Last-Modified"), first.status in ABSENT
+            return Sighting(YES, _size(reply), reply.validator, modified, contested=contested)
         if reply.is_redirect:
             return Sighting(YES)
         return Sighting(UNKNOWN, doubt=f"asking for it gave {reply.summary}")
 
     async def _is_so_for_any_name(self, way: Way, reply: Reply) -> bool:
         manners = self.manners
-        if not self.has_neighbours and reply.status not in SHOWN:
+        if not self.has_neighbours and reply.status in UNSUPPORTED:
             return True
         if manners.tells:
             return False
-        if reply.status == manners.refusal:
+        if reply.status == manners.refusal or reply.for_any_name:
             return True
         control = await self.unused_neighbour()._glance(way)
         manners.tells |= control.status in ABSENT
@@ -140,6 +142,8 @@ class Place(ABC):
         """Whether the server can read the file now."""
         if (seen := await self.look(way)).taken is not YES:
             return seen.taken
+        if seen.contested:
+            return UNKNOWN
         reply = await self._first_byte(way)
         if reply.status in ABSENT:
             return NO

@@ -10,6 +10,7 @@ import time
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from difflib import SequenceMatcher
 
 import anyio
 from yarl import URL
@@ -28,7 +29,12 @@ from splitter.send.http.requester import (
 )
 
 QUESTION_SECONDS = 10.0
-QUESTION_TRIES = 2
+QUESTION_TRIES = 5
+FIRST_PAUSE = 0.1
+LONGEST_PAUSE = 5.0
+# Texts are compared this far, and count as one from this likeness on.
+COMPARED_CHARACTERS = 400
+SIMILAR = 0.5
 MOST_KINDS = 64
 
 
@@ -42,6 +48,8 @@ class Habits:
 
     refuses: bool = False
     """It refuses an unused name, so whatever does not is something else."""
+    lets_login_read: bool = True
+    """Servers lock out those who repeat a login that is refused."""
     acknowledgements: set[Hashable] = field(default_factory=set)
     """The kinds of answer that it gives to uploads."""
 
@@ -54,7 +62,6 @@ class PortalCheck:
         self._link, self._habits = link, habits
         self._portal: Hashable = None
         self._reason = ""
-        self._with_login = True
         self._asking = anyio.Lock(fast_acquire=True)
         self._asked_at = 0.0
         self._answer: Reply | None = None
@@ -67,33 +74,53 @@ class PortalCheck:
             return reply
         if not suspect or (reply.is_marked and not reply.is_page):
             self._habits.refuses |= reading and reply.status in ABSENT
-            self.passed = True
+            self._habits.lets_login_read &= not (reading and reply.status == 401)
+            self.passed |= reply.status != 200
             return reply
         control = await self._control(fetch, reply, upload=request.method in UPLOADS)
-        if control is None and reading:
-            raise TryAgain("the server closed the connection")
-        return replace(reply, doubtful=True)
+        if reading and (control is None or _is_busy(control)):
+            raise TryAgain("the server gives no answer for an unused name")
+        for_any_name = control is not None and control.status == reply.status
+        return replace(reply, doubtful=True, for_any_name=for_any_name)
 
     async def vouch(self, fetch: Fetch, reply: Reply) -> Evidence:
         """Whether it was the server that acknowledged an upload. Raises Intercepted."""
         control = await self._control(fetch, reply, upload=True)
-        if control is not None and not _is_refusal(control) and _alike(reply, control):
+        if (reply.status == 200 or reply.is_page) and not await self._is_servers(fetch, reply, control):
             return UNKNOWN
-        if reply.is_page or (reply.status == 200 and not (reply.is_marked or _is_json(reply))):
-            # A portal may have come and gone since the last control.
-            known = self._habits.acknowledgements
-            usual = _kind(reply) in known or not (known and reply.is_page)
-            if control is None or not usual or reply.headers.get("Server") != control.headers.get("Server"):
-                return UNKNOWN
+        if control is not None and control.ok and _alike(reply, control):
+            return UNKNOWN
         if len(self._habits.acknowledgements) < MOST_KINDS:
             self._habits.acknowledgements.add(_kind(reply))
         return YES
+
+    async def _is_servers(self, fetch: Fetch, reply: Reply, control: Reply | None) -> bool:
+        """For the kinds of answer that portals give. One may have come and gone since the last control."""
+        if control is not None and not _is_refusal(control) and (_is_busy(control) or _alike(reply, control)):
+            return False
+        known = self._habits.acknowledgements
+        if _kind(reply) in known:
+            return control is not None or not reply.is_page
+        same_server = control is not None and reply.headers.get("Server") == control.headers.get("Server")
+        if not reply.is_page:
+            # A front end may refuse what its application never sees, and under another name.
+            return same_server or reply.is_marked or (bool(reply.text) and not known)
+        if known or not same_server:
+            return False
+        # Some portals have their page at one address only, and show it whatever the method.
+        own = await self._get(fetch, self.server) if reply.status == 200 else None
+        return own is None or own.text != reply.text
 
     async def readmit(self, fetch: Fetch) -> None:
         """Raise Intercepted for as long as a portal that was found is still there."""
         if self._portal is not None and not self._accepted():
             control = await self._ask(fetch, time.monotonic())
-            if control is None or _page(control) == self._portal or self._reaches(control) is NO:
+            if (
+                control is None
+                or _is_busy(control)
+                or _page(control) == self._portal
+                or self._reaches(control) is NO
+            ):
                 raise Intercepted(self._reason)
         self._portal = None
 
@@ -111,8 +138,8 @@ class PortalCheck:
     async def _control(self, fetch: Fetch, reply: Reply, *, upload: bool = False) -> Reply | None:
         """The answer for an unused name, asked for after `reply` came. None if the server gives none."""
         control = await self._ask(fetch, reply.received_at)
-        if control is None:
-            return None
+        if control is None or _is_busy(control):
+            return control
         reaches = self._reaches(control)
         # Some servers have an answer for any name. They still answer an upload otherwise.
         if reaches is UNKNOWN and not (_alike(reply, control) and (upload or reply.is_page)):
@@ -132,7 +159,7 @@ class PortalCheck:
             if self._asked_at < since:
                 began = time.monotonic()
                 answer = await self._get(fetch, unused_name_beside(self.server))
-                if answer and not _is_refusal(answer) and self._link.spec.method == "POST":
+                if answer and (answer.ok or answer.is_page) and self._link.spec.method == "POST":
                     # A site with a page for every address may still take nothing but POST at this one.
                     own = await self._get(fetch, self.server)
                     answer = own if own and _is_refusal(own) else answer
@@ -141,33 +168,39 @@ class PortalCheck:
             return self._answer
 
     async def _get(self, fetch: Fetch, url: URL) -> Reply | None:
-        for _ in range(QUESTION_TRIES):
+        reply = None
+        for tries in range(QUESTION_TRIES):
             spec = self._link.spec
-            with_login = self._with_login and same_origin(url, spec.http_url)
+            with_login = self._habits.lets_login_read and same_origin(url, spec.http_url)
             request = build_request(spec, "GET", url) if with_login else Request("GET", url)
             with anyio.move_on_after(QUESTION_SECONDS), suppress(TryAgain):
                 reply = await follow(fetch, request)
-                # Servers lock out those who repeat a login that is refused.
-                self._with_login &= reply.status != 401
-                return reply
-        return None
+                self._habits.lets_login_read &= reply.status != 401
+                if not _is_busy(reply):
+                    break
+                pause = max(reply.try_again("").after, FIRST_PAUSE * 2**tries)
+                await anyio.sleep(min(pause, LONGEST_PAUSE))
+        return reply
+
+
+def _is_busy(reply: Reply) -> bool:
+    """An overloaded portal says the same, so this shows nothing."""
+    return reply.may_pass and reply.status not in (500, LOGIN_REQUIRED)
 
 
 def _is_refusal(reply: Reply) -> bool:
-    return reply.status >= 300 and reply.status != LOGIN_REQUIRED and not reply.is_page
-
-
-def _is_json(reply: Reply) -> bool:
-    return reply.media_type.endswith("json")
+    return reply.status >= 300 and reply.status != LOGIN_REQUIRED and not (reply.is_page or _is_busy(reply))
 
 
 def _alike(reply: Reply, control: Reply) -> bool:
-    if control.is_page and (
-        reply.is_page or (reply.status == 200 and not reply.text and not reply.is_marked)
-    ):
-        return True
+    """Whether one portal could have given both."""
+    if control.is_page:
+        # A site that has a page for every address answers a program's upload with something of its own.
+        own_words = reply.text and not (control.is_redirect and not reply.media_type.endswith("json"))
+        return reply.is_page or (reply.status == 200 and not (own_words or reply.is_marked))
+    one, other = (each.text[:COMPARED_CHARACTERS] for each in (reply, control))
     same_kind = (reply.status, reply.media_type) == (control.status, control.media_type)
-    return same_kind and (reply.text == control.text or not _is_json(reply))
+    return same_kind and SequenceMatcher(None, one, other, autojunk=False).ratio() >= SIMILAR
 
 
 def _kind(reply: Reply) -> Hashable:

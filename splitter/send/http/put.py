@@ -2,7 +2,7 @@
 
 import os
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import anyio
@@ -24,6 +24,7 @@ from splitter.send.register import Record, Register, place
 VALIDATOR_SECONDS = 5.0
 # In the register, in place of a validator.
 NOT_SHOWN = "(not shown)"
+REPLACED = "(replaced) "
 SENT_BEFORE = "splitter sent a different file under that name, and the server does not show if it is gone"
 
 
@@ -62,7 +63,10 @@ class Put:
             await endpoint.make_folder(link, parent(target.url))
         if self._item.path is not None:
             await endpoint.check_apart(link, target, self._item.path)
+        if write is Write.CREATE:
+            seen = Sighting(NO)
         self._begun.setdefault(target.url, seen.taken)
+        await self._forget(link, target, seen)
         replacing = self._item.existing is Existing.REPLACE and seen.taken is YES
         if replacing and await endpoint.replaces_by_moving(link, target.url):
             reply = await self._replace(link, target, transfer, write)
@@ -86,18 +90,18 @@ class Put:
         (target, before), link = self._last, upload.link
         after = Sighting(UNKNOWN, validator=upload.reply.validator)
         if before.write_only is YES:
-            after = replace(after, validator=NOT_SHOWN)
-        elif not link.encrypted:
+            if (stored := await link.vouch(upload.reply)) is YES:
+                await self._note(_blind_place(link, target), NOT_SHOWN)
+            return stored
+        if not link.encrypted:
             after = await self._look_again(link, target)
         elif not (after.validator or self._item.for_removal):
             with anyio.move_on_after(VALIDATOR_SECONDS), suppress(LinkLost, TryAgain, SplitterError):
                 after = await target.look(link)
-        stored = None if link.encrypted else self._shown_stored(target, before, after)
-        if stored is None:
-            stored = await link.vouch(upload.reply)
-        worth_noting = before.write_only is YES or not self._item.for_removal
-        if stored is YES and worth_noting and after.size in (None, self._body.size):
-            await self._note(link, target, after.validator)
+        shown = None if link.encrypted else self._shown_stored(target, before, after)
+        stored = await link.vouch(upload.reply) if shown is None else shown
+        if stored is YES and not self._item.for_removal and after.size in (None, self._body.size):
+            await self._note(place(link.spec, target.url), after.validator)
         return stored
 
     async def _look_again(self, link: HttpLink, target: UrlPlace) -> Sighting:
@@ -124,15 +128,14 @@ class Put:
             return YES
         return UNKNOWN if before.validator or before.modified else None
 
-    async def _note(self, link: HttpLink, target: UrlPlace, validator: str) -> None:
-        record = Record(validator, self._body.size, await self._body.sha256())
-        await self._register.note(place(link.spec, target.url), record)
+    async def _note(self, key: bytes, validator: str) -> None:
+        await self._register.note(key, Record(validator, self._body.size, await self._body.sha256()))
 
     async def _plan(self, link: HttpLink, target: UrlPlace, *, again: bool) -> tuple[Sighting, Write]:
         seen, existing = await target.look(link), self._item.existing
-        if seen.write_only is YES and target.has_neighbours:
+        if seen.write_only is YES:
             # Such a server may ignore the condition on a write, as nginx does.
-            record = await self._register.recall(place(link.spec, target.url))
+            record = await self._register.recall(_blind_place(link, target))
             if record and record.sha256 != await self._body.sha256():
                 return seen, await plan_write(existing, Sighting(YES), _differs, words=(SENT_BEFORE,) * 2)
         stump = self._begun.get(target.url) is NO and existing is not Existing.REPLACE
@@ -144,16 +147,24 @@ class Put:
         body = self._body
         if seen.size not in (None, body.size) and not (stump and (seen.size or 0) < body.size):
             return Likeness(NO)
+        key = place(link.spec, target.url)
+        record = await self._register.recall(key)
+        overwritten = (
+            record and record.validator == REPLACED + seen.validator and target.url not in self._begun
+        )
+        if overwritten and self._item.existing is Existing.REPLACE:
+            # A cache still shows what we have overwritten.
+            return Likeness(UNKNOWN)
         # Many servers make their ETag of a size and a time in seconds. That is too little to delete a file
         # on, and our own earlier try may have changed the content within that second.
-        if not (self._item.for_removal or target.url in self._begun):
-            record = await self._register.recall(place(link.spec, target.url))
-            if record and record.describes(seen.validator, seen.size):
-                return Likeness(Evidence.of(record.sha256 == await body.sha256()))
-        fresh = ReadBack(target, body.holds, seen.validator, seen.size)
+        trusted = not (self._item.for_removal or target.url in self._begun)
+        if record and trusted and record.describes(seen.validator, seen.size):
+            return Likeness(Evidence.of(record.sha256 == await body.sha256()))
+        # A folder may have the size 0 too, so an empty file is asked for all the same.
+        fresh = ReadBack(target, body.holds, seen.validator, seen.size or None)
         length = await self._read_backs.setdefault((target.url, seen), fresh).agreed_length(link)
         if length == body.size:
-            await self._note(link, target, seen.validator)
+            await self._note(key, seen.validator)
             return Likeness(YES)
         return Likeness(NO, our_stump=Evidence.of(stump and length is not None))
 
@@ -163,17 +174,17 @@ class Put:
         async def put(condition: dict[str, str]) -> Reply:
             return await endpoint.requester.ask(link, "PUT", url, transfer, condition)
 
-        await self._forget(link, url)
         reply = await endpoint.conditions.write(write, link, put, _minds_condition)
         if reply.status in MISSING_PARENT and await endpoint.make_folder(link, parent(url), again=True):
             reply = await endpoint.conditions.write(write, link, put, _minds_condition)
         return reply
 
-    async def _forget(self, link: HttpLink, url: URL) -> None:
-        """Drop what is known of the URL. Call it before a write, so that a crash leaves no stale record."""
-        self._read_backs = {key: each for key, each in self._read_backs.items() if key[0] != url}
+    async def _forget(self, link: HttpLink, target: UrlPlace, seen: Sighting) -> None:
+        """Drop what is known of the name. Call it before a write, so that a crash leaves no stale record."""
+        self._read_backs = {key: each for key, each in self._read_backs.items() if key[0] != target.url}
         if self._item.existing is Existing.REPLACE:
-            await self._register.forget(place(link.spec, url))
+            replaced = Record(seen.validator and REPLACED + seen.validator, 0, b"-")
+            await self._register.note(place(link.spec, target.url), replaced)
 
     async def _replace(self, link: HttpLink, target: UrlPlace, transfer: BodyTransfer, write: Write) -> Reply:
         assert write is Write.OVERWRITE
@@ -181,7 +192,6 @@ class Put:
         self.drafts.add(draft)
         reply = await self._put(link, draft, transfer, write)
         if reply.ok:
-            await self._forget(link, target.url)
             onto = {"Destination": str(target.url.with_query(None)), "Overwrite": "T"}
             reply = await target.endpoint.requester.ask(link, "MOVE", draft.url, headers=onto)
             # 207 lists what went wrong.
@@ -194,6 +204,11 @@ class Put:
             return reply
         target.endpoint.moves = False
         return await self._put(link, target, transfer, write)
+
+
+def _blind_place(link: HttpLink, target: UrlPlace) -> bytes:
+    """The register's key at a write-only endpoint. A token in the query may change while the name stays."""
+    return place(link.spec, target.url.with_query(None))
 
 
 async def _differs() -> Likeness:

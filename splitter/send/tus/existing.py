@@ -49,7 +49,7 @@ class Occupant:
             resuming = bool(entry.uploads and entry.header and entry.header.may_be_of(body.source))
             if seen.size not in (None, body.size) and not (resuming and (seen.size or 0) < body.size):
                 return Likeness(NO)
-            read_back = ReadBack(self._place, body.holds, seen.validator, seen.size)
+            read_back = ReadBack(self._place, body.holds, seen.validator, seen.size or None)
             length = await self._dispatcher.errand(read_back.agreed_length)
             return Likeness(Evidence.of(length == body.size), Evidence.of(resuming and length is not None))
 

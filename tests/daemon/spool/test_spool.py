@@ -22,6 +22,7 @@ from splitter.send import removal, writers
 from splitter.send.carrier import DeliveryError, NameTaken
 from splitter.send.existing import written_receipt
 from splitter.send.source import Source
+from tests.lab import wait_until
 
 pytestmark = pytest.mark.anyio
 
@@ -179,6 +180,51 @@ async def test_without_leases_a_backlog_drains_where_that_is_safe(folder, far, t
     drop(folder, "file")
     async with running(folder, far, **{"settle": 0.02} | settings[word]):
         await until(lambda: not names(folder))
+    assert far.got == [("file", b"x")]
+
+
+async def test_without_leases_a_renamed_folder_vouches_only_for_what_it_held(folder, far, no_leases):
+    async with running(folder, far, settle=0.02) as watched:
+        await until_watched(watched)
+        drop(folder, ".camera/first")
+        (folder / ".camera").rename(folder / "camera")
+        await until(lambda: not names(folder))
+        (folder / "camera/day").mkdir()
+        with open(folder / "camera/day/film", "wb", buffering=0) as writer, capture_logs() as logs:
+            writer.write(b"half")
+            await until(lambda: not names(folder) or any("is kept" in each["event"] for each in logs))
+            assert names(folder) == {"camera/day/film"}
+
+
+async def test_a_kept_file_goes_to_a_new_destination_before_it_is_removed(folder, far, no_leases):
+    drop(folder, "file")
+    async with running(folder, far, settle=0.02) as watched:
+        await until(lambda: watched.delivered_files and not watched._clearing)
+        far.got.clear()
+        accepting = SpoolSettings(folder, settle=0.02, accepted_risks={Risk.UNSEEN_WRITER})
+        watched.reconfigure(accepting, new_destination=True)
+        await until(lambda: not names(folder))
+    assert far.got == [("file", b"x")]
+
+
+async def test_a_slow_copy_to_the_archive_is_not_taken_for_a_crash(folder, far, monkeypatch):
+    copy, censuses = clearing.ArchivePlace.copy, []
+
+    def slowly(self, claim):
+        seen = len(censuses)
+        wait_until(lambda: len(censuses) > seen + 5, "the spool to be listed")
+        copy(self, claim)
+
+    def count(*arguments, real=backlog.take_census):
+        censuses.append(real(*arguments))
+        return censuses[-1]
+
+    monkeypatch.setattr(clearing.ArchivePlace, "copy", slowly)
+    monkeypatch.setattr(backlog, "take_census", count)
+    drop(folder, "file")
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as archive:
+        async with running(folder, far, Path(archive)):
+            await until(lambda: os.listdir(archive) == ["file"] and not names(folder))
     assert far.got == [("file", b"x")]
 
 
