@@ -89,6 +89,8 @@ class Place(ABC):
             self.check_refusal(way, reply)
         if await self._is_so_for_any_name(way, reply):
             return Sighting(UNKNOWN, write_only=YES, doubt="the server shows no names")
+        if reply.for_any_name:
+            raise TryAgain("the answers for unused names differ from one request to the next")
         if reply.status in SHOWN:
             manners.shows, manners.ignores_tags = True, manners.ignores_tags or self._tagged
             modified, contested = reply.time("Last-Modified"), first.status in ABSENT
@@ -103,7 +105,7 @@ class Place(ABC):
             return True
         if manners.tells:
             return False
-        if reply.status == manners.refusal or reply.for_any_name:
+        if reply.status == manners.refusal:
             return True
         control = await self.unused_neighbour()._glance(way)
         manners.tells |= control.status in ABSENT
@@ -172,7 +174,7 @@ class Place(ABC):
 async def _confirmed(ask: Callable[[], Awaitable[Reply]]) -> Reply:
     """A portal may have given one answer and gone, so a doubtful one counts when it is repeated."""
     reply = await ask()
-    if not reply.doubtful:
+    if not reply.doubtful or reply.for_any_name:
         return reply
     again = await ask()
     if again.doubtful and len({(each.status, each.length, each.validator) for each in (reply, again)}) > 1:

@@ -121,10 +121,12 @@ class Put:
         if after.size not in (None, self._body.size):
             self.altered = before.taken is NO
             return UNKNOWN
-        marks = zip(
-            *((each.size, each.validator or None, each.modified) for each in (before, after)), strict=True
-        )
-        if before.taken is NO or any(None not in pair and pair[0] != pair[1] for pair in marks):
+        marks = [
+            (before.size, after.size),
+            (before.validator or None, after.validator or None),
+            (before.modified, after.modified),
+        ]
+        if before.taken is NO or any(None not in (old, new) and old != new for old, new in marks):
             return YES
         return UNKNOWN if before.validator or before.modified else None
 

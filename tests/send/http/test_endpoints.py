@@ -189,7 +189,7 @@ def dripping(method, opening):
     """A server that answers this method with the opening, and then with a byte now and then for ever."""
 
     async def handle(request):
-        if request.method != method:
+        if request.method != method or request.path != "/f":
             shown = method == "GET" and request.path == "/f"
             return web.Response(body=bytes(100_000)) if shown else web.Response(status=404)
         await request.read()
