@@ -7,6 +7,7 @@ import contextlib
 import os
 import stat
 import struct
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -46,11 +47,7 @@ class Access:
                 mode &= ~stat.S_IRWXO if has_group and folder.st_gid == self.group else stat.S_IRWXU
             if not folder.st_mode & stat.S_IXGRP:
                 mode &= stat.S_IRWXU
-        with contextlib.suppress(OSError):
-            if self.acl is None:
-                os.removexattr(fd, _ACL)
-            else:
-                os.setxattr(fd, _ACL, _with_mode(self.acl, mode))
+        _write_acl(fd, self.acl and _with_mode(self.acl, mode))
         set_mode(fd, mode)
         return mode
 
@@ -82,9 +79,18 @@ def set_mode(fd: int, mode: int) -> None:
 
 def _read_acl(fd: int, kind: str) -> bytes | None:
     try:
-        return os.getxattr(fd, kind)
+        return os.getxattr(fd, kind) if sys.platform == "linux" else None
     except OSError:
         return None
+
+
+def _write_acl(fd: int, acl: bytes | None) -> None:
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            if acl is None:
+                os.removexattr(fd, _ACL)
+            else:
+                os.setxattr(fd, _ACL, acl)
 
 
 def _allowed(default_acl: bytes | None, umask: int) -> int:

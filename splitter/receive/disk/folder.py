@@ -9,6 +9,7 @@ import errno
 import os
 import shutil
 import stat
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -107,7 +108,7 @@ class Folder:
                 folders = folders[:-1]
             if not folders or not nearest or not nearest.st_mode & stat.S_ISGID:
                 return
-            if nearest.st_gid != group_passed_on(os.fstat(self.fd)):
+            if sys.platform == "linux" and nearest.st_gid != group_passed_on(os.fstat(self.fd)):
                 with self.descend(folders) as parent:
                     fd = os.open(".", os.O_TMPFILE | os.O_WRONLY, PRIVATE, dir_fd=parent)
                 try:
