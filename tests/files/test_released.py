@@ -17,11 +17,13 @@ from tests.programs import SPLITTER
 
 
 @pytest.fixture
-def program(released):
-    return {"old": released, "new": SPLITTER}
+def program(released, second_release):
+    return {"old": released, "second": second_release, "new": SPLITTER}
 
 
-@pytest.mark.parametrize(("sender", "receiver"), [("old", "new"), ("new", "old")])
+@pytest.mark.parametrize(
+    ("sender", "receiver"), [("old", "new"), ("new", "old"), ("second", "new"), ("new", "second")]
+)
 def test_old_and_new_ends_work_together(source, inbox, program, sender, receiver):
     plant(source, {"a/small": b"x", "a/empty": b"", "large": os.urandom(3 * MIB)})
     (source / "folder").mkdir()
