@@ -9,7 +9,8 @@ from splitter.common.address import format_host_port
 from splitter.common.errors import describe
 from splitter.doctor.finding import Finding, Level
 from splitter.links.spec import LinkSpec
-from splitter.live import srtla, udp
+from splitter.live import srtla
+from splitter.net import udp
 from splitter.net.dial import WayOut
 
 TRIES = 4

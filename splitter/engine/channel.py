@@ -90,6 +90,8 @@ class Report:
     cap_bytes: int | None = None
     condition: Condition | None = None
     """None until the link has been measured."""
+    received_bytes: int = 0
+    """Payload that came the other way, copies included."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -36,7 +36,7 @@ class LinkContext:
 
 
 class Link(ABC):
-    """A subclass sends through `lane`, tells `health` what happens, and adds to the two byte counters."""
+    """A subclass sends through `lane`, tells `health` what happens, and adds to the byte counters."""
 
     def __init__(self, spec: LinkSpec, context: LinkContext) -> None:
         if spec.monthly_cap and (problem := billing_problem()):
@@ -48,6 +48,7 @@ class Link(ABC):
         self.account = context.ledger.account(spec.name, spec.monthly_cap, spec.billing_day)
         self.delivered_bytes = 0
         self.resent_bytes = 0
+        self.received_bytes = 0
         self._announced_down = False
         self._packet_limit: int | None = None
         self._clocks = (time.monotonic(), time.thread_time())
@@ -115,6 +116,7 @@ class Link(ABC):
             delivered_bytes=self.delivered_bytes,
             starved=starved,
             resent_bytes=self.resent_bytes,
+            received_bytes=self.received_bytes,
             rtt=self.lane.rtt,
             base_rtt=self.lane.base_rtt,
             used_bytes=self.account.used,

@@ -7,14 +7,13 @@ than came from it, so a forged one cannot be flooded.
 
 import hashlib
 import hmac
-from collections import deque
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Generic, Protocol, TypeVar
 
+from splitter.datagrams.reorder import Release
 from splitter.live import srt, srtla
-from splitter.live.reorder import MOST_HELD, Reorderer
-from splitter.pacing.pacer import Pacer
+from splitter.live.reorder import SrtReorderer
 
 Peer = TypeVar("Peer", bound=Hashable)
 
@@ -24,9 +23,6 @@ FORGET_SECONDS = 10.0
 MOST_CREDIT = 64 << 10
 # A link that is silent for this much longer than the others may have reached its cap, and gets no more ACKs.
 QUIET_SECONDS = 1.5
-# A filled gap frees many packets at once, which would overflow the listener's socket.
-FORWARD_RATE = 25_000_000
-FORWARD_BURST_SECONDS = 0.003
 
 
 class Outlet(Protocol):
@@ -56,14 +52,17 @@ class _Member(Generic[Peer]):
 
 
 class _Group(Generic[Peer]):
-    def __init__(self, outlet: Outlet) -> None:
+    def __init__(self, outlet: Outlet, stats: ReceiveStats) -> None:
         self.outlet = outlet
         self.members: list[_Member[Peer]] = []
         self.latest: _Member[Peer] | None = None
-        self.reorderer = Reorderer()
-        self.ready: deque[bytes] = deque(maxlen=MOST_HELD + 1)
-        self.pacer = Pacer(FORWARD_BURST_SECONDS)
-        self.pacer.rate = FORWARD_RATE
+        self.reorderer = SrtReorderer()
+        self.ready = Release(self._forward)
+        self._stats = stats
+
+    def _forward(self, packet: bytes) -> None:
+        self.outlet.send(packet)
+        self._stats.forwarded_bytes += len(packet)
 
 
 class Groups(Generic[Peer]):
@@ -102,7 +101,8 @@ class Groups(Generic[Peer]):
 
     def from_listener(self, packet: bytes, group_id: bytes) -> None:
         group = self._groups[group_id]
-        group.reorderer.latency = srt.agreed_latency(packet) or group.reorderer.latency
+        if latency := srt.agreed_latency(packet):
+            group.reorderer.set_latency(latency)
         if (latest := group.latest) is None:
             return
         for member in group.members:
@@ -113,7 +113,7 @@ class Groups(Generic[Peer]):
 
     def release(self, now: float) -> None:
         for group in self._groups.values():
-            self._forward(group, group.reorderer.expire(now), now)
+            group.ready.add(group.reorderer.expire(now), now)
 
     def forget_silent(self, now: float) -> None:
         for member in [each for each in self._members.values() if now - each.heard_at > FORGET_SECONDS]:
@@ -148,7 +148,7 @@ class Groups(Generic[Peer]):
         if len(self._groups) >= MOST_GROUPS:
             return None
         try:
-            self._groups[group_id] = _Group(self._open_outlet(group_id))
+            self._groups[group_id] = _Group(self._open_outlet(group_id), self.stats)
         except OSError:
             return None
         return self._groups[group_id]
@@ -172,7 +172,7 @@ class Groups(Generic[Peer]):
             if len(member.unacknowledged) == srtla.ACK_EVERY:
                 self._answer(srtla.link_ack(member.unacknowledged), member)
                 member.unacknowledged.clear()
-            self._forward(group, group.reorderer.add(packet, now), now)
+            group.ready.add(group.reorderer.add_packet(packet, now), now)
         elif srt.is_control(packet):
             group.latest = member
             group.outlet.send(packet)
@@ -180,14 +180,6 @@ class Groups(Generic[Peer]):
             self._answer(packet, member)
         else:
             self.stats.ignored_packets += 1
-
-    def _forward(self, group: _Group[Peer], packets: list[bytes], now: float) -> None:
-        group.ready.extend(packets)
-        while group.ready and not group.pacer.wait(now):
-            packet = group.ready.popleft()
-            group.pacer.spend(len(packet), now)
-            group.outlet.send(packet)
-            self.stats.forwarded_bytes += len(packet)
 
     def _answer(self, packet: bytes, member: _Member[Peer]) -> None:
         if member.credit >= len(packet):

@@ -17,6 +17,7 @@ from dataclasses import replace
 
 from splitter.common.errors import UsageError
 from splitter.common.log import log
+from splitter.datagrams import lateness
 from splitter.engine.channel import State, Terms
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
@@ -33,7 +34,6 @@ HEADER_BYTES = 48
 # A packet is lost once one that left this many bytes after it is acknowledged.
 REORDERING_BYTES = 3 * srt.LARGEST_PACKET
 MOST_FLIGHTS = 16384
-SHORTEST_DOUBT = 0.08
 TRIP_SMOOTHING = 1 / 8
 LONGEST_TRIP = 10.0
 TOO_SLOW = "its delay is too long for SRT's latency"
@@ -117,16 +117,14 @@ class StreamLink(Link):
         self.send(data)
 
     def is_silent(self, now: float) -> bool:
-        patience = max((self.lane.rtt or math.inf) + self.lane.window.delay.jitter, SHORTEST_DOUBT)
-        return min(self.lane.silence(now), now - self.heard_at) > patience
+        return lateness.is_silent(self.lane, self.heard_at, now)
 
     def copy_flights(self) -> None:
         for packet in self._carrying():
             self._queue.copy(packet)
 
     def judge_trip(self, quickest: float) -> None:
-        """SRT's latency is added to the quickest link's delay. A queue may lie all on the way there."""
-        self.too_slow = quickest + self._queue.latency < self.trip < math.inf
+        self.too_slow = lateness.is_too_slow(self.trip, quickest, self._queue.latency)
         if self.too_slow and not self._said_too_slow:
             self._said_too_slow = True
             log.warning("link is left unused", link=self.name, reason=TOO_SLOW)

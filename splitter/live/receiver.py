@@ -9,8 +9,9 @@ from contextlib import suppress
 import anyio
 
 from splitter.common.log import log
-from splitter.live import srtla, udp
+from splitter.live import srtla
 from splitter.live.groups import Groups
+from splitter.net import udp
 
 RELEASE_SECONDS = 0.002
 SWEEP_SECONDS = 1.0

@@ -20,9 +20,10 @@ from splitter.links.link import LinkContext
 from splitter.links.parse import STREAM_SCHEME
 from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger
-from splitter.live import srt, srtla, udp
+from splitter.live import srt, srtla
 from splitter.live.link import StreamLink
 from splitter.live.session import TICK_SECONDS, StreamSession
+from splitter.net import udp
 from splitter.net.dial import WayOut
 
 # A link that has not joined for this long gets a new socket, since its address may have changed.

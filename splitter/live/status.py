@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 from splitter.live.groups import Groups
 from splitter.live.session import StreamSession
-from splitter.live.udp import Origin
+from splitter.net.udp import Origin
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.series import Series, counter, gauge
 

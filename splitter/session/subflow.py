@@ -49,6 +49,8 @@ class Subflow:
         """For how long nothing had been heard before the frames that are now unanswered were sent."""
         self.delivered_bytes = 0
         self.resent_bytes = 0
+        self.received_bytes = 0
+        """Payload that came the other way, copies included."""
         self.copies: deque[Piece] = deque()
         """Pieces of other subflows that this one is to race."""
         self.next_send, self.next_check = Deadline(), Deadline()

@@ -302,4 +302,5 @@ class SocketLink(Link):
         if (subflow := self._subflow) is not None:
             self.delivered_bytes += subflow.delivered_bytes
             self.resent_bytes += subflow.resent_bytes
-            subflow.delivered_bytes = subflow.resent_bytes = 0
+            self.received_bytes += subflow.received_bytes
+            subflow.delivered_bytes = subflow.resent_bytes = subflow.received_bytes = 0

@@ -14,7 +14,7 @@ from splitter.session.outbox import Outbox
 from splitter.session.session import Session
 from splitter.session.sockets.connection import Connection
 from splitter.session.subflow import Subflow
-from splitter.wire.frames import Ack, Frame
+from splitter.wire.frames import Ack, Data, Frame
 
 # On a busy CPU, a longer turn would leave the other links idle and their confirmations unread.
 LONGEST_TURN = 0.001
@@ -77,4 +77,5 @@ class SocketSession(Session):
             subflow.confirm(outbox, frame.received, time.monotonic())
             self.pump(subflow)
         else:
+            subflow.received_bytes += len(frame.payload) if type(frame) is Data else 0
             self.receive(frame)

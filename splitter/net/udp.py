@@ -11,10 +11,10 @@ import anyio
 
 from splitter.common.address import format_host_port
 from splitter.common.errors import SplitterError, UsageError, describe
-from splitter.live.srt import LARGEST_PACKET
 from splitter.net.dial import WayOut
 
 BUFFER_BYTES = 4 << 20
+LARGEST_DATAGRAM = 65535
 # A flood on one socket must leave time for the others.
 BATCH = 64
 IP_PKTINFO = 8
@@ -122,7 +122,7 @@ class UdpPort:
     def _read(self) -> None:
         for count in range(BATCH):
             try:
-                packet, dialled, _flags, address = self._socket.recvmsg(LARGEST_PACKET + 1, ANCILLARY_BYTES)
+                packet, dialled, _flags, address = self._socket.recvmsg(LARGEST_DATAGRAM, ANCILLARY_BYTES)
             except OSError as error:
                 if not isinstance(error, BlockingIOError):
                     self.error = describe(error)

@@ -2,7 +2,7 @@ import socket
 
 import anyio
 
-from splitter.live import udp
+from splitter.net import udp
 
 
 def test_a_socket_still_hears_after_its_peer_refused_a_packet():

@@ -1,0 +1,1 @@
+"""What SRT streams and tunnelled UDP share, and the tunnel's own packets. No I/O and no clock."""
