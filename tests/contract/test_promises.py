@@ -198,7 +198,6 @@ ODD_PORTALS = {
 }
 ODD_ENDPOINTS = {
     "hangs up": None,
-    "has a front end": Answer(404, {"server": "front"}),
     "has a word for all": Answer(200, TEXT, b"up"),
 }
 
@@ -224,6 +223,24 @@ def test_a_plain_endpoint_gets_each_file_once_however_it_answers_other_requests(
     with serving(answer) as url:
         assert send(source, "--to", f"{url}/upload", "--method", "POST", REMOVE).returncode == 0
     assert (contents(source), sorted(uploads)) == ({}, sorted(files.values()))
+
+
+@pytest.mark.parametrize("method", ["POST", "PUT"])
+@pytest.mark.parametrize("portal_takes", [0, 1])
+def test_words_from_another_program_than_the_front_end_count_from_the_second_time(
+    source, send, method, portal_takes
+):
+    files, uploads = fill(source, 1), []
+
+    def answer(asked):
+        if asked.method != method:
+            return Answer(403, {"server": "front"})
+        uploads.append(asked.body)
+        return Answer(201) if portal_takes and len(uploads) > 1 else Answer(200, TEXT, b"stored")
+
+    with serving(answer) as url:
+        assert send(source, "--to", f"{url}/", "--method", method, REMOVE).returncode == 0
+    assert (contents(source), uploads) == ({}, 2 * list(files.values()))
 
 
 @on(far_ends.write_only)

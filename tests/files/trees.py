@@ -2,6 +2,8 @@
 
 import json
 import os
+from contextlib import suppress
+from pathlib import Path
 
 from tests.command import splitter
 
@@ -15,9 +17,14 @@ def plant(root, files):
 
 
 def contents(root):
-    """Every regular file by its relative name, hidden ones too."""
-    paths = (path for path in root.rglob("*") if path.is_file() and not path.is_symlink())
-    return {os.path.relpath(path, root): path.read_bytes() for path in paths}
+    """Every regular file by its relative name, hidden ones too. A daemon may remove some meanwhile."""
+    found = {}
+    for folder, _, names in os.walk(root):
+        for path in (Path(folder, name) for name in names):
+            with suppress(FileNotFoundError):
+                if path.is_file() and not path.is_symlink():
+                    found[os.path.relpath(path, root)] = path.read_bytes()
+    return found
 
 
 def send(*arguments, status=0, **options):

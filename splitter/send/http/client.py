@@ -151,7 +151,7 @@ class HttpClient:
 
     async def _exchange(self, request: Request, payload: _PacedPayload | None) -> Reply:
         await self._admit(_cost(request))
-        patience = REPLY_SECONDS + request.extra_seconds
+        patience, asked_at = REPLY_SECONDS + request.extra_seconds, time.monotonic()
         with anyio.fail_after(None if payload else patience) as waiting:
             if payload:
                 payload.on_written = lambda: setattr(waiting, "deadline", anyio.current_time() + patience)
@@ -163,7 +163,7 @@ class HttpClient:
                 allow_redirects=False,
             )
         async with response:
-            head = Reply(response.status, response.reason or "", response.headers, "")
+            head = Reply(response.status, response.reason or "", response.headers, "", asked_at=asked_at)
             try:
                 if request.download and head.status in (200, 206):
                     await self._download(response.content, head, request.download)

@@ -109,6 +109,7 @@ class Reply:
     received_at: float = field(default_factory=time.monotonic, compare=False)
     doubtful: bool = False
     """It came unencrypted, and a captive portal that has gone since could have given it."""
+    asked_at: float = field(default=0.0, compare=False)
     for_any_name: bool = False
     """An unused name got the same answer just afterwards."""
 

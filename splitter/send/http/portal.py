@@ -19,7 +19,7 @@ from splitter.common import proof
 from splitter.common.proof import NO, UNKNOWN, YES, Evidence, Risk
 from splitter.links.link import Link
 from splitter.send.http.login import UPLOADS
-from splitter.send.http.message import ABSENT, LOGIN_REQUIRED, Fetch, Reply, Request, TryAgain
+from splitter.send.http.message import ABSENT, LOGIN_REQUIRED, Fetch, LinkLost, Reply, Request, TryAgain
 from splitter.send.http.requester import (
     build_request,
     follow,
@@ -65,6 +65,7 @@ class PortalCheck:
         self._asking = anyio.Lock(fast_acquire=True)
         self._asked_at = 0.0
         self._answer: Reply | None = None
+        self._stranger: tuple[Hashable, float] | None = None
 
     async def screen(self, fetch: Fetch, request: Request, reply: Reply) -> Reply:
         """Call it before anything is learnt from the reply. Raises Intercepted."""
@@ -84,7 +85,7 @@ class PortalCheck:
         return replace(reply, doubtful=True, for_any_name=for_any_name)
 
     async def vouch(self, fetch: Fetch, reply: Reply) -> Evidence:
-        """Whether it was the server that acknowledged an upload. Raises Intercepted."""
+        """Whether it was the server that acknowledged an upload. Raises Intercepted or LinkLost."""
         control = await self._control(fetch, reply, upload=True)
         if (reply.status == 200 or reply.is_page) and not await self._is_servers(fetch, reply, control):
             return UNKNOWN
@@ -103,13 +104,26 @@ class PortalCheck:
             return control is not None or not reply.is_page
         same_server = control is not None and reply.headers.get("Server") == control.headers.get("Server")
         if not reply.is_page:
-            # A front end may refuse what its application never sees, and under another name.
-            return same_server or reply.is_marked or (bool(reply.text) and not known)
+            if same_server or reply.is_marked:
+                return True
+            return bool(reply.text) and not known and (control is None or self._came_twice(reply))
         if known or not same_server:
             return False
         # Some portals have their page at one address only, and show it whatever the method.
         own = await self._get(fetch, self.server) if reply.status == 200 else None
         return own is None or own.text != reply.text
+
+    def _came_twice(self, reply: Reply) -> bool:
+        """A front end may refuse what its application never sees, and under another name.
+
+        A portal that has just gone looks the same, but not again. LinkLost has the upload sent once more.
+        """
+        if self._holds(UNKNOWN):
+            return False
+        kind, first_seen = self._stranger = self._stranger or (_kind(reply), time.monotonic())
+        if kind == _kind(reply) and reply.asked_at <= first_seen:
+            raise LinkLost
+        return kind == _kind(reply)
 
     async def readmit(self, fetch: Fetch) -> None:
         """Raise Intercepted for as long as a portal that was found is still there."""
