@@ -37,6 +37,7 @@ bench-probe: .venv/installed-dev
 
 bench-rest: .venv/installed-dev
 	$(BIN)/python -m tests.bench.tunnel
+	$(BIN)/python -m tests.bench.programs
 	$(BIN)/python -m tests.bench.stream
 	$(BIN)/python -m tests.bench.s3
 	$(BIN)/python -m tests.bench.tus

@@ -15,10 +15,10 @@ from splitter.links.spec import LinkSpec
 from splitter.send.outages import NoLinkWorks
 from splitter.send.sender import Sender, open_sender
 from splitter.ssh.target import SshTarget
-from splitter.tunnel.targets import Target
 
 if TYPE_CHECKING:
     from splitter.ssh.login import RemoteReceiver
+    from splitter.tunnel.grants import Grants
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class FarEnd:
 
     @contextmanager
     def started(
-        self, *, files: bool = False, dry_run: bool = False, forward: Target | None = None
+        self, *, files: bool = False, dry_run: bool = False, grants: "Grants | None" = None
     ) -> Iterator["FarEnd"]:
         """Starts an ssh:// receiver. Enter this before the event loop, since ssh may ask for a password."""
         if self.ssh is None:
@@ -47,7 +47,7 @@ class FarEnd:
             return
         from splitter.ssh import login, sending
 
-        purpose = login.Purpose(files, dry_run, [forward] if forward else [])
+        purpose = login.Purpose(files, dry_run, grants)
         with login.start_receiver(self.ssh, purpose) as receiver:
             links, patience = (
                 sending.redirect(self.links, receiver),

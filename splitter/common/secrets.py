@@ -16,12 +16,21 @@ def load_token(token_file: Path | None) -> str | None:
 
 def load_basic_auth(path: Path | None) -> tuple[str, str] | None:
     """`user:password` from the file, else `SPLITTER_BASIC_AUTH`, else the credential `basic-auth`."""
-    secret = load_secret(path, "SPLITTER_BASIC_AUTH", "basic-auth")
+    return _load_login(path, "SPLITTER_BASIC_AUTH", "basic-auth")
+
+
+def load_proxy_auth(path: Path | None) -> tuple[str, str] | None:
+    """`user:password` from the file, else `SPLITTER_PROXY_AUTH`, else the credential `proxy-auth`."""
+    return _load_login(path, "SPLITTER_PROXY_AUTH", "proxy-auth")
+
+
+def _load_login(path: Path | None, variable: str, credential: str) -> tuple[str, str] | None:
+    secret = load_secret(path, variable, credential)
     if secret is None:
         return None
     user, colon, password = secret.partition(":")
     if not colon:
-        source = printable(str(path)) if path else "SPLITTER_BASIC_AUTH or the credential basic-auth"
+        source = printable(str(path)) if path else f"{variable} or the credential {credential}"
         raise UsageError(f"{source} must hold user:password")
     return user, password
 

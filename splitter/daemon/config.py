@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from splitter.common.address import parse_host_port
 from splitter.common.errors import UsageError
 from splitter.common.proof import Existing, Risk
-from splitter.common.secrets import load_basic_auth, load_token
+from splitter.common.secrets import load_basic_auth, load_proxy_auth, load_token
 from splitter.common.text import read_text
 from splitter.common.units import parse_demand, parse_duration, parse_rate
 from splitter.daemon import schema
@@ -30,12 +30,15 @@ from splitter.protocols.base import Feedback
 from splitter.protocols.registry import find_protocol
 from splitter.send.exclusions import Exclusions
 from splitter.send.link_rules import check_links
-from splitter.tunnel.targets import parse_target
-from splitter.tunnel.tunnel import TunnelSettings, check_tunnel_links
+from splitter.tunnel.bypass import Bypass
+from splitter.tunnel.settings import TunnelSettings, check_tunnel_links
+from splitter.tunnel.targets import Forward, Port, parse_listen, parse_local, parse_remote, parse_target
 
 MAX_CONFIG_BYTES = 1 << 20
 MAX_ERRORS_SHOWN = 5
 STREAM_LINK_KEYS = {"to", "name", "via", "priority", "limit", "monthly_cap", "billing_day", "delay_budget"}
+FORWARD_KEYS = ("tunnel", "local_forward", "remote_forward", "proxy")
+TUNNEL_KEYS = {*FORWARD_KEYS, "target", "proxy_auth_file", "bypass", "duplicate"}
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ def load_config(path: Path) -> Config:
         with _key("metrics", "listen"):
             metrics = parse_host_port(document.metrics.listen) if document.metrics else None
         spool = None if stream else _spool(document.source, folder)
-        return Config(path, policy, links, spool, metrics, _tunnel(document.source, links), stream)
+        return Config(path, policy, links, spool, metrics, _tunnel(document.source, links, folder), stream)
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from None
 
@@ -201,21 +204,41 @@ def _stream(document: schema.Document, links: list[LinkSpec]) -> tuple[str, int]
         return parse_host_port(source.stream)
 
 
-def _tunnel(table: schema.SourceTable, links: list[LinkSpec]) -> TunnelSettings | None:
-    if table.tunnel is None:
-        if table.target is not None:
-            raise UsageError('source.target: it is for a tunnel; add a line like tunnel = "127.0.0.1:2222"')
+def _tunnel(table: schema.SourceTable, links: list[LinkSpec], folder: Path) -> TunnelSettings | None:
+    if table.tunnel is None and table.target is not None:
+        raise UsageError('source.target: it is for a tunnel; add a line like tunnel = "127.0.0.1:2222"')
+    if not table.proxy and (table.bypass or table.proxy_auth_file):
+        key = "bypass" if table.bypass else "proxy_auth_file"
+        raise UsageError(f'source.{key}: it is for a proxy; add a line like proxy = ["1080"]')
+    if not (keys := _forward_keys(table)):
         return None
     with _key("source", "target"):
         target = None if table.target is None else parse_target(table.target)
     with _key("source", "tunnel"):
+        local = [] if table.tunnel is None else [Forward(Port(*parse_host_port(table.tunnel)), target)]
+    with _key("source", "local_forward"):
+        local += map(parse_local, table.local_forward or ())
+    with _key("source", "remote_forward"):
+        remote = list(map(parse_remote, table.remote_forward or ()))
+    with _key("source", "proxy"):
+        proxies = list(map(parse_listen, table.proxy or ()))
+    with _key("source", "proxy_auth_file"):
+        login_file = None if table.proxy_auth_file is None else _path(table.proxy_auth_file, folder)
+        login = load_proxy_auth(login_file) if proxies else None
+    with _key("source", "bypass"):
+        bypass = Bypass.parse(table.bypass or ())
+    with _key("source", keys[-1]):
         check_tunnel_links(links)
-        return TunnelSettings(parse_host_port(table.tunnel), target)
+        return TunnelSettings(local, remote, proxies, login, bypass, table.duplicate is not False)
+
+
+def _forward_keys(table: schema.SourceTable) -> list[str]:
+    return [key for key in FORWARD_KEYS if getattr(table, key) not in (None, [])]
 
 
 def _spool(table: schema.SourceTable, base: Path) -> SpoolSettings | None:
     if table.spool is None:
-        if table.tunnel is None or table.model_fields_set - {"tunnel", "target"}:
+        if not _forward_keys(table) or table.model_fields_set - TUNNEL_KEYS:
             raise UsageError('source.spool: missing; add a line like spool = "/var/spool/splitter"')
         return None
     with _key("source", "settle"):

@@ -37,6 +37,12 @@ class SourceTable(Table):
     accept_risks: list[str] | None = None
     tunnel: Quantity | None = None
     target: Quantity | None = None
+    local_forward: list[str] | None = None
+    remote_forward: list[str] | None = None
+    proxy: list[Quantity] | None = None
+    proxy_auth_file: str | None = None
+    bypass: list[str] | None = None
+    duplicate: bool | None = None
     stream: Quantity | None = None
 
 
@@ -84,6 +90,12 @@ EXAMPLES = {
     "accept_risks": '["unseen-writer"]',
     "tunnel": '"127.0.0.1:2222"',
     "target": '"127.0.0.1:22"',
+    "local_forward": '["2222:127.0.0.1:22", "51820:127.0.0.1:51820/udp"]',
+    "remote_forward": '["0.0.0.0:8080:127.0.0.1:80"]',
+    "proxy": '["1080"]',
+    "proxy_auth_file": '"/etc/splitter/proxy-auth"',
+    "bypass": '["example.org", "192.168.0.0/16"]',
+    "duplicate": "false",
     "stream": '"127.0.0.1:6000"',
     "listen": '"127.0.0.1:9464"',
     "to": '"tls://backup.example.org:7447"',

@@ -109,7 +109,8 @@ class Daemon:
         old = self._config
         moved = {
             "source.spool": (old.spool and old.spool.folder) != (new.spool and new.spool.folder),
-            "source.tunnel": (old.tunnel and old.tunnel.listen) != (new.tunnel and new.tunnel.listen),
+            "source.tunnel, or the ports of another forward": (old.tunnel and old.tunnel.ports)
+            != (new.tunnel and new.tunnel.ports),
             "source.stream": old.stream != new.stream,
             "metrics.listen": old.metrics != new.metrics,
         }

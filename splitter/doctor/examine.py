@@ -121,7 +121,7 @@ class LinkCheck:
             connection = await self._check_tls(opened.dup(), url)
         if connection:
             try:
-                self.findings.append(await login.check(connection, smallest))
+                self.findings += await login.check(connection, smallest)
             finally:
                 connection.close("it was only a check")
         if info and address and full and not self._failed:

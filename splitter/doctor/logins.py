@@ -7,6 +7,7 @@ import anyio
 from yarl import URL
 
 from splitter.common.errors import SplitterError, describe
+from splitter.doctor.datagrams import check_udp
 from splitter.doctor.finding import Finding, Level
 from splitter.links.paced_writer import Pump
 from splitter.links.parse import HTTP_SCHEMES, SOCKET_SCHEMES, TUS_SCHEMES
@@ -33,6 +34,7 @@ class LoginCheck:
         """Raises SplitterError."""
         if spec.url.scheme in TUS_SCHEMES:
             spec = replace(spec, url=spec.http_url, headers=(*spec.headers, ("Tus-Resumable", "1.0.0")))
+        self._later: list[Finding] = []
         self._bucket = bucket_class()(spec.url.host or "") if spec.url.scheme == "s3" else None
         self.spec = replace(spec, ca_file=trusted_file(spec)) if self._bucket else spec
 
@@ -43,19 +45,21 @@ class LoginCheck:
         await self._bucket.load()
         return self._bucket.url
 
-    async def check(self, connection: Connection, packet_limit: int) -> Finding:
+    async def check(self, connection: Connection, packet_limit: int) -> list[Finding]:
         """A receiver is asked on `connection`, and a web server on one that the HTTP client opens."""
         try:
             with anyio.fail_after(PATIENCE_SECONDS):
                 level, text = await self._ask(connection, packet_limit)
         except (SplitterError, Unreachable, LinkLost, TryAgain, Refused, WireError, OSError) as error:
             level, text = Level.PROBLEM, describe(error)
-        return Finding(level, "token", text)
+        return [Finding(level, "token", text), *self._later]
 
     async def _ask(self, connection: Connection, packet_limit: int) -> tuple[Level, str]:
         spec = self.spec
         if spec.url.scheme in SOCKET_SCHEMES:
-            await introduce(connection, spec, os.urandom(16))
+            admission = await introduce(connection, spec, os.urandom(16), with_path=True)
+            if admission.path_secret is not None:
+                self._later.append(await check_udp(spec.via, connection, admission.path_secret))
             return Level.OK, "accepted" if spec.token else "the receiver asks for none"
         # Close it first, or a server that takes one connection at a time would never answer the next.
         connection.close("it was only a check")

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from splitter.install.files import SECRET, PlannedPath
 from splitter.install.pairing import Pairing
+from splitter.tunnel.settings import TunnelSettings
 
-CONFIG, TOKEN, CERTIFICATE = "splitter.toml", "token", "receiver.pem"
+CONFIG, TOKEN, CERTIFICATE, PROXY_AUTH = "splitter.toml", "token", "receiver.pem", "proxy-auth"
 
 _HEAD = """\
 # Written by `splitter init sender`. After a change, run `splitter check --config` on this file, and reload
@@ -22,7 +23,7 @@ rate = "max"                # fills every link, metered ones too; a rate such as
 spool = {spool}
 existing = "keep-both"      # if the receiver has another file of that name, store ours under a dated one
 # archive = {archive}    # keep delivered files here instead
-
+{forwards}
 [metrics]
 listen = "127.0.0.1:9464"   # for `splitter status`, the status page and Prometheus
 """
@@ -37,16 +38,33 @@ token_file = "{token}"
 """
 
 
-def sender_files(folder: Path, pairing: Pairing, vias: Sequence[str], spool: Path) -> list[PlannedPath]:
-    config = _HEAD.format(spool=_string(spool), archive=_string(spool / ".sent")) + "".join(
+def sender_files(
+    folder: Path, pairing: Pairing, vias: Sequence[str], spool: Path, tunnel: TunnelSettings
+) -> list[PlannedPath]:
+    head = _HEAD.format(spool=_string(spool), archive=_string(spool / ".sent"), forwards=_forwards(tunnel))
+    login = f"{':'.join(tunnel.proxy_login)}\n".encode() if tunnel.proxy_login else None
+    config = head + "".join(
         _LINK.format(via=_string(via), to=_string(pairing.url), certificate=CERTIFICATE, token=TOKEN)
         for via in vias
     )
     return [
         PlannedPath(folder / TOKEN, f"{pairing.token}\n".encode(), SECRET, for_service=True),
         PlannedPath(folder / CERTIFICATE, ssl.DER_cert_to_PEM_cert(pairing.certificate).encode()),
+        *([PlannedPath(folder / PROXY_AUTH, login, SECRET, for_service=True)] if login else []),
         PlannedPath(folder / CONFIG, config.encode()),
     ]
+
+
+def _forwards(tunnel: TunnelSettings) -> str:
+    keys = {
+        "local_forward": [each.written for each in tunnel.local],
+        "remote_forward": [each.written for each in tunnel.remote],
+        "proxy": list(map(str, tunnel.proxies)),
+        "proxy_auth_file": tunnel.proxy_login and PROXY_AUTH,
+        "bypass": tunnel.bypass.written,
+    }
+    lines = [f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in keys.items() if value]
+    return "".join(lines) + ("" if tunnel.duplicate else "duplicate = false\n")
 
 
 def _string(value: object) -> str:

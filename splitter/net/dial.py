@@ -110,7 +110,7 @@ class Dialer:
         deadline = anyio.current_time() + timeout
         addresses = self._strangers.leave_out(await self._way.addresses(host, deadline))
         try:
-            address, connected = await self._race(addresses, port, deadline)
+            address, connected = await self.race(addresses, port, deadline)
         except OSError:
             # After an outage, the path may be another one.
             self.packet_limit = None
@@ -120,9 +120,10 @@ class Dialer:
         self._strangers.watch(connected, host, address, only_choice=len(addresses) == 1)
         return connected
 
-    async def _race(
+    async def race(
         self, addresses: list[Address], port: int, deadline: float
     ) -> tuple[Address, socket.socket]:
+        """Connect to whichever of just these addresses answers first."""
         connected: list[tuple[Address, socket.socket]] = []
         errors: dict[Address, OSError] = {}
 

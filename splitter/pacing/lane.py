@@ -201,12 +201,18 @@ class Lane:
         self._meter.set_activity(Activity.EXCUSED, now)
 
     def update(
-        self, now: float, in_flight: int, lost: int = 0, unsent: int = 0, backlog: int | None = None
+        self,
+        now: float,
+        in_flight: int,
+        lost: int = 0,
+        unsent: int = 0,
+        backlog: int | None = None,
+        held: float = 0.0,
     ) -> None:
         """Of the bytes sent, `in_flight` have yet to arrive, and `unsent` of those still wait in the kernel.
 
         `lost` bytes have had to be sent again since the last call. With several connections, `backlog` is
-        the least that any one of them has unsent.
+        the least that any one of them has unsent. The far end has `held` this news for so many seconds.
         """
         window, flights = self.window, self._flights
         if self.silence(now) > RETRANSMISSION_TIMEOUT:
@@ -233,7 +239,7 @@ class Lane:
         while flights and flights[0].end <= delivered:
             newest, frames = flights.popleft(), frames + 1
             if newest.end > self._skip_until:
-                self._doubt_early_arrival(newest.departure, now)
+                self._correct_departure(newest.departure, held, now)
                 window.delay.sample(
                     newest.departure.at,
                     now,
@@ -247,12 +253,15 @@ class Lane:
         if newest is not None and newest.end > self._skip_until:
             self._arrived(newest, frames, now)
 
-    def _doubt_early_arrival(self, departure: Departure, now: float) -> None:
+    def _correct_departure(self, departure: Departure, held: float, now: float) -> None:
         """The bytes behind a lost packet are an estimate, which can count a frame before it has arrived.
 
-        A base that is too low starves the link, so there it takes many frames to lower the base by much.
+        A base that is too low starves the link, so there it takes many frames to lower the base by much. A
+        confirmation that was held does not lower it at all.
         """
         delay = self.window.delay
+        if held:
+            departure.at = max(departure.at, min(departure.at + held, now - delay.base))
         if self.window.loss.share > SMOOTH_LOSS and delay.base < math.inf:
             departure.at = min(departure.at, now - (delay.base - delay.noise))
 

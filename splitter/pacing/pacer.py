@@ -21,6 +21,11 @@ class Pacer:
         self._refill(now)
         return max(-self._credit / self.rate, 0.0)
 
+    def saved_seconds(self, now: float) -> float:
+        """How much of `depth_seconds` is unspent. The rate must be above zero."""
+        self._refill(now)
+        return self._credit / self.rate
+
     def _refill(self, now: float) -> None:
         if now > self._updated:
             earned = self.rate * (now - self._updated)

@@ -16,8 +16,9 @@ from yarl import URL
 
 from splitter.common.address import is_loopback
 from splitter.common.descriptors import raise_descriptor_limit
-from splitter.common.errors import UsageError, describe
+from splitter.common.errors import SplitterError, UsageError, describe
 from splitter.common.log import log
+from splitter.net import udp
 from splitter.net.listeners import accept, listen
 from splitter.net.tls import describe_tls, server_context
 from splitter.receive.arrival import Writers
@@ -25,13 +26,16 @@ from splitter.receive.buffer import WriteBuffer
 from splitter.receive.disk.folder import Folder
 from splitter.receive.disk.room import Room
 from splitter.receive.inbox import Disk, Inbox
-from splitter.receive.sessions import ReceiverSession, Sessions
+from splitter.receive.sessions import Entry, ReceiverSession, Sessions
 from splitter.receive.stats import ReceiverStats
 from splitter.session.sockets.connection import Connection, Refused
 from splitter.session.sockets.handshake import HANDSHAKE_SECONDS, admit
+from splitter.session.sockets.paths import SharedPort
+from splitter.tunnel.exit import Exit
 from splitter.tunnel.forwarder import Forwarder
-from splitter.tunnel.stream import StreamStats
-from splitter.tunnel.targets import Target
+from splitter.tunnel.grants import Grants
+from splitter.tunnel.publishing import PublishedPorts
+from splitter.tunnel.stats import TunnelStats
 from splitter.wire.codec import LARGEST_HANDSHAKE_BODY
 from splitter.wire.frames import WireError
 
@@ -53,20 +57,21 @@ class ReceiverSettings:
     key_file: Path | None = None
     keep_partial_seconds: float | None = KEEP_PARTIAL_SECONDS
     """None keeps them for ever."""
-    forward: Sequence[Target] = ()
+    grants: Grants = field(default_factory=Grants)
     allow_replace: bool = False
 
 
 class Receiver:
     def __init__(self, settings: ReceiverSettings, folder: Folder | None, tasks: TaskGroup) -> None:
         self.stats = ReceiverStats()
-        self.stream_stats = StreamStats()
+        self.tunnel_stats = TunnelStats()
         self.addresses: list[URL] = []
         """The addresses that it listens on, with the real port in place of 0."""
         self._settings = settings
         self._tasks = tasks
         writers = Writers(raise_descriptor_limit())
         self._disk = Disk(folder, Room(folder), writers, WriteBuffer()) if folder else None
+        self._exit, self._ports = Exit(settings.grants), PublishedPorts()
         self._sessions = Sessions(self._make_session, self.stats)
         self._unauthenticated: dict[anyio.CancelScope, None] = {}
         self._refusal_logged = -REFUSAL_LOG_SECONDS
@@ -74,15 +79,19 @@ class Receiver:
     def _make_session(self) -> ReceiverSession:
         return ReceiverSession(
             lambda session: Inbox(session, self._tasks, self._disk, self.stats),
-            lambda session: Forwarder(session, self._tasks, self._settings.forward, self.stream_stats),
+            lambda session: Forwarder(session, self._tasks, self._exit, self._ports, self.tunnel_stats),
         )
 
-    async def accept(self, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
+    async def accept(
+        self, listener: socket.socket, tls: ssl.SSLContext | None, port: SharedPort | None
+    ) -> None:
         while True:
             accepted, peer = await accept(listener, lambda why: self._note_refusal("unknown", describe(why)))
-            self._tasks.start_soon(self._serve, accepted, peer, tls)
+            self._tasks.start_soon(self._serve, accepted, peer, tls, port)
 
-    async def _serve(self, accepted: socket.socket, peer: str, tls: ssl.SSLContext | None) -> None:
+    async def _serve(
+        self, accepted: socket.socket, peer: str, tls: ssl.SSLContext | None, port: SharedPort | None
+    ) -> None:
         # The oldest unauthenticated connection makes way, or a few idle sockets could lock every sender out.
         if len(self._unauthenticated) >= MOST_UNAUTHENTICATED:
             oldest = next(iter(self._unauthenticated))
@@ -96,11 +105,13 @@ class Receiver:
                 await asyncio.get_running_loop().connect_accepted_socket(
                     lambda: connection, accepted, ssl=tls
                 )
-                hello = await admit(connection, self._settings.token, self._sessions.join)
+                hello, secret = await admit(
+                    connection, self._settings.token, self._sessions.join, with_path=port is not None
+                )
             if handshake.cancelled_caught:
                 raise Refused("it did not finish the handshake in time")
             self._unauthenticated.pop(handshake, None)
-            await self._sessions.carry(connection, hello)
+            await self._sessions.carry(Entry(connection, hello, port, secret))
         except (Refused, WireError, OSError) as error:
             self._note_refusal(
                 peer, describe_tls(error) if isinstance(error, ssl.SSLError) else describe(error)
@@ -147,10 +158,20 @@ async def open_receiver(settings: ReceiverSettings) -> AsyncIterator[Receiver]:
             receiver = Receiver(settings, folder, tasks)
             for url, listener in zip(settings.listen, listeners, strict=True):
                 receiver.addresses.append(url.with_port(listener.getsockname()[1]))
-                tasks.start_soon(receiver.accept, listener, tls if url.scheme == "tls" else None)
+                port = _udp_beside(listener, opened) if settings.grants.has_udp else None
+                tasks.start_soon(receiver.accept, listener, tls if url.scheme == "tls" else None, port)
             tasks.start_soon(receiver.expire_partial_files)
             yield receiver
             tasks.cancel_scope.cancel()
+
+
+def _udp_beside(listener: socket.socket, opened: contextlib.ExitStack) -> SharedPort | None:
+    try:
+        port = SharedPort(udp.listen(*listener.getsockname()[:2]))
+    except SplitterError as error:
+        log.warning("the UDP port cannot be opened, so datagrams take TCP", reason=str(error))
+        return None
+    return opened.enter_context(contextlib.closing(port))
 
 
 def _tls_context(settings: ReceiverSettings) -> ssl.SSLContext | None:

@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import anyio
 
@@ -12,11 +13,12 @@ from splitter.receive.stats import ReceiverStats
 from splitter.session.session import Session
 from splitter.session.sockets.connection import Connection, Refused
 from splitter.session.sockets.driver import SocketSession
+from splitter.session.sockets.paths import SharedPort
 from splitter.session.subflow import Subflow
 from splitter.tunnel.forwarder import Forwarder
 from splitter.tunnel.way_back import WayBack
 from splitter.wire.extensions import SUBFLOW_ID, Extension, unpack_extensions
-from splitter.wire.frames import Hello
+from splitter.wire.frames import RECEIVERS_FLOWS, Hello
 
 MOST_CONNECTIONS = 1024
 MOST_SESSIONS = 256
@@ -25,23 +27,34 @@ SILENT_CONNECTION_SECONDS = 60.0
 GRACE_SECONDS = 120.0
 
 
+class Entry(NamedTuple):
+    """A connection that has passed its handshake."""
+
+    connection: Connection
+    hello: Hello
+    udp: SharedPort | None
+    path_secret: bytes | None
+
+
 class ReceiverSession:
     def __init__(
         self, make_inbox: Callable[[Session], Inbox], make_forwarder: Callable[[Session], Forwarder]
     ) -> None:
         self.incarnation = os.urandom(16)
-        self.session = SocketSession()
+        self.session = SocketSession(RECEIVERS_FLOWS)
         self.inbox = make_inbox(self.session)
         self.forwarder = make_forwarder(self.session)
         self.alone_since: float | None = None
         self._links: dict[bytes, tuple[int, Subflow]] = {}
+        self._detach_path: dict[Subflow, Callable[[], object]] = {}
 
     @property
     def busy(self) -> bool:
-        return self.inbox.busy or bool(self.session.streams) or self.session.backlog.has_messages
+        return self.inbox.busy or bool(len(self.forwarder.table)) or self.session.backlog.has_messages
 
-    async def carry(self, connection: Connection, hello: Hello) -> None:
+    async def carry(self, entry: Entry) -> None:
         """Until the connection closes."""
+        connection, hello = entry.connection, entry.hello
         extensions = unpack_extensions(hello.extensions)
         subflow_id = extensions.get(Extension.SUBFLOW, b"")
         link, generation = (
@@ -58,6 +71,10 @@ class ReceiverSession:
                 link, hello, None if Extension.NO_DELAY_BUDGET in extensions else budget
             )
             self._links[link] = generation, subflow
+        if entry.udp and entry.path_secret and subflow not in self._detach_path:
+            self._detach_path[subflow] = entry.udp.attach(
+                self.session, subflow, connection, entry.path_secret
+            )
         self.session.attach(subflow, connection)
         self.forwarder.engine.wake()
         await self._until_closed(connection)
@@ -69,6 +86,7 @@ class ReceiverSession:
             if subflow.close_reason is not None:
                 del self._links[link]
                 engine.remove(way_back)
+                self._detach_path.pop(subflow, lambda: None)()
             engine.wake()
 
         subflow = Subflow(
@@ -86,7 +104,7 @@ class ReceiverSession:
 
     def end(self) -> None:
         self.inbox.close()
-        self.forwarder.streams.abort_all("the sender is gone")
+        self.forwarder.table.abort_all("the sender is gone")
 
 
 class Sessions:
@@ -114,12 +132,13 @@ class Sessions:
             raise Refused(f"the receiver is at its limit of {MOST_SESSIONS} senders", lasting=False)
         self._end(min(alone)[1])
 
-    async def carry(self, connection: Connection, hello: Hello) -> None:
+    async def carry(self, entry: Entry) -> None:
+        hello = entry.hello
         kept = self._sessions[hello.session]
         kept.alone_since = None
         self._stats.connections += 1
         try:
-            await kept.carry(connection, hello)
+            await kept.carry(entry)
         finally:
             self._stats.connections -= 1
         if not kept.session.subflows:

@@ -19,7 +19,7 @@ class Sent:
     end: int
     at: float
     cargo: Piece | ReliableMessage | int
-    """An int is a count of filler bytes."""
+    """An int is a count of bytes that are not sent again: filler or datagrams."""
     copied: bool = False
     given_back: bool = False
 

@@ -1,11 +1,15 @@
 """One link's part in a session: it pulls data as its lane allows, and remembers it until it is confirmed.
 
-It usually has one connection. Where one TCP connection cannot fill the link, several share the lane.
+It usually has one connection. Where one TCP connection cannot fill the link, several share the lane. So do
+its datagrams, which are never sent again.
 """
 
+import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
+from splitter.datagrams import lateness
+from splitter.datagrams.pieces import Datagram, Reassembly, pack
 from splitter.pacing.lane import LARGEST_FRAME, Lane
 from splitter.pacing.pacer import Pacer
 from splitter.pacing.target import SMOOTH_LOSS
@@ -13,12 +17,17 @@ from splitter.session.backlog import Backlog
 from splitter.session.deadline import Deadline
 from splitter.session.flow import Piece
 from splitter.session.outbox import Outbox, Sent
-from splitter.wire.codec import DATA_OVERHEAD
-from splitter.wire.frames import FILLER_FLOW, Ping, ReliableMessage
+from splitter.session.path import UdpPath
+from splitter.wire.codec import DATA_OVERHEAD, LARGEST_BODY
+from splitter.wire.frames import FILLER_FLOW, Datagrams, Ping, ReliableMessage
 
 # Hurried pieces pass the window, so they are held to this part of the link's rate.
 HURRIED_PART = 0.25
 HURRIED_BURST_SECONDS = 0.2
+# Light datagrams pass the window too, until they have added this many seconds to the link's queue and jitter.
+RUSHED_QUEUE = 0.05
+# With UDP beside it, TCP may be silent for this many stall times. It has no SACKs to show for a lost packet.
+TCP_STALLS_BESIDE_UDP = 2
 # A second look, so that our own late loop is not taken for the link's silence.
 SECOND_LOOK = 0.02
 # A connection that is silent for this many stall times, while another on the same link is not, is closed.
@@ -39,6 +48,8 @@ class Subflow:
         self.lane = lane
         self.priority = priority
         self.outboxes: list[Outbox] = []
+        self.path: UdpPath | None = None
+        self.reassembly = Reassembly()
         self.trusted = True
         """If not, it carries only copies of what others carry."""
         self.filling = False
@@ -59,7 +70,8 @@ class Subflow:
         self._second_look = False
         self._surveyed_at = 0.0
         self._frames = self._cramped_frames = 0
-        self._hurried = Pacer(HURRIED_BURST_SECONDS)
+        self._hurried, self._rushed = Pacer(HURRIED_BURST_SECONDS), Pacer(HURRIED_BURST_SECONDS)
+        self._doubted = False
 
     def add(self, outbox: Outbox, now: float) -> None:
         if info := outbox.connection.tcp_info():
@@ -73,6 +85,7 @@ class Subflow:
         if not self.outboxes:
             self.next_send.clear()
             self.next_check.clear()
+            self.path = None
             self.close_reason = outbox.connection.close_reason
             self._on_change()
         elif outbox.frames:
@@ -121,6 +134,34 @@ class Subflow:
         self._hurried.spend(len(piece.payload), now)
         self.send_piece(self._outbox_for(len(piece.payload)), piece, now)
 
+    def is_silent(self, now: float) -> bool:
+        heard_at = max(self.heard_at, self.path.heard_at if self.path else -math.inf)
+        return self._doubted or lateness.is_silent(self.lane, heard_at, now)
+
+    def is_late(self, now: float) -> bool:
+        window = self.lane.window
+        usual = window.delay.base + window.target.queue + 2 * window.delay.jitter
+        return self.lane.latency(now) > usual + RUSHED_QUEUE or self.is_silent(now)
+
+    def may_rush(self, now: float, *, copy: bool = False) -> bool:
+        """Copies leave half of a burst, so that they never take the quota from originals."""
+        self._rushed.set_rate(self.lane.quota, now)
+        return self._rushed.saved_seconds(now) >= copy * HURRIED_BURST_SECONDS / 2
+
+    def rush(self, datagram: Datagram, now: float, *, copy: bool = False) -> None:
+        self._rushed.spend(len(datagram.payload), now)
+        self.send_datagrams([datagram], now, copy=copy)
+
+    def send_datagrams(self, datagrams: Sequence[Datagram], now: float, *, copy: bool = False) -> None:
+        size = sum(len(each.payload) for each in datagrams)
+        self.resent_bytes += size * copy
+        if self.path and self.path.is_open(now):
+            self._count(size, self.path.send(datagrams, 0 if copy else size, now) - size, now)
+        else:
+            outbox = self._outbox_for(size)
+            framed = sum(outbox.connection.send(Datagrams(body)) for body in pack(datagrams, LARGEST_BODY))
+            self._track(outbox, 0 if copy else size, size, framed - size, now)
+
     def _outbox_for(self, size: int) -> Outbox:
         """The first with room, so that each connection's window is used, and a spare one falls idle."""
         if len(self.outboxes) == 1:
@@ -162,9 +203,10 @@ class Subflow:
         self.next_send.clear()
         self._survey(now)
 
-    def _survey(self, now: float) -> None:
+    def _survey(self, now: float, held: float = 0.0) -> None:
         self._surveyed_at = now
-        in_flight = lost = unsent = unread = 0
+        in_flight, lost = (self.path.in_flight, self.path.take_loss()) if self.path else (0, 0)
+        unsent = unread = 0
         backlog = None
         for outbox in self.outboxes:
             lost += outbox.survey(now)
@@ -172,15 +214,18 @@ class Subflow:
             unsent += outbox.unsent
             unread += outbox.unread if outbox.in_flight == outbox.unconfirmed else 0
             backlog = outbox.unsent if backlog is None else min(backlog, outbox.unsent)
-        self.lane.update(now, in_flight, lost, unsent, backlog)
+        self.lane.update(now, in_flight, lost, unsent, backlog, held)
         self.lane.receiver_lags = unread > MOSTLY_UNREAD * in_flight
 
     def _track(
         self, outbox: Outbox, cargo: Piece | ReliableMessage | int, size: int, overhead: int, now: float
     ) -> None:
+        outbox.add(cargo, size + overhead, now)
+        self._count(size, overhead, now)
+
+    def _count(self, size: int, overhead: int, now: float) -> None:
         if not self.lane.in_flight:
             self.rested_seconds = now - self.heard_at
-        outbox.add(cargo, size + overhead, now)
         self.lane.sent(size, now, overhead)
         if not self.next_check.is_set:
             self._watch_silence(self.lane.stall_seconds, now)
@@ -191,7 +236,9 @@ class Subflow:
                 self.delivered_bytes += cargo.flow.confirm(cargo)
             elif isinstance(cargo, int):
                 self.delivered_bytes += cargo
-        self.rested_seconds = 0.0
+            if self.path:
+                self.path.overtaken(sent.at, overdue=sent.at - self.lane.stall_seconds)
+        self.rested_seconds, self._doubted = 0.0, False
         if self.stalled:
             self._resume(now)
         if (
@@ -200,11 +247,16 @@ class Subflow:
             and now - self._surveyed_at < SMOOTH_SURVEY_SECONDS
             and not outbox.unsent
         ):
-            self.lane.update(now, outbox.unconfirmed)
+            self.lane.update(now, outbox.unconfirmed + (self.path.in_flight if self.path else 0))
         else:
             self._survey(now)
         # The confirmation has come first, so the timer that stood in for it would be a wake-up for nothing.
         self.next_send.clear()
+
+    def confirm_packets(self, path: UdpPath, now: float) -> None:
+        """After the path has taken reports that end some of its flights."""
+        self.delivered_bytes += path.take_delivered()
+        self._survey(now, path.held)
 
     def _resume(self, now: float) -> None:
         self.stalled = False
@@ -227,19 +279,32 @@ class Subflow:
     def check_silence(self, now: float) -> None:
         """A subflow that has been silent for too long stalls, and gives back what it has in flight."""
         self.next_check.clear()
-        if self.stalled or not any(outbox.frames for outbox in self.outboxes):
+        waiting = [outbox.progress_at for outbox in self.outboxes if outbox.frames]
+        if self.stalled or not (waiting or (self.path and self.path.in_flight)):
             return
         self._survey(now)
         silence, patience = self.lane.silence(now), self.lane.stall_seconds
+        if self.path and self.path.heard_at > max(waiting, default=now):
+            silence = max(silence, (now - max(waiting)) / TCP_STALLS_BESIDE_UDP)
         if silence < patience:
             self._watch_silence(patience - silence, now)
             self._close_stuck(now - STUCK_STALLS * patience)
         elif not self._second_look:
             self._watch_silence(SECOND_LOOK, now, second_look=True)
+        elif self.path and self.path.in_flight and now - min(waiting, default=now) < patience:
+            self._doubt_path(self.path, now)
         else:
             self.stalled = True
             self._on_change()
             self._give_back(self.outboxes)
+
+    def _doubt_path(self, path: UdpPath, now: float) -> None:
+        """The last packets were lost, or UDP is blocked, or the link is dead. TCP can tell which."""
+        path.close()
+        self._doubted = True
+        self.lane.skip_flight(now)
+        self._survey(now)
+        self.ping(now)
 
     def _close_stuck(self, long_ago: float) -> None:
         for outbox in list(self.outboxes):

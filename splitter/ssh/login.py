@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,7 +22,7 @@ from splitter.ssh import messages
 from splitter.ssh.address import choose_address
 from splitter.ssh.client import SshClient, examine_client
 from splitter.ssh.target import REMOTE_ARGUMENTS, SshTarget
-from splitter.tunnel.targets import Target
+from splitter.tunnel.grants import Grants
 
 SSH_FAILED = 255
 NOT_RUNNABLE = (126, 127)
@@ -43,7 +43,7 @@ _CHATTER = ("Authenticated to ", "Transferred: ", "Bytes per second: ")
 class Purpose:
     files: bool = False
     dry_run: bool = False
-    forward: Sequence[Target] = ()
+    grants: Grants | None = None
 
 
 @dataclass(frozen=True)
@@ -157,7 +157,7 @@ def start_receiver(target: SshTarget, purpose: Purpose) -> Iterator[RemoteReceiv
             port=target.remote_port,
             directory=target.directory if purpose.files else None,
             dry_run=purpose.dry_run,
-            forward=list(purpose.forward),
+            **messages.encode_grants(purpose.grants or Grants()),
         )
         if "error" in answer:
             raise SplitterError(f"{target.host}: {answer['error']}")

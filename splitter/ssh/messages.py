@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from splitter.common.errors import SplitterError
+from splitter.tunnel.grants import Grants, parse_network
+from splitter.tunnel.targets import Port
 
 VERSION = 1
 MARKER = b"splitter-ssh "
@@ -31,6 +33,26 @@ def decode(line: bytes) -> dict[str, Any] | None:
     if fields.get("version") != VERSION:
         raise SplitterError("the two hosts' versions of splitter do not match: upgrade the older one")
     return fields
+
+
+def encode_grants(grants: Grants) -> dict[str, object]:
+    """An older receiver reads only `forward`."""
+    return {
+        "forward": [each[:2] for each in grants.forward if not each.udp],
+        "forward_udp": [each[:2] for each in grants.forward if each.udp],
+        "exit_allow": list(map(str, grants.exit_allow)),
+        "publish": list(grants.publish),
+    }
+
+
+def decode_grants(request: dict[str, Any]) -> Grants:
+    forward = [Port(host, port) for host, port in request["forward"]]
+    forward += [Port(host, port, udp=True) for host, port in request.get("forward_udp", ())]
+    return Grants(
+        forward,
+        exit_allow=list(map(parse_network, request.get("exit_allow", ()))),
+        publish=[Port(*each) for each in request.get("publish", ())],
+    )
 
 
 @contextmanager

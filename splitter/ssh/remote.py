@@ -61,7 +61,7 @@ async def _start(request: dict[str, Any], stack: AsyncExitStack) -> tuple[Receiv
         token,
         stack.enter_context(messages.nameless_file(certificate + key)),
         keep_partial_seconds=None if request["dry_run"] else KEEP_PARTIAL_SECONDS,
-        forward=[(name, number) for name, number in request["forward"]],
+        grants=messages.decode_grants(request),
         # Whoever may log in could overwrite the files anyway.
         allow_replace=True,
     )

@@ -1,80 +1,108 @@
-"""The far end, for one session: it joins streams to their targets, and steers what the targets send back."""
+"""The far end, for one session: it does what the sender asks, if granted, and steers the way back."""
 
-from collections.abc import Sequence
+from contextlib import closing
+from functools import partial
 
 import anyio
 from anyio.abc import TaskGroup
 
-from splitter.common.address import format_host_port
-from splitter.common.errors import SplitterError, describe
 from splitter.engine.engine import Engine
 from splitter.engine.policy import Policy
-from splitter.net.dial import Dialer
 from splitter.session.session import Session
-from splitter.tunnel.stream import Stream, StreamStats, prepare
-from splitter.tunnel.table import MOST_STREAMS, StreamTable
-from splitter.tunnel.targets import Target, choose_target
-from splitter.wire.frames import Accept, Connect
-
-MOST_STREAMS_IN_ALL = 4096
-CONNECT_SECONDS = 10.0
+from splitter.tunnel.circuit import Circuit, Unreachable
+from splitter.tunnel.end import End
+from splitter.tunnel.exit import Exit, Outlet
+from splitter.tunnel.publishing import PublishedPorts
+from splitter.tunnel.stats import TunnelStats
+from splitter.tunnel.stream import Stream
+from splitter.tunnel.targets import Port, Target
+from splitter.tunnel.udp_flow import UdpFlow, split_address, with_address
+from splitter.wire.frames import Accept, Associate, Connect, Option, Publish, Refused
 
 
 class Forwarder:
     def __init__(
-        self, session: Session, tasks: TaskGroup, targets: Sequence[Target], stats: StreamStats
+        self, session: Session, tasks: TaskGroup, exit: Exit, ports: PublishedPorts, stats: TunnelStats
     ) -> None:
         self.engine = Engine(Policy())
-        """It runs only while there are streams."""
-        self.streams = StreamTable(session, stats)
-        self._session = session
-        self._tasks = tasks
-        self._targets = targets
-        self._stats = stats
-        self._dialer = Dialer()
-        self._steering = anyio.CancelScope()
+        """It runs only while there are circuits."""
+        self._end = End(session, tasks, stats, self._on_change)
+        self.table = self._end.table
+        self._exit, self._ports = exit, ports
+        self._steering: anyio.CancelScope | None = None
         session.handle(Connect, self._on_connect)
+        session.handle(Associate, self._on_associate)
+        session.handle(Publish, self._on_publish)
 
-    def _on_connect(self, request: Connect) -> None:
-        asked = (request.host.decode(errors="replace"), request.port) if request.host else None
-        try:
-            target = choose_target(self._targets, asked)
-            if len(self.streams) >= MOST_STREAMS:
-                raise SplitterError(f"the receiver is at its limit of {MOST_STREAMS} connections a tunnel")
-            if self._stats.connections >= MOST_STREAMS_IN_ALL:
-                raise SplitterError(f"the receiver is at its limit of {MOST_STREAMS_IN_ALL} connections")
-        except SplitterError as error:
-            self.streams.refuse(request.flow, str(error))
-            return
-        stream = self.streams.open(request.flow)
-        stream.far_end_holds_it = True
-        if len(self.streams) == 1:
+    def _on_change(self) -> None:
+        if len(self.table) and self._steering is None:
             self._steering = anyio.CancelScope()
-            self._tasks.start_soon(self._steer, self._steering)
-        self._tasks.start_soon(self._serve, stream, target)
+            self._end.tasks.start_soon(self._steer, self._steering)
+        elif not len(self.table) and self._steering is not None:
+            self._steering.cancel()
+            self._steering = None
 
     async def _steer(self, scope: anyio.CancelScope) -> None:
         with scope:
             async with anyio.create_task_group() as tasks:
-                tasks.start_soon(self.streams.watch)
+                tasks.start_soon(self.table.watch)
                 await self.engine.run()
 
-    async def _serve(self, stream: Stream, target: Target) -> None:
-        with self.streams.running(stream):
-            await self._join(stream, target)
-        if not len(self.streams):
-            self._steering.cancel()
+    def _on_connect(self, request: Connect) -> None:
+        asked = _target(request)
 
-    async def _join(self, stream: Stream, target: Target) -> None:
-        local = None
-        try:
-            with stream.opening:
-                local = await self._dialer.connect(*target, CONNECT_SECONDS)
-        except OSError as error:
-            where = format_host_port(*target)
-            stream.abort(f"the receiver cannot connect to {where}: {describe(error)}", refused=True)
-        if local is not None:
-            with local:
-                prepare(local)
-                self._session.send_message(Accept(stream.number))
-                await stream.carry(local)
+        def make() -> Stream:
+            _, by_name = self._exit.grants.choose(asked, udp=False)
+            stream = self.table.open_stream(request.flow)
+            stream.quiet = not by_name
+            return stream
+
+        self._end.answer(
+            request.flow, make, partial(self._end.join_stream, partial(self._exit.connect, asked))
+        )
+
+    def _on_associate(self, request: Associate) -> None:
+        asked, grants = _target(request), self._exit.grants
+
+        def make() -> UdpFlow:
+            if asked is not None:
+                grants.choose(asked, udp=True)
+            elif not (grants.is_exit or any(each.udp for each in grants.forward)):
+                raise Unreachable("the receiver forwards no UDP: start it with --exit", Refused.NOT_ALLOWED)
+            return self.table.open_flow(Option(request.options), request.flow)
+
+        serve = partial(self._end.join_flow, partial(self._exit.connect_udp, asked)) if asked else self._relay
+        self._end.answer(request.flow, make, serve)
+
+    async def _relay(self, flow: UdpFlow) -> None:
+        """For a flow whose datagrams have addresses of their own. It lasts until the sender ends it."""
+
+        def send(addressed: bytes) -> None:
+            if parts := split_address(addressed):
+                outlet.send(*parts)
+
+        def send_back(source: Target, payload: bytes) -> None:
+            flow.send(with_address(source, payload))
+
+        with flow.waiting:
+            async with anyio.create_task_group() as tasks:
+                with closing(
+                    Outlet(self._exit, tasks, send_back, flow.flush, self.table.count_drop)
+                ) as outlet:
+                    self._end.session.send_message(Accept(flow.number))
+                    flow.deliver_to(send)
+                    await anyio.sleep_forever()
+
+    def _on_publish(self, request: Publish) -> None:
+        options = Option(request.options)
+        port = Port(request.host.decode(errors="replace"), request.port, Option.UDP in options)
+
+        def make() -> Circuit:
+            self._exit.grants.check_publish(port)
+            return self.table.open_circuit(request.flow)
+
+        self._end.answer(request.flow, make, partial(self._ports.serve, self._end, port, options))
+
+
+def _target(request: Connect | Associate) -> Target | None:
+    return (request.host.decode(errors="replace"), request.port) if request.host else None

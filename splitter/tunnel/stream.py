@@ -10,16 +10,17 @@ import socket
 import struct
 import time
 from contextlib import suppress
-from dataclasses import dataclass
 
 import anyio
 
 from splitter.common.errors import describe
 from splitter.pacing.pacer import Pacer
 from splitter.session.session import Session
+from splitter.tunnel.circuit import Circuit
 from splitter.tunnel.credit import FLOOR, CreditAccount, Pool
 from splitter.tunnel.reorder import Reorder
-from splitter.wire.frames import Credit, Finish, WireError
+from splitter.tunnel.stats import TunnelStats
+from splitter.wire.frames import Credit, Finish, Refused, WireError
 
 READ_SIZE = 64 << 10
 # Writes are interactive while they are this small and stay within this rate.
@@ -39,19 +40,6 @@ _CLOSE_WITH_RESET = struct.pack("ii", 1, 0)
 _CLOSE_IN_ORDER = struct.pack("ii", 0, 0)
 
 
-@dataclass
-class StreamStats:
-    connections: int = 0
-    closed_connections: int = 0
-    reset_connections: int = 0
-    refused_connections: int = 0
-    sent_bytes: int = 0
-    """Read from the programs at this end."""
-    received_bytes: int = 0
-    """Written to them."""
-    buffered_bytes: int = 0
-
-
 def prepare(local: socket.socket) -> None:
     """From here on, closing the socket resets it. Even if we are killed, a cut stream cannot look whole."""
     local.setblocking(False)
@@ -64,20 +52,19 @@ def prepare(local: socket.socket) -> None:
             local.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, UNSENT_IN_KERNEL)
 
 
-class Stream:
-    def __init__(self, session: Session, number: int | None, pool: Pool, stats: StreamStats) -> None:
+def close_in_order(local: socket.socket) -> None:
+    """Undoes `prepare`, for a connection that has ended as it should."""
+    with suppress(OSError):
+        local.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _CLOSE_IN_ORDER)
+
+
+class Stream(Circuit):
+    """`waiting` encloses only the time before `carry`."""
+
+    def __init__(self, number: int, session: Session, pool: Pool, stats: TunnelStats) -> None:
+        super().__init__(number)
         self._flow = session.open_flow(number)
         self._flow.in_order, self._flow.top_up = True, self._top_up
-        self.number = self._flow.number
-        self.opened_at = time.monotonic()
-        self.opening = anyio.CancelScope()
-        """Encloses the wait for the stream to connect, before `carry`.
-
-        It is cancelled if the stream breaks.
-        """
-        self.failure: str | None = None
-        self.refused = False
-        self.far_end_holds_it = False
         self.incoming = Reorder()
         self._session = session
         self._stats = stats
@@ -87,6 +74,7 @@ class Stream:
         self._credited, self._arrived = anyio.Event(), anyio.Event()
         self._interactive = Pacer(INTERACTIVE_BURST_SECONDS)
         self._interactive.rate = INTERACTIVE_RATE
+        self._read_ahead = b""
         self._read_all = False
         self._incoming_size: int | None = None
         self._reported = 0
@@ -96,24 +84,24 @@ class Stream:
     def sent_bytes(self) -> int:
         return self._credit.sent
 
-    async def carry(self, local: socket.socket) -> None:
+    async def carry(self, local: socket.socket, read_ahead: bytes = b"") -> None:
         """Until both directions are over, or `failure` says why not. The caller closes the socket."""
-        self._local = local
+        self._local, self._read_ahead = local, read_ahead
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(self._write_out, local)
             with self._reading:
                 await self._read_in(local)
         if self.failure is None:
             self.far_end_holds_it = False
-            with suppress(OSError):
-                local.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _CLOSE_IN_ORDER)
+            close_in_order(local)
 
     async def _read_in(self, local: socket.socket) -> None:
         while not self._read_all:
             if not self._credit.room:
                 await self._next_credit()
                 continue
-            await anyio.wait_readable(local)
+            if not self._read_ahead:
+                await anyio.wait_readable(local)
             if data := self._read(READ_SIZE):
                 self._send(data)
                 await self._flow.wait_sent()
@@ -132,7 +120,10 @@ class Stream:
         if self._local is None or self._read_all or not (size := min(most, self._credit.room)):
             return b""
         try:
-            data = self._local.recv(size)
+            data, self._read_ahead = (
+                self._read_ahead[:size] or self._local.recv(size),
+                self._read_ahead[size:],
+            )
         except BlockingIOError:
             return b""
         except OSError as error:
@@ -211,22 +202,18 @@ class Stream:
         self._incoming_size = size
         self._arrived.set()
 
-    def on_reset(self, reason: str, *, refused: bool = False) -> None:
-        """The far end has let go of the stream."""
-        self.far_end_holds_it = False
-        self._break(reason, refused)
+    def on_reset(self, reason: str, refused: Refused = Refused.NO) -> None:
+        super().on_reset(reason, refused)
         self._writing.deadline = min(self._writing.deadline, anyio.current_time() + LAST_WORDS_SECONDS)
         self._arrived.set()
 
-    def abort(self, reason: str, *, refused: bool = False) -> None:
-        self._break(reason, refused)
+    def abort(self, reason: str, refused: Refused = Refused.NO) -> None:
+        super().abort(reason, refused)
         self._writing.cancel()
 
-    def _break(self, reason: str, refused: bool) -> None:
-        if self.failure is None:
-            self.failure, self.refused = reason, refused
+    def _break(self, reason: str, refused: Refused) -> None:
+        super()._break(reason, refused)
         self._flow.close()
-        self.opening.cancel()
         self._reading.cancel()
 
     def check_socket(self) -> None:

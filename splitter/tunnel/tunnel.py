@@ -1,115 +1,176 @@
-"""The near end: it accepts local connections, and asks the receiver to join each to a target."""
+"""A tunnel as the user runs it: it listens for programs, and keeps its ports at the receiver open."""
 
 import socket
-from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from collections.abc import AsyncIterator
+from contextlib import ExitStack, asynccontextmanager, closing
+from functools import partial
 
 import anyio
 from anyio.abc import TaskGroup
 
-from splitter.common.address import format_host_port, is_loopback
+from splitter.common.address import parse_host_port
 from splitter.common.descriptors import raise_descriptor_limit
-from splitter.common.errors import UsageError, describe
+from splitter.common.errors import SplitterError, describe
 from splitter.common.log import log
-from splitter.links.parse import SOCKET_SCHEMES
-from splitter.links.spec import LinkSpec
-from splitter.net.listeners import accept, bind
+from splitter.net import udp
+from splitter.net.listeners import bind
 from splitter.session.session import Session
-from splitter.tunnel.stream import Stream, StreamStats, prepare
-from splitter.tunnel.table import MOST_STREAMS, StreamTable
-from splitter.tunnel.targets import Target
-from splitter.wire.frames import Accept, Connect, Reset
+from splitter.tunnel.circuit import Unreachable
+from splitter.tunnel.end import UdpEntrance
+from splitter.tunnel.grants import plain_ip
+from splitter.tunnel.near_end import NearEnd, connect_request, too_old
+from splitter.tunnel.settings import TunnelSettings
+from splitter.tunnel.targets import Forward, Port
+from splitter.wire.frames import Associate, Frame, Option, Publish, Refused, Visit
 
-LINK_POLL_SECONDS = 0.05
 # Time for the last resets to leave, so that the targets need not wait out an outage.
 FAREWELL_SECONDS = 0.2
+REPUBLISH_SECONDS = 0.2
+REFUSED_PUBLISH_SECONDS = 3.0
 
 
-@dataclass(frozen=True)
-class TunnelSettings:
-    listen: tuple[str, int]
-    target: Target | None = None
-    """None asks for the receiver's only target."""
+class Tunnel(NearEnd):
+    def __init__(self, settings: TunnelSettings, session: Session, tasks: TaskGroup, *, strict: bool) -> None:
+        super().__init__(settings, session, tasks)
+        self.listening: list[Port] = []
+        """With the real port in place of 0: the local forwards, and then the proxies."""
+        self._strict = strict
+        self._publications: dict[int, int] = {}
+        """For each circuit, its place among the remote forwards."""
+        session.handle(Visit, self._on_visit)
 
+    def start(self, ports: ExitStack) -> None:
+        """The listeners are closed with `ports`."""
+        tasks, settings = self.tasks, self.settings
+        for index, forward in enumerate(settings.local):
+            opened = self._listen(forward.listen, ports)
+            if forward.listen.udp:
+                entrance = UdpEntrance(
+                    self, opened, partial(self._request, index), partial(self._options, index)
+                )
+                ports.enter_context(closing(entrance))
+            else:
+                tasks.start_soon(
+                    self.accept, opened, partial(self.carry, request=partial(self._request, index))
+                )
+        for port in settings.proxies:
+            from splitter.tunnel.proxy.server import Proxy
 
-def check_tunnel_links(specs: Sequence[LinkSpec]) -> None:
-    for spec in specs:
-        if spec.url.scheme not in SOCKET_SCHEMES:
-            raise UsageError(
-                f"a tunnel needs tcp:// or tls:// links to `splitter receive`, not {spec.url.scheme}://"
+            tasks.start_soon(self.accept, self._listen(port, ports), Proxy(self).serve)
+        for index in range(len(settings.remote)):
+            tasks.start_soon(self._keep_published, index)
+        tasks.start_soon(self._check_receiver)
+        tasks.start_soon(self.table.watch)
+
+    def _listen(self, port: Port, ports: ExitStack) -> socket.socket:
+        opened = ports.enter_context((udp.listen if port.udp else bind)(port.host, port.port))
+        host, number = opened.getsockname()[:2]
+        self.listening.append(Port(host, number, port.udp))
+        return opened
+
+    def _request(self, index: int, number: int) -> Frame:
+        forward = self.settings.local[index]
+        if forward.listen.udp and (target := forward.target):
+            return Associate(number, target[1], self.settings.options(forward), target[0].encode())
+        return connect_request(forward.target or ("", 0), number)
+
+    def _options(self, index: int) -> Option | None:
+        return self.settings.options(self.settings.local[index]) if self.receiver_is_current else None
+
+    async def _check_receiver(self) -> None:
+        await self.until_connected()
+        if not self.receiver_is_current and (features := self.settings.newer_features):
+            self._complain(too_old(" and ".join(features)), fatal=self._strict)
+
+    def _complain(self, reason: str, *, fatal: bool) -> None:
+        if fatal:
+            raise SplitterError(reason)
+        log.warning("a forward does not work", reason=reason)
+
+    async def _keep_published(self, index: int) -> None:
+        table, said = self.table, None
+        while True:
+            await self.until_connected()
+            if not self.receiver_is_current:
+                await anyio.sleep(REFUSED_PUBLISH_SECONDS)
+                continue
+            forward, circuit = self.settings.remote[index], table.open_circuit()
+            (host, port, _), self._publications[circuit.number] = forward.listen, index
+            with table.running(circuit):
+                with circuit.waiting:
+                    table.ask(
+                        circuit, Publish(circuit.number, port, self.settings.options(forward), host.encode())
+                    )
+                    await circuit.accepted.wait()
+                    log.info("the receiver listens for us", address=str(forward.listen))
+                    said = ""
+                    await anyio.sleep_forever()
+                # This loop says it once, where the table would say it at every try.
+                refused, circuit.refused = circuit.refused, Refused.NO
+            del self._publications[circuit.number]
+            if refused and circuit.failure != said:
+                fatal = self._strict and said is None and refused is Refused.NOT_ALLOWED
+                self._complain(said := circuit.failure or "", fatal=fatal)
+            await anyio.sleep(REFUSED_PUBLISH_SECONDS if refused else REPUBLISH_SECONDS)
+
+    def _on_visit(self, visit: Visit) -> None:
+        if (index := self._publications.get(visit.publication)) is None:
+            self.table.refuse(visit.flow, Unreachable("the sender has given that port up"))
+            return
+        forward = self.settings.remote[index]
+        assert forward.target is not None
+        if forward.listen.udp:
+            make = partial(self.table.open_flow, self.settings.options(forward), visit.flow)
+            self.answer(
+                visit.flow, make, partial(self.join_flow, partial(self.direct.connect_udp, forward.target))
+            )
+        else:
+            dial = partial(self._dial, forward, visit.addresses)
+            self.answer(
+                visit.flow, partial(self.table.open_stream, visit.flow), partial(self.join_stream, dial)
             )
 
-
-def exposure(host: str) -> str | None:
-    """A warning, if listening there lets others in."""
-    if is_loopback(host):
-        return None
-    return f"whoever can reach {host} can use the target, without a token; 127.0.0.1 keeps it to this machine"
-
-
-class Tunnel:
-    def __init__(self, settings: TunnelSettings, session: Session, address: tuple[str, int]) -> None:
-        self.settings = settings
-        """A new target applies to new connections."""
-        self.address = address
-        self.stats = StreamStats()
-        self.streams = StreamTable(session, self.stats)
-        self._session = session
-        self._unanswered: dict[int, anyio.Event] = {}
-        session.handle(Accept, self._on_accept)
-
-    async def accept(self, listener: socket.socket, tasks: TaskGroup) -> None:
-        while True:
-            local, _ = await accept(listener, lambda error: self.streams.refuse(None, describe(error)))
-            prepare(local)
-            if len(self.streams) < MOST_STREAMS:
-                tasks.start_soon(self._serve, self.streams.open(), local)
-            else:
-                local.close()
-                self.streams.refuse(None, f"the tunnel is at its limit of {MOST_STREAMS} connections")
-
-    async def _serve(self, stream: Stream, local: socket.socket) -> None:
-        with local, self.streams.running(stream):
-            with stream.opening:
-                await self._connect(stream)
-            await stream.carry(local)
-
-    async def _connect(self, stream: Stream) -> None:
-        # Wait for a link first: a request queued without one would be lost if the receiver has restarted.
-        while not self._session.connected:
-            await anyio.sleep(LINK_POLL_SECONDS)
-        host, port = self.settings.target or ("", 0)
-        accepted = self._unanswered[stream.number] = anyio.Event()
-        stream.far_end_holds_it = True
+    async def _dial(self, forward: Forward, addresses: bytes) -> socket.socket:
+        local = await self.direct.connect(forward.target)
         try:
-            self._session.send_message(Connect(stream.number, port, host.encode()))
-            await accepted.wait()
-        finally:
-            del self._unanswered[stream.number]
+            if forward.proxy_protocol:
+                # A new socket's buffer has room for all of it.
+                local.send(proxy_line(addresses))
+        except OSError as error:
+            local.close()
+            raise Unreachable(f"the target hung up: {describe(error)}") from None
+        return local
 
-    def _on_accept(self, message: Accept) -> None:
-        if accepted := self._unanswered.get(message.flow):
-            accepted.set()
-        else:
-            # Our Reset may have overtaken our Connect.
-            self._session.send_message(Reset(message.flow, False, b"the connection was given up"))
+
+def proxy_line(addresses: bytes) -> bytes:
+    """Version 1 of HAProxy's PROXY protocol, from a Visit's addresses."""
+    try:
+        (visitor, its_port), (dialled, our_port) = map(parse_host_port, addresses.decode("ascii").split())
+        source, destination = plain_ip(visitor), plain_ip(dialled)
+    except ValueError:
+        return b"PROXY UNKNOWN\r\n"
+    return f"PROXY TCP{source.version} {source} {destination} {its_port} {our_port}\r\n".encode()
 
 
 @asynccontextmanager
-async def open_tunnel(settings: TunnelSettings, session: Session) -> AsyncIterator[Tunnel]:
-    """Leave it before the session's links stop, so that the far end hears of the connections that it cuts."""
+async def open_tunnel(
+    settings: TunnelSettings, session: Session, *, strict: bool = False
+) -> AsyncIterator[Tunnel]:
+    """Leave it before the session's links stop, so that the far end hears of the connections that it cuts.
+
+    With `strict`, a forward that the receiver refuses from the start raises SplitterError.
+    """
     raise_descriptor_limit()
-    with bind(*settings.listen) as listener:
-        tunnel = Tunnel(settings, session, listener.getsockname()[:2])
-        if warning := exposure(tunnel.address[0]):
-            log.warning("the tunnel is open to the network", risk=warning)
+    with ExitStack() as ports:
         async with anyio.create_task_group() as tasks:
-            tasks.start_soon(tunnel.accept, listener, tasks)
-            tasks.start_soon(tunnel.streams.watch)
-            log.info("tunnel listening", address=format_host_port(*tunnel.address))
+            tunnel = Tunnel(settings, session, tasks, strict=strict)
+            tunnel.start(ports)
+            for risk in settings.exposures():
+                log.warning("the tunnel is open to the network", risk=risk)
+            for port in tunnel.listening:
+                log.info("tunnel listening", address=str(port))
             yield tunnel
-            cut = len(tunnel.streams)
+            cut = len(tunnel.table)
             tasks.cancel_scope.cancel()
     if cut:
         await anyio.sleep(FAREWELL_SECONDS)

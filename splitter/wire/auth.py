@@ -14,6 +14,11 @@ def receiver_signature(token: str | None, hello: Hello, challenge: Challenge, in
     return _sign(token, b"receiver", encode(hello), encode(challenge), incarnation)
 
 
+def path_secret(token: str | None, hello: Hello, challenge: Challenge) -> bytes:
+    """Never sent. Under TLS it is secret from other holders of the token too, who do not see the nonces."""
+    return _sign(token, b"datagrams", encode(hello), encode(challenge))
+
+
 def _sign(token: str | None, role: bytes, *transcript: bytes) -> bytes:
     # The role keeps one end's signature from being played back as the other's.
     key = (token or "").encode(errors="surrogateescape")

@@ -18,6 +18,10 @@ class Extension(IntEnum):
     """In Challenge, empty: the receiver takes Offer, Make, Survey and FinishFolders."""
     LINE_END = 5
     """In Hello, an empty line. A web server on that port then answers at once, and gives itself away."""
+    FORWARDS = 6
+    """In Challenge, empty: the receiver takes Associate, Publish and Datagrams, and may be an exit."""
+    UDP_PATH = 7
+    """In Hello, empty: this handshake gives the link's UDP keys. In Challenge: UDP is listened for."""
 
 
 def pack_extensions(values: Mapping[Extension, bytes]) -> bytes:

@@ -7,13 +7,15 @@ otherwise the rest is ignored, which leaves a later version room to add fields.
 import inspect
 import struct
 from collections.abc import Iterable, Sequence
-from enum import IntEnum
+from enum import IntEnum, IntFlag
 from typing import ClassVar, dataclass_transform
 
 VERSION = 1
 DEFAULT_PORT = 7447
 MAGIC = b"SPLT"
 FILLER_FLOW = 0
+# The sender numbers its flows below this, and the receiver from here on.
+RECEIVERS_FLOWS = 1 << 31
 UNKNOWN_SIZE = 2**64 - 1
 MOST_RANGES = 200
 # The first release has no status for these, and is understood by its words.
@@ -97,7 +99,7 @@ class Data(Frame, kind=16, layout="IQ"):
 
 class Ack(Frame, kind=17, layout="Q"):
     received: int
-    """Bytes of Data, ReliableMessage and Ping frames taken from this connection so far, headers included."""
+    """Bytes of the other frames taken from this connection since the handshake, headers included."""
 
 
 class Ping(Frame, kind=18, layout=""):
@@ -109,6 +111,12 @@ class ReliableMessage(Frame, kind=19, layout="Q"):
 
     sequence: int
     message: bytes
+
+
+class Datagrams(Frame, kind=20, layout=""):
+    """What a UDP packet would hold, on a link where none gets through. Only for an end that has FORWARDS."""
+
+    pieces: bytes
 
 
 class Open(Frame, kind=32, layout="IQqH16s"):
@@ -240,11 +248,56 @@ class Finish(Frame, kind=51, layout="IQ"):
     size: int
 
 
-class Reset(Frame, kind=52, layout="I?"):
+class Refused(IntEnum):
+    """Why a stream never reached a target. Older ends know only whether it did."""
+
+    NO = 0
+    OTHER = 1
+    NOT_ALLOWED = 2
+    NO_NETWORK = 3
+    NO_HOST = 4
+    PORT_CLOSED = 5
+    TIMED_OUT = 6
+
+
+class Reset(Frame, kind=52, layout="IB"):
     flow: int
-    refused: bool
-    """The stream never reached a target."""
+    refused: int
     reason: bytes
+
+
+class Option(IntFlag):
+    UDP = 1
+    COPIED = 2
+    LIVE = 4
+
+
+class Associate(Frame, kind=53, layout="IHB"):
+    """Opens a flow of datagrams. Like the two below, it is only for an end that has FORWARDS."""
+
+    flow: int
+    port: int
+    options: int
+    host: bytes
+    """Empty if each datagram has an address of its own."""
+
+
+class Publish(Frame, kind=54, layout="IHB"):
+    """Asks the receiver to listen, until either end resets this flow."""
+
+    flow: int
+    port: int
+    options: int
+    host: bytes
+
+
+class Visit(Frame, kind=55, layout="II"):
+    """From the receiver: it opens a stream or a flow of datagrams for a visitor of a published port."""
+
+    flow: int
+    publication: int
+    addresses: bytes
+    """The visitor's HOST:PORT, a space, and the one that it dialled. Empty for UDP."""
 
 
 def pack_place(folder_modes: Sequence[int], name: bytes) -> bytes:

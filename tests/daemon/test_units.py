@@ -145,6 +145,7 @@ def test_the_filters_allow_all_that_both_services_do(make_site, systemd, monkeyp
         (line,) = values(unit, "ExecStart")
         defaults = [pair.split("=") for each in values(unit, "Environment") for pair in each.split()]
         replacements |= {INSTALLED: SPLITTER, "${CREDENTIALS_DIRECTORY}": credentials}
+        replacements["$GRANTS"] = "--exit"
         for old, new in [*((f"${{{name}}}", value) for name, value in defaults), *replacements.items()]:
             line = line.replace(old, str(new))
         return host.popen([need("strace"), "-f", "-o", site.root / unit, *shlex.split(line)], env=site.env)

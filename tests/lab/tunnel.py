@@ -20,7 +20,8 @@ from tests.programs import SPLITTER
 
 THREE_DELAYED = [Path(50, rtt_ms=10), Path(20, rtt_ms=40), Path(5, rtt_ms=120)]
 LOOPBACK = "127.0.0.1"
-ENTRANCE, TARGET, RECEIVER = 2222, 2200, 7447
+ENTRANCE, TARGET, RECEIVER, PROXY = 2222, 2200, 7447, 1080
+HOUSEHOLD = pathlib.Path(__file__).with_name("household.py")
 # An odd period, so that a misplaced frame shows.
 PATTERN = random.Random(0).randbytes(1_000_003)
 
@@ -32,11 +33,12 @@ class Tunnel:
 
 
 @contextlib.contextmanager
-def tunnelling(lab, *arguments, log=None):
+def tunnelling(lab, *arguments, grants=(), log=None):
     """Port ENTRANCE on the sender's loopback leads to port TARGET on the far host's."""
     url = f"tcp://{FAR}:{RECEIVER}"
     far = lab.far.popen(
-        [SPLITTER, "receive", "-q", "--listen", url, "--forward", f"{LOOPBACK}:{TARGET}"], env=TOKEN_ENV
+        [SPLITTER, "receive", "-q", "--listen", url, "--forward", f"{LOOPBACK}:{TARGET}", *grants],
+        env=TOKEN_ENV,
     )
     command = [
         SPLITTER,
@@ -64,6 +66,20 @@ def tunnelling(lab, *arguments, log=None):
         for process in (near, far):
             process.kill()
             process.wait()
+
+
+def serve_household(lab, host=LOOPBACK):
+    lab.far.wait_for_port(TARGET, lab.far.popen([sys.executable, "-I", HOUSEHOLD, "serve", host, TARGET]))
+
+
+def household(lab, place, seconds, **doing):
+    """Starts a `User` of household.py on the sender."""
+    wishes = json.dumps({"place": place, "seconds": seconds, **doing})
+    return lab.sender.popen([sys.executable, "-I", HOUSEHOLD, "use", wishes], stdout=subprocess.PIPE)
+
+
+def report_of(user):
+    return json.loads(user.communicate(timeout=90)[0])
 
 
 def listener(host, port=TARGET):

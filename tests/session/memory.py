@@ -6,8 +6,10 @@ import math
 from collections import Counter
 from functools import partial
 
+from splitter.datagrams.seal import Seal
 from splitter.pacing.lane import Lane
 from splitter.session.outbox import Outbox
+from splitter.session.path import UdpPath
 from splitter.session.session import Session
 from splitter.session.subflow import Subflow
 from splitter.wire.codec import decode, encode
@@ -64,6 +66,10 @@ class End:
         self._follow(subflow.next_check, lambda: subflow.check_silence(self.clock.now))
         return subflow
 
+    def add_path(self, subflow, path):
+        subflow.path = path
+        self._follow(path.next_report, lambda: path.report(self.clock.now))
+
     def pump(self, subflow):
         while self.session.send_next(subflow, self.clock.now):
             pass
@@ -100,6 +106,7 @@ class MemoryConnection:
 
     def send(self, frame):
         encoded = encode(frame)
+        self._link.tcp_bytes += len(encoded)
         self._link.carry(self._end, len(encoded), partial(self.peer.arrive, encoded))
         return len(encoded)
 
@@ -115,7 +122,7 @@ class MemoryConnection:
             self._end.pump(self._subflow)
         else:
             self._received += len(encoded)
-            self._end.session.receive(frame)
+            self._end.session.receive(self._subflow, frame, now)
             self.send(Ack(self._received))
 
     def close(self, reason):
@@ -139,6 +146,8 @@ class MemoryLink:
         self._world, self._rate, self._delay, self._priority = world, mbit * MBIT, rtt / 2, priority
         self._free_at = dict.fromkeys((world.near, world.far), 0.0)
         self._held = None
+        self.drops_packet = lambda packet: False
+        self.udp_bytes = self.tcp_bytes = 0
         self.subflow = self._far_subflow = None
         self.connect()
 
@@ -157,6 +166,22 @@ class MemoryLink:
         ours.peer, theirs.peer = theirs, ours
         ours.open()
         theirs.open()
+
+    def with_udp(self):
+        near, far = (self._world.near, self.subflow), (self._world.far, self._far_subflow)
+        for ours, theirs in (near, far), (far, near):
+            seal = Seal(b"secret", sender=ours is near)
+            ours[0].add_path(ours[1], UdpPath(seal, 1472, partial(self._carry_packet, ours[0], *theirs)))
+        return self
+
+    def _carry_packet(self, sender, end, subflow, packet, _):
+        def arrive():
+            if end.session.receive_packets(subflow, [(packet, None)], end.clock.now):
+                end.pump(subflow)
+
+        if self._held is None and not self.drops_packet(packet):
+            self.udp_bytes += len(packet)
+            self.carry(sender, len(packet), arrive)
 
     def carry(self, sender, size, arrive):
         clock = self._world.clock

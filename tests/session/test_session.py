@@ -123,4 +123,4 @@ def test_a_message_takes_the_quickest_link_of_the_best_priority():
 @pytest.mark.parametrize("frame", [Ack(1), Hold(1), ReliableMessage(0, encode(Abandon(1, True)))])
 def test_a_frame_or_message_that_nobody_expects_is_refused(frame):
     with pytest.raises(WireError, match="out of place"):
-        World().far.session.receive(frame)
+        (world := World()).far.session.receive(world.far.open_subflow(1), frame, 1.0)

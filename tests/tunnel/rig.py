@@ -1,6 +1,7 @@
 """A tunnel and a receiver in this process, joined by wires that a test can cut."""
 
 import os
+import random
 import socket
 import struct
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
@@ -14,7 +15,10 @@ from splitter.engine.policy import Policy
 from splitter.links.spec import LinkSpec
 from splitter.receive.receiver import ReceiverSettings, open_receiver
 from splitter.send.sender import open_sender
-from splitter.tunnel.tunnel import TunnelSettings, open_tunnel
+from splitter.tunnel.grants import Grants
+from splitter.tunnel.settings import TunnelSettings
+from splitter.tunnel.targets import Forward, Port
+from splitter.tunnel.tunnel import open_tunnel
 
 HOST = "127.0.0.1"
 BROKEN = (anyio.BrokenResourceError, anyio.ClosedResourceError, OSError)
@@ -74,7 +78,9 @@ class Wire:
 
 
 def receiver_for(*targets):
-    return open_receiver(ReceiverSettings([URL(f"tcp://{HOST}:0")], None, forward=targets))
+    return open_receiver(
+        ReceiverSettings([URL(f"tcp://{HOST}:0")], None, grants=Grants([Port(*each) for each in targets]))
+    )
 
 
 @asynccontextmanager
@@ -91,17 +97,100 @@ async def tunnel_to(handler, links=({}, {}), forward=None, target=None):
             for index, (wire, fields) in enumerate(zip(wires, links, strict=True))
         ]
         sender = await enter(open_sender(specs, Policy()))
-        settings = TunnelSettings((HOST, 0), target(server) if target else None)
+        settings = TunnelSettings([Forward(Port(HOST, 0), target(server) if target else None)])
         tunnel = await enter(open_tunnel(settings, sender.session))
         await until(lambda: len(sender.session.subflows) == len(links))
         yield SimpleNamespace(
-            connect=lambda: anyio.connect_tcp(*tunnel.address),
+            connect=lambda: anyio.connect_tcp(*tunnel.listening[0][:2]),
             near=tunnel.stats,
-            far=receiver.stream_stats,
+            far=receiver.tunnel_stats,
             server=server,
             sender=sender,
             wires=wires,
         )
+
+
+@asynccontextmanager
+async def granting(grants):
+    async with open_receiver(ReceiverSettings([URL(f"tcp://{HOST}:0")], None, grants=grants)) as receiver:
+        yield receiver
+
+
+@asynccontextmanager
+async def tunnel_through(url, links=2, **settings):
+    specs = [LinkSpec(f"link{index}", url) for index in range(links)]
+    async with (
+        open_sender(specs, Policy()) as sender,
+        open_tunnel(TunnelSettings(**settings), sender.session) as tunnel,
+    ):
+        await until(
+            lambda: len(sender.session.subflows) == links and all(each.lane.quota for each in sender.links)
+        )
+        tunnel.sender = sender
+        yield tunnel
+
+
+@asynccontextmanager
+async def bond(grants, **settings):
+    """A tunnel with these settings to a receiver with these grants. `ports` are those that it listens on."""
+    with anyio.fail_after(60):
+        async with granting(grants) as receiver, tunnel_through(receiver.addresses[0], **settings) as tunnel:
+            ports = [each[:2] for each in tunnel.listening]
+            yield SimpleNamespace(
+                ports=ports, near=tunnel.stats, far=receiver.tunnel_stats, sender=tunnel.sender
+            )
+
+
+@asynccontextmanager
+async def udp_socket(host=HOST):
+    """It has its own `address`. asyncio's transport would not send an empty datagram."""
+
+    async def send(data, to):
+        opened.sendto(data, to)
+
+    async def receive():
+        await anyio.wait_readable(opened)
+        return opened.recvfrom(1 << 16)
+
+    with socket.socket(type=socket.SOCK_DGRAM) as opened:
+        opened.setblocking(False)
+        opened.bind((host, 0))
+        yield SimpleNamespace(address=opened.getsockname(), send=send, receive=receive)
+
+
+@asynccontextmanager
+async def udp_echo(host=HOST):
+    """Its `sources` are where the packets came from."""
+
+    async def serve():
+        while True:
+            data, source = await server.receive()
+            server.sources.append(source)
+            await server.send(data, source)
+
+    async with udp_socket(host) as server, anyio.create_task_group() as tasks:
+        server.sources = []
+        tasks.start_soon(serve)
+        yield server
+        tasks.cancel_scope.cancel()
+
+
+async def bounce(client, data, to):
+    """The answer. A busy host may drop a datagram, so it is sent until one comes."""
+    while True:
+        await client.send(data, to)
+        with anyio.move_on_after(0.5):
+            return (await client.receive())[0]
+
+
+def unused_port():
+    """For TCP and UDP, and below those that the kernel hands to other tests."""
+    for port in random.sample(range(10_000, 30_000), 100):
+        with socket.socket() as tcp, socket.socket(type=socket.SOCK_DGRAM) as udp, suppress(OSError):
+            tcp.bind((HOST, port))
+            udp.bind((HOST, port))
+            return port
+    raise AssertionError("no port is free")
 
 
 async def until(condition):

@@ -142,7 +142,7 @@ def test_the_daemons_tunnel_shares_links_with_the_spool_and_survives_a_reload(ma
     wait_until(lambda: "reloaded" in site.log(), "the reload")
     site.configure({"via": "dev1"}, tunnel=f"{LOOPBACK}:{ENTRANCE + 1}")
     daemon.send_signal(signal.SIGHUP)
-    wait_until(lambda: "source.tunnel: a reload cannot change this" in site.log(), "the refusal")
+    wait_until(lambda: "another forward: a reload cannot change this" in site.log(), "the refusal")
     wait_for_more(stream, 100_000)
     assert site.metric("splitter_tunnel_connections") == 1
     site.wait_for_empty_spool()

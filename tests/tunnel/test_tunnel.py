@@ -8,7 +8,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from splitter.engine.channel import State
-from splitter.tunnel import credit, forwarder, table, tunnel
+from splitter.tunnel import credit, table
 from splitter.wire.frames import Connect, Credit, Reset
 from tests.tunnel.rig import (
     BROKEN,
@@ -235,12 +235,9 @@ async def test_a_target_is_chosen_among_several_and_one_that_is_down_is_named():
     assert refusal(logs) == f"the receiver cannot connect to {HOST}:{down[1]}: Connection refused"
 
 
-@pytest.mark.parametrize(
-    ("module", "name"),
-    [(tunnel, "MOST_STREAMS"), (forwarder, "MOST_STREAMS"), (forwarder, "MOST_STREAMS_IN_ALL")],
-)
-async def test_a_connection_beyond_a_limit_is_refused_at_once(monkeypatch, module, name):
-    monkeypatch.setattr(module, name, 1)
+@pytest.mark.parametrize("name", ["MOST_STREAMS", "MOST_IN_ALL"])
+async def test_a_connection_beyond_a_limit_is_refused_at_once(monkeypatch, name):
+    monkeypatch.setattr(table, name, 1)
     with capture_logs() as logs:
         async with tunnel_to(echo) as rig, await rig.connect() as first:
             await ping(first)

@@ -19,7 +19,6 @@ from splitter.net.dial import AUTO, check_via
 from splitter.net.tcp_info import billing_problem
 from splitter.net.uplinks import find_uplinks
 from splitter.telemetry.logs import configure_logging
-from splitter.tunnel.tunnel import exposure
 
 
 @click.command("check")
@@ -46,8 +45,11 @@ def _summary(config: Config) -> Iterator[str]:
         fate = f"archived in {spool.archive}" if spool.archive else "deleted"
         yield f"spool: {spool.folder}; delivered files are {fate}"
     if tunnel := config.tunnel:
-        target = format_host_port(*tunnel.target) if tunnel.target else "the receiver's only target"
-        yield f"tunnel: {format_host_port(*tunnel.listen)} leads to {target}"
+        yield from (f"tunnel: {forward}" for forward in tunnel.local)
+        yield from (f"tunnel: the receiver's {forward}" for forward in tunnel.remote)
+        yield from (
+            f"proxy: {port}, with{'' if tunnel.proxy_login else 'out'} a login" for port in tunnel.proxies
+        )
     if config.stream:
         yield f"stream: the encoder calls srt://{format_host_port(*config.stream)}"
     yield f"metrics: http://{format_host_port(*config.metrics)}/" if config.metrics else "metrics: off"
@@ -72,7 +74,7 @@ def _warnings(config: Config) -> Iterator[str]:
     for key, folder in configured_folders(config).items():
         if problem := folder_problem(folder):
             yield f"{key}: {problem}"
-    if config.tunnel and (risk := exposure(config.tunnel.listen[0])):
+    for risk in config.tunnel.exposures() if config.tunnel else ():
         yield f"source.tunnel: {risk}"
     for number, link in enumerate(config.links, 1):
         if link.ca_file and link.url.scheme in PLAIN_SCHEMES:

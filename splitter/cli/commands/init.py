@@ -9,6 +9,7 @@ from pathlib import Path
 
 import click
 
+from splitter.cli.options.forwards import forward_options, grant_options
 from splitter.cli.options.shared import Command, Parsed
 from splitter.common.errors import SplitterError, UsageError
 from splitter.common.text import printable
@@ -19,6 +20,8 @@ from splitter.install.sender import CONFIG, sender_files
 from splitter.install.service import ETC, Service
 from splitter.links.parse import LinkError, LinkWords, parse_links
 from splitter.net.uplinks import survey_devices
+from splitter.tunnel.grants import Grants
+from splitter.tunnel.settings import TunnelSettings
 from splitter.wire.frames import DEFAULT_PORT
 
 DIRECTORY = click.Path(path_type=Path, file_okay=False, readable=False)
@@ -78,8 +81,10 @@ def _placing_options(subcommand: Command) -> Command:
     metavar="DIR",
     help="Where files arrive.  [default: /srv/splitter for root, else ~/splitter-incoming]",
 )
+@grant_options
 @_placing_options
 def receiver(
+    grants: Grants,
     host: str,
     port: int,
     directory: Path | None,
@@ -98,17 +103,21 @@ def receiver(
     paired, planned = receiver_identity(folder, host, port)
     code, listen = pairing.encode(paired), listen_url(paired)
     planned.append(PlannedPath(service.place(inbox) if service else inbox, mode=FOLDER, for_service=True))
-    planned += service.files(LISTEN=listen, DIR=str(inbox)) if service else []
+    granted = {"GRANTS": " ".join(grants.flags)} if grants else {}
+    planned += service.files(LISTEN=listen, DIR=str(inbox), **granted) if service else []
     if not _install(planned, service, dry_run):
         return
     if not service:
         files = {"--token-file": TOKEN, "--cert-file": CERTIFICATE, "--key-file": KEY}
         flags = [word for flag, name in files.items() for word in (flag, str(folder / name))]
         _say(
-            "", "Start the receiver with:", _shell("receive", "--listen", listen, "--dir", str(inbox), *flags)
+            "",
+            "Start the receiver with:",
+            _shell("receive", "--listen", listen, "--dir", str(inbox), *flags, *grants.flags),
         )
-    _say("", f"Let TCP port {port} through the firewall. Then run `splitter init sender` on each sender, and")
-    _say("give it this pairing code. Keep the code as secret as a password.", "")
+    _say("", f"Let {'TCP and UDP' if grants.has_udp else 'TCP'} port {port} through the firewall.")
+    _say("Then run `splitter init sender` on each sender, and give it this pairing code.")
+    _say("Keep the code as secret as a password.", "")
     click.echo(code)
 
 
@@ -122,8 +131,10 @@ def receiver(
     metavar="DIR",
     help="Files here are sent, then deleted.  [default: /var/spool/splitter for root, else ~/splitter-spool]",
 )
+@forward_options
 @_placing_options
 def sender(
+    tunnel: TunnelSettings,
     via: Sequence[str],
     spool: Path | None,
     config_dir: Path | None,
@@ -148,7 +159,7 @@ def sender(
         links = parse_links([LinkWords(paired.url, each) for each in dict.fromkeys(vias)])
     except LinkError as error:
         raise UsageError(f"--{error.key}: {error}") from None
-    planned = sender_files(folder, paired, [link.via or "" for link in links], spool)
+    planned = sender_files(folder, paired, [link.via or "" for link in links], spool, tunnel)
     planned.append(PlannedPath(placed_spool, mode=SHARED_FOLDER if service else FOLDER, for_service=True))
     planned += service.files() if service else []
     if not _install(planned, service, dry_run):

@@ -7,8 +7,8 @@ import click
 from yarl import URL
 
 from splitter.cli.options import shared
+from splitter.cli.options.forwards import grant_options
 from splitter.cli.running import serve
-from splitter.common.address import format_host_port
 from splitter.common.errors import UsageError
 from splitter.common.log import log
 from splitter.common.secrets import load_token
@@ -18,7 +18,7 @@ from splitter.receive.receiver import ReceiverSettings, open_receiver
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.receiving import watch_receiver
 from splitter.telemetry.tunnelling import watch_streams
-from splitter.tunnel.targets import Target, parse_target
+from splitter.tunnel.grants import Grants
 
 SHORTEST_KEEP_SECONDS = 1.0
 
@@ -41,12 +41,7 @@ def _parse_listen(text: str) -> URL:
 )
 @click.option("--dir", "directory", type=shared.FILE, metavar="DIR", help="Where files go.")
 @click.option("--allow-replace", is_flag=True, help="Let senders with --existing replace overwrite files.")
-@click.option(
-    "--forward",
-    type=shared.Parsed("host:port", parse_target),
-    multiple=True,
-    help="A target that tunnels may connect to. Repeats.",
-)
+@grant_options
 @shared.token_option
 @click.option("--cert-file", type=shared.FILE, metavar="FILE", help="The PEM certificate chain for tls://.")
 @click.option("--key-file", type=shared.FILE, metavar="FILE", help="Its private key, if in another file.")
@@ -63,7 +58,7 @@ def command(
     listen: Sequence[URL],
     directory: Path | None,
     allow_replace: bool,
-    forward: Sequence[Target],
+    grants: Grants,
     token_file: Path | None,
     cert_file: Path | None,
     key_file: Path | None,
@@ -73,14 +68,16 @@ def command(
     """Accept files and tunnels from senders that hold the token.
 
     A file gets its name only once it is whole, checked and on disk. Without --allow-replace, it never
-    replaces a different one. A tunnel reaches the --forward targets and nothing else. Without a token, only
-    loopback addresses may be listened on.
+    replaces a different one. A tunnel gets only what --forward, --exit, --exit-allow and --publish grant.
+    Without a token, only loopback addresses may be listened on.
 
     \b
       splitter receive --listen tcp://0.0.0.0:7447 --dir incoming --token-file token
     """
-    if directory is None and not forward:
-        raise UsageError("give --dir DIR to accept files, --forward HOST:PORT to accept tunnels, or both")
+    if directory is None and not grants:
+        raise UsageError(
+            "give --dir DIR to accept files, or --forward, --exit or --publish to accept tunnels"
+        )
     if allow_replace and directory is None:
         raise UsageError("--allow-replace needs --dir")
     if key_file and not cert_file:
@@ -94,7 +91,7 @@ def command(
         cert_file=cert_file,
         key_file=key_file,
         keep_partial_seconds=keep_partial,
-        forward=forward,
+        grants=grants,
         allow_replace=allow_replace,
     )
     serve(lambda: _receive(settings, metrics))
@@ -105,9 +102,9 @@ async def _receive(settings: ReceiverSettings, metrics: tuple[str, int] | None) 
     async with open_receiver(settings) as receiver:
         watch_receiver(telemetry, receiver.stats, settings.directory)
         serves = {"dir": str(settings.directory)} if settings.directory else {}
-        if settings.forward:
-            watch_streams(telemetry, receiver.stream_stats)
-            serves["forward"] = ", ".join(format_host_port(*target) for target in settings.forward)
+        if settings.grants:
+            watch_streams(telemetry, receiver.tunnel_stats)
+            serves["grants"] = " ".join(settings.grants.flags)
         async with telemetry.serving(metrics):
             for url in receiver.addresses:
                 log.info("listening", url=str(url), **serves)

@@ -1,54 +1,58 @@
-"""`splitter tunnel`: local TCP connections, each over all links."""
+"""`splitter tunnel`: other programs' traffic, over all links."""
+
+from dataclasses import replace
 
 import anyio
 import click
 
 from splitter.cli.far_end import FarEnd
 from splitter.cli.options import shared
+from splitter.cli.options.forwards import forward_options
 from splitter.cli.options.links import PER_LINK_HELP, socket_link_options, wait_option
 from splitter.cli.running import serve
-from splitter.common.address import format_host_port
 from splitter.common.errors import UsageError
 from splitter.daemon.notify import Notifier
 from splitter.engine.policy import Policy
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.tunnelling import watch_streams
-from splitter.tunnel.targets import Target, parse_target
-from splitter.tunnel.tunnel import TunnelSettings, check_tunnel_links, open_tunnel
+from splitter.tunnel.settings import TunnelSettings, check_tunnel_links
+from splitter.tunnel.targets import Forward, Port, Target, parse_target
+from splitter.tunnel.tunnel import open_tunnel
 
 
 @click.command(epilog=PER_LINK_HELP)
-@click.option(
-    "--listen", type=shared.ADDRESS, required=True, help="Where programs connect, such as 127.0.0.1:2222."
-)
-@click.option(
-    "--target",
-    type=shared.Parsed("host:port", parse_target),
-    help="One of the receiver's --forward targets, if it has several.",
-)
+@forward_options
+@click.option("--listen", type=shared.ADDRESS, help="As -L, to the receiver's only target or to --target.")
+@click.option("--target", type=shared.Parsed("host:port", parse_target), help="Where --listen leads.")
 @socket_link_options
 @shared.policy_options
 @wait_option
 @shared.metrics_option
 @shared.logging_options
 def command(
-    listen: tuple[str, int],
+    tunnel: TunnelSettings,
+    listen: tuple[str, int] | None,
     target: Target | None,
     far_end: FarEnd,
     policy: Policy,
     metrics: tuple[str, int] | None,
 ) -> None:
-    """Carry local TCP connections over several links, to `splitter receive --forward`.
+    """Carry other programs' TCP and UDP over several links, with ssh's flags.
 
-    A connection survives the loss of any link, and of all of them for 90 s. Whoever can reach the
-    --listen address can use the target.
+    The far end is `splitter receive`, which must grant each forward, or an ssh:// URL. BIND is 127.0.0.1
+    unless given. A connection survives the loss of any link, and of all of them for 90 s.
 
     \b
-      splitter tunnel --listen 127.0.0.1:2222 --to tls://gw.example.org \\
-          --via eth0 --via wwan0
+      splitter tunnel -D 1080 -L 2222:127.0.0.1:22 --to tls://gw.example.org --via auto
     """
+    if listen is not None:
+        tunnel = replace(tunnel, local=[Forward(Port(*listen), target), *tunnel.local])
+    elif target is not None:
+        raise UsageError("--target is for --listen: add that, or write -L PORT:HOST:PORT")
+    if not tunnel:
+        raise UsageError("say what to carry: give -L, -R, -D or --listen")
     check_tunnel_links(far_end.links)
-    if far_end.ssh and target is None:
+    if far_end.ssh and listen and target is None:
         raise UsageError("over ssh://, say where the far host connects to: add --target HOST:PORT")
     telemetry, notifier = Telemetry("tunnel", far_end.link_names), Notifier()
 
@@ -58,10 +62,10 @@ def command(
             async with (
                 telemetry.serving(metrics),
                 far_end.open_sender(policy, telemetry.on_round) as sender,
-                open_tunnel(TunnelSettings(listen, target), sender.session) as tunnel,
+                open_tunnel(tunnel, sender.session, strict=True) as opened,
             ):
-                watch_streams(telemetry, tunnel.stats)
-                notifier.ready(f"listening on {format_host_port(*tunnel.address)}")
+                watch_streams(telemetry, opened.stats)
+                notifier.ready(f"listening on {', '.join(map(str, opened.listening)) or 'the receiver'}")
                 await stop.wait()
                 notifier.stopping()
 
@@ -74,5 +78,5 @@ def command(
             finally:
                 stop.set()
 
-    with far_end.started(forward=target) as started:
+    with far_end.started(grants=tunnel.grants) as started:
         serve(lambda: until_stopped(started))

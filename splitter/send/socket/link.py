@@ -10,6 +10,7 @@ import itertools
 import os
 import time
 from dataclasses import dataclass
+from functools import partial
 
 import anyio
 from anyio.abc import TaskGroup
@@ -25,6 +26,7 @@ from splitter.send.socket.connector import ReceiverConnector
 from splitter.send.socket.session import SenderSession
 from splitter.session.sockets.connection import Connection, Refused
 from splitter.session.sockets.handshake import HANDSHAKE_SECONDS, Admission, introduce
+from splitter.session.sockets.paths import LinkPort
 from splitter.session.subflow import Subflow
 from splitter.wire.extensions import SUBFLOW_ID, Extension
 from splitter.wire.frames import WireError
@@ -45,6 +47,7 @@ MOST_CONNECTIONS = 16
 LONG_RTT = 0.12
 CONNECTIONS_ON_LONG_PATH = 8
 SPARE_IDLE_SECONDS = 5.0
+PROBES_FOR_BLOCKED = 4
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,8 @@ class SocketLink(Link):
         self._tasks: TaskGroup
         self._billed: dict[Connection, int] = {}
         self._subflow: Subflow | None = None
+        self._udp: LinkPort | None = None
+        self._said_udp_is_blocked = False
         self._address = ""
         self._began = 0.0
         self._subflow_generation = 0
@@ -141,7 +146,7 @@ class SocketLink(Link):
         else:
             # An older receiver would grant each connection the whole limit on the way back.
             self._may_add_connections = Extension.SUBFLOW in admission.extensions or self.spec.limit is None
-            self._start_subflow(connection)
+            self._start_subflow(connection, admission.path_secret)
         finally:
             settled.set()
 
@@ -160,14 +165,14 @@ class SocketLink(Link):
             ):
                 self._add_connections(CONNECTIONS_ON_LONG_PATH - 1, generation)
             with anyio.fail_after(HANDSHAKE_SECONDS):
-                admission = await introduce(connection, self.spec, session_id, subflow_id)
+                admission = await introduce(connection, self.spec, session_id, subflow_id, with_path=first)
             self._session.meet(session_id, admission)
         except BaseException:
             connection.close("the handshake failed")
             raise
         return connection, admission
 
-    def _start_subflow(self, connection: Connection) -> None:
+    def _start_subflow(self, connection: Connection, path_secret: bytes | None) -> None:
         now = time.monotonic()
         if self._silence is not None and self.health.state is not State.DOWN:
             self._explain(self._silence, connection, now)
@@ -180,6 +185,11 @@ class SocketLink(Link):
         self._subflow = subflow
         self.health.connected(now)
         subflow.trusted, subflow.filling = self.health.state is State.UP, self._filling
+        if path_secret is not None:
+            self._udp = LinkPort(
+                self.spec.via, connection, path_secret, partial(self._session.on_packets, subflow)
+            )
+            self._session.attach_path(subflow, self._udp.path)
         self._session.attach(subflow, connection)
         if self._connector.encrypted:
             self.announce_packet_limit(self._connector.dialer.packet_limit)
@@ -200,6 +210,10 @@ class SocketLink(Link):
         subflow, self._subflow = self._subflow, None
         if subflow is not None:
             subflow.close(reason)
+        if self._udp is not None:
+            self._udp.close()
+            self.bill()
+            self._udp = None
 
     def _changed(self, subflow: Subflow) -> None:
         if subflow is not self._subflow:
@@ -272,6 +286,8 @@ class SocketLink(Link):
         self._session.pump(subflow)
 
     def bill(self) -> None:
+        if self._udp is not None:
+            self.account.add(self._udp.take_billed())
         for connection, before in list(self._billed.items()):
             self._billed[connection] = connection.billed_bytes()
             self.account.add(self._billed[connection] - before)
@@ -294,6 +310,13 @@ class SocketLink(Link):
             return
         if any(outbox.largest_confirmed >= LARGE_FRAME for outbox in subflow.outboxes):
             self.announce_packet_limit(self._connector.dialer.packet_limit)
+        if (
+            subflow.path
+            and subflow.path.unanswered_probes > PROBES_FOR_BLOCKED
+            and not self._said_udp_is_blocked
+        ):
+            self._said_udp_is_blocked = True
+            log.warning("UDP does not reach the receiver, so datagrams take TCP", link=self.name)
         count = len(subflow.outboxes)
         if subflow.wants_connections() and count and self._may_add_connections and not self._adding:
             self._add_connections(min(max(count, 2), MOST_CONNECTIONS - count), self._subflow_generation)

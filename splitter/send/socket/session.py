@@ -26,7 +26,6 @@ class SenderSession(SocketSession):
         self.handle(Hold, self._on_hold)
         self._holds = 0
         self._met = asyncio.Event()
-        self._extensions: Container[int] = ()
         self._incarnation: bytes | None = None
         self._former: deque[bytes] = deque(maxlen=FORMER_INCARNATIONS)
 
@@ -48,14 +47,14 @@ class SenderSession(SocketSession):
         if session_id != self.session_id:
             raise Refused("the receiver remembers an earlier visit; starting afresh", lasting=False)
         self._incarnation = incarnation
-        self._extensions = admission.extensions
+        self.far_extensions = admission.extensions
         self._met.set()
 
     async def extensions(self) -> Container[int]:
         """The receiver's extensions. Waits until a link has reached it."""
         while not self._met.is_set():
             await self._met.wait()
-        return self._extensions
+        return self.far_extensions
 
     def reset(self) -> None:
         self._met.clear()

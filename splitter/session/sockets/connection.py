@@ -5,7 +5,7 @@ import socket
 import ssl
 import time
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import anyio
 
@@ -155,6 +155,11 @@ class Connection(asyncio.BufferedProtocol):
     @property
     def local_address(self) -> str:
         return str(self._transport.get_extra_info("sockname")[0])
+
+    @property
+    def peer(self) -> Any:
+        """The far end's socket address, or None if it had hung up before we looked."""
+        return self._transport.get_extra_info("peername")
 
     def send(self, frame: Frame) -> int:
         """The frame leaves with whatever else this turn of the loop sends."""

@@ -6,15 +6,16 @@ It works in the loop's callbacks, not in a task, because it acts on every frame 
 import asyncio
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 from splitter.session.deadline import Deadline
 from splitter.session.outbox import Outbox
+from splitter.session.path import UdpPath
 from splitter.session.session import Session
 from splitter.session.sockets.connection import Connection
 from splitter.session.subflow import Subflow
-from splitter.wire.frames import Ack, Data, Frame
+from splitter.wire.frames import FILLER_FLOW, Ack, Frame
 
 # On a busy CPU, a longer turn would leave the other links idle and their confirmations unread.
 LONGEST_TURN = 0.001
@@ -34,8 +35,8 @@ class _Timer:
 
 
 class SocketSession(Session):
-    def __init__(self) -> None:
-        super().__init__(self._send_due)
+    def __init__(self, first_flow: int = FILLER_FLOW + 1) -> None:
+        super().__init__(self._send_due, first_flow)
         self._yielding: set[Subflow] = set()
 
     def attach(self, subflow: Subflow, connection: Connection) -> None:
@@ -48,6 +49,14 @@ class SocketSession(Session):
             partial(self._on_frame, subflow, outbox), lambda: self.remove(subflow, outbox, time.monotonic())
         )
         self.backlog.announce()
+
+    def attach_path(self, subflow: Subflow, path: UdpPath) -> None:
+        subflow.path = path
+        _Timer(path.next_report, lambda: path.report(time.monotonic()))
+
+    def on_packets(self, subflow: Subflow, packets: Iterable[tuple[bytes, object]]) -> None:
+        if self.receive_packets(subflow, packets, time.monotonic()):
+            self.pump(subflow)
 
     def pump(self, subflow: Subflow) -> None:
         """Send all that may be sent now."""
@@ -77,5 +86,4 @@ class SocketSession(Session):
             subflow.confirm(outbox, frame.received, time.monotonic())
             self.pump(subflow)
         else:
-            subflow.received_bytes += len(frame.payload) if type(frame) is Data else 0
-            self.receive(frame)
+            self.receive(subflow, frame, time.monotonic())

@@ -8,16 +8,14 @@ from typing import NamedTuple
 
 from splitter.links.spec import LinkSpec
 from splitter.session.sockets.connection import Connection, Refused
-from splitter.wire.auth import receiver_signature, sender_signature
+from splitter.wire.auth import path_secret, receiver_signature, sender_signature
 from splitter.wire.extensions import Extension, pack_extensions, unpack_extensions
 from splitter.wire.frames import MAGIC, VERSION, Challenge, Hello, Proof, Refusal, Welcome, WireError
 
 HANDSHAKE_SECONDS = 10.0
 # For a receiver that cannot do without a delay budget.
 OLDER_DEFAULT_BUDGET = 0.010
-_UNDERSTOOD = pack_extensions(
-    dict.fromkeys((Extension.SUBFLOW, Extension.EARLY_COMMIT, Extension.FILE_OPTIONS), b"")
-)
+_UNDERSTOOD = (Extension.SUBFLOW, Extension.EARLY_COMMIT, Extension.FILE_OPTIONS, Extension.FORWARDS)
 _NO_TOKEN = "the receiver wants a token: set SPLITTER_TOKEN or give a token file"
 _UNWANTED_TOKEN = "the receiver has no token, so it cannot prove that it is yours: give it the same one"
 
@@ -27,15 +25,24 @@ class Admission(NamedTuple):
     """Of the session at the receiver."""
     extensions: Container[int]
     """Those that the receiver understands."""
+    path_secret: bytes | None = None
+    """Set if a UDP path was asked for, and the receiver listens on UDP."""
 
 
 async def introduce(
-    connection: Connection, spec: LinkSpec, session_id: bytes, subflow_id: bytes | None = None
+    connection: Connection,
+    spec: LinkSpec,
+    session_id: bytes,
+    subflow_id: bytes | None = None,
+    *,
+    with_path: bool = False,
 ) -> Admission:
     """The sender's side."""
     extensions = {} if subflow_id is None else {Extension.SUBFLOW: subflow_id}
     if spec.delay_budget is None:
         extensions[Extension.NO_DELAY_BUDGET] = b""
+    if with_path:
+        extensions[Extension.UDP_PATH] = b""
     extensions[Extension.LINE_END] = b"\r\n\r\n"
     budget, limit = (
         int((spec.delay_budget or OLDER_DEFAULT_BUDGET) * 1e6),
@@ -65,15 +72,25 @@ async def introduce(
     expected = receiver_signature(spec.token, hello, challenge, welcome.incarnation)
     if not hmac.compare_digest(welcome.signature, expected):
         raise Refused("the receiver does not hold the token")
-    return Admission(welcome.incarnation, unpack_extensions(challenge.extensions))
+    return Admission(
+        welcome.incarnation,
+        unpack_extensions(challenge.extensions),
+        _path_secret(spec.token, hello, challenge),
+    )
 
 
-async def admit(connection: Connection, token: str | None, join: Callable[[Hello], bytes]) -> Hello:
-    """The receiver's side. `join` finds the session's incarnation, and is called only for a token holder."""
+async def admit(
+    connection: Connection, token: str | None, join: Callable[[Hello], bytes], *, with_path: bool = False
+) -> tuple[Hello, bytes | None]:
+    """The receiver's side. `join` finds the session's incarnation, and is called only for a token holder.
+
+    Returns the Hello, and the secret of a UDP path if both ends want one.
+    """
     hello = await connection.expect(Hello)
     if hello.magic != MAGIC:
         raise WireError("it is not a splitter sender")
-    challenge = Challenge(VERSION, os.urandom(16), bool(token), _UNDERSTOOD)
+    understood = dict.fromkeys(_UNDERSTOOD + (Extension.UDP_PATH,) * with_path, b"")
+    challenge = Challenge(VERSION, os.urandom(16), bool(token), pack_extensions(understood))
     connection.send(challenge)
     # The sender signs first, so nobody else is ever shown a signature to guess the token from.
     proof = await connection.expect(Proof)
@@ -86,4 +103,11 @@ async def admit(connection: Connection, token: str | None, join: Callable[[Hello
         connection.flush()
         raise
     connection.send(Welcome(receiver_signature(token, hello, challenge, incarnation), incarnation))
-    return hello
+    return hello, _path_secret(token, hello, challenge)
+
+
+def _path_secret(token: str | None, hello: Hello, challenge: Challenge) -> bytes | None:
+    wanted = all(
+        Extension.UDP_PATH in unpack_extensions(each) for each in (hello.extensions, challenge.extensions)
+    )
+    return path_secret(token, hello, challenge) if wanted else None

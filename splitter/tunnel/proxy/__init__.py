@@ -1,0 +1,1 @@
+"""The port of -D, which speaks SOCKS5, SOCKS4a and HTTP."""

@@ -1,0 +1,132 @@
+"""Ordinary programs as one script: `household.py serve HOST PORT`, or `household.py use JSON`.
+
+A connection's first byte asks for a page, an endless download or a sink. UDP is echoed.
+"""
+
+import json
+import select
+import socket
+import statistics
+import struct
+import sys
+import threading
+import time
+from contextlib import suppress
+
+PAGE, DOWNLOAD, UPLOAD = b"p", b"d", b"u"
+PAGE_BYTES = 100_000
+PAGE_PAUSE = 0.2
+CALL_BYTES, CALL_GAP, CALL_DEADLINE = 1000, 0.01, 0.25
+MPTCP = 262
+STAMP = struct.Struct("d")
+
+
+def in_background(work, *arguments):
+    (thread := threading.Thread(target=work, args=arguments, daemon=True)).start()
+    return thread
+
+
+def count_until(connection, end):
+    size = 0
+    while (left := end - time.monotonic()) > 0 and select.select([connection], [], [], left)[0]:
+        if not (more := len(connection.recv(1 << 20))):
+            break
+        size += more
+    return size
+
+
+def flood(connection):
+    with suppress(OSError):
+        while True:
+            connection.sendall(bytes(1 << 16))
+
+
+def serve(host, port):
+    def answer(connection):
+        with connection, suppress(OSError):
+            if (wish := connection.recv(1)) == PAGE:
+                connection.sendall(bytes(PAGE_BYTES))
+            elif wish == DOWNLOAD:
+                flood(connection)
+            elif wish == UPLOAD:
+                (seconds,) = STAMP.unpack(connection.recv(STAMP.size, socket.MSG_WAITALL))
+                connection.sendall(STAMP.pack(count_until(connection, time.monotonic() + seconds)))
+                count_until(connection, time.monotonic() + 5)
+
+    def echo(port):
+        while True:
+            port.sendto(*port.recvfrom(1 << 16))
+
+    (udp := socket.socket(type=socket.SOCK_DGRAM)).bind((host, int(port)))
+    in_background(echo, udp)
+    # A listener for MPTCP takes plain TCP too.
+    (listener := socket.socket(proto=MPTCP)).bind((host, int(port)))
+    listener.listen(1024)
+    while True:
+        in_background(answer, listener.accept()[0])
+
+
+class User:
+    def __init__(self, place, seconds, bulk=None, pages=False, call=False, proxy=None, mptcp=False):
+        """`proxy` is a SOCKS4 port, through which pages are fetched from `pages`, if that is a place."""
+        self.report, self._end = {}, time.monotonic() + seconds
+        self._place, self._seconds, self._protocol = tuple(place), seconds, MPTCP * mptcp
+        work = [
+            (bulk == "down", self._download),
+            (bulk == "up", self._upload),
+            (pages, lambda: self._browse(proxy, pages)),
+            (call, self._call),
+        ]
+        for thread in [in_background(each) for wanted, each in work if wanted]:
+            thread.join(seconds + 20)
+
+    def _connect(self, place):
+        (connection := socket.socket(proto=self._protocol)).connect(tuple(place))
+        return connection
+
+    def _download(self):
+        with self._connect(self._place) as connection:
+            connection.sendall(DOWNLOAD)
+            self.report["bulk"] = count_until(connection, self._end)
+
+    def _upload(self):
+        with self._connect(self._place) as connection:
+            connection.sendall(UPLOAD + STAMP.pack(self._seconds))
+            in_background(flood, connection)
+            (self.report["bulk"],) = STAMP.unpack(connection.recv(STAMP.size, socket.MSG_WAITALL))
+
+    def _browse(self, proxy, target):
+        times = []
+        while (began := time.monotonic()) < self._end:
+            with self._connect(proxy or self._place) as connection:
+                if proxy:
+                    connection.sendall(struct.pack("!BBH4sx", 4, 1, target[1], socket.inet_aton(target[0])))
+                    connection.recv(8, socket.MSG_WAITALL)
+                connection.sendall(PAGE)
+                assert count_until(connection, began + 20) == PAGE_BYTES
+            times.append(time.monotonic() - began)
+            time.sleep(PAGE_PAUSE)
+        self.report["page"] = statistics.median(times)
+
+    def _call(self):
+        def listen():
+            while True:
+                packet = port.recv(CALL_BYTES)
+                trips.append(time.monotonic() - STAMP.unpack_from(packet)[0])
+
+        trips, count = [], round(self._seconds / CALL_GAP)
+        (port := socket.socket(type=socket.SOCK_DGRAM)).connect(self._place)
+        in_background(listen)
+        for left in range(count, 0, -1):
+            time.sleep(max(self._end - left * CALL_GAP - time.monotonic(), 0))
+            port.send(STAMP.pack(time.monotonic()).ljust(CALL_BYTES))
+        time.sleep(1)
+        spoilt = 1 - sum(trip < CALL_DEADLINE for trip in trips) / count
+        self.report |= {"trip": statistics.median(trips), "lost": 1 - len(trips) / count, "spoilt": spoilt}
+
+
+if __name__ == "__main__":
+    if sys.argv[1] == "serve":
+        serve(*sys.argv[2:])
+    else:
+        print(json.dumps(User(**json.loads(sys.argv[2])).report))
