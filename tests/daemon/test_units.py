@@ -175,7 +175,8 @@ def test_the_filters_allow_all_that_both_services_do(make_site, systemd, monkeyp
         calls = set(re.findall(r"^\d+ +(\w+)\(", trace, re.MULTILINE))
         families = set(re.findall(r"\bsocket\((AF_\w+)", trace))
         assert "fsync" in calls or "syncfs" in calls or "fdatasync" in calls
-        assert calls - allowed_calls(unit) == set()
+        # SQLite calls fchown only as root, which the lab is and a service is not.
+        assert calls - allowed_calls(unit) <= {"fchown"}
         assert {"AF_INET", "AF_UNIX"} <= families <= set(values(unit, "RestrictAddressFamilies")[0].split())
         # MemoryDenyWriteExecute refuses both of these.
         assert not re.search(r"PROT_WRITE\|PROT_EXEC|mprotect\(.*PROT_EXEC", trace)

@@ -180,13 +180,15 @@ class TusCarrier(RequestCarrier):
         raise PartsFailed("the joined upload did not outlive its parts", seconds, JOINS_BY_REFERENCE)
 
     async def _remove_uploads(self, server: Server, entry: TusEntry) -> None:
+        spare = _spare_uploads(server, entry)
         await _for_each(
-            entry.uploads, lambda each: self.dispatcher.errand(partial(_remove, server, entry, each))
+            spare, lambda each: self.dispatcher.errand(partial(_remove, server, entry, each, spare[each]))
         )
 
     async def _abandon(self, server: Server, entry: TusEntry) -> None:
         async def remove_all(way: Way) -> None:
-            await _for_each(entry.uploads, lambda each: _remove(server, entry, each, way))
+            spare = _spare_uploads(server, entry)
+            await _for_each(spare, lambda each: _remove(server, entry, each, spare[each], way))
 
         assert entry.header is not None
         # A last request has little time, so it is made again for as long as it gets somewhere.
@@ -238,9 +240,14 @@ async def _for_each(uploads: Iterable[str], call: Callable[[str], Awaitable[None
             tasks.start_soon(work)
 
 
-async def _remove(server: Server, entry: TusEntry, upload: str, way: Way) -> None:
-    await server.remove(way, upload, spare=_is_spare(server, entry, upload))
+async def _remove(server: Server, entry: TusEntry, upload: str, spare: Evidence | None, way: Way) -> None:
+    await server.remove(way, upload, spare=spare)
     entry.uploads.pop(upload, None)
+
+
+def _spare_uploads(server: Server, entry: TusEntry) -> dict[str, Evidence | None]:
+    """Judged all at once, since each removal changes which upload is its part's last."""
+    return {upload: _is_spare(server, entry, upload) for upload in entry.uploads}
 
 
 def _is_spare(server: Server, entry: TusEntry, upload: str) -> Evidence | None:
@@ -249,5 +256,8 @@ def _is_spare(server: Server, entry: TusEntry, upload: str) -> Evidence | None:
         return YES
     if entry.header and entry.header.part_size == WHOLE:
         return None
+    if upload != entry.upload_of(entry.uploads[upload]):
+        # The part was begun afresh, and only its last upload was joined.
+        return YES
     # A joined file may be made of its parts. While that is being tried, it does not count as stored yet.
     return YES if entry.final is None or server.join_copies or entry.was_readable else UNKNOWN

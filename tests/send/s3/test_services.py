@@ -61,8 +61,12 @@ async def test_b2s_refusal_of_conditions_is_learnt_once_for_each_link(s3, ruled_
     assert all((s3.root / each.name).read_bytes() == each.path.read_bytes() for each in items)
 
 
-async def test_keys_that_only_write_send_no_copy_that_could_be_refused_first(s3, ruled_by, tmp_path):
+async def test_keys_that_only_write_send_no_copy_that_could_be_refused_first(
+    s3, ruled_by, tmp_path, monkeypatch
+):
     """With keys that may read, the idle and faster link would race the first one here."""
+    # On a busy host the first link seems slow enough for the upload to be moved, which is no race.
+    monkeypatch.setattr("splitter.send.http.scheduling.choice.MOVE_TRIAL_SECONDS", float("inf"))
 
     async def aws(request, body, forward):
         if request.method != "PUT":
