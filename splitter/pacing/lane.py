@@ -226,7 +226,8 @@ class Lane:
         if lost and window.loss.overflowing:
             self._spread.spend(lost, now)
         for flight in reversed(flights):
-            if flight.end <= self._sent_bytes - unsent:
+            # The kernel also holds a few bytes that the lane never counted: confirmations and TLS's headers.
+            if flight.end <= self._sent_bytes - unsent + PACKET // 2:
                 break
             # Time spent in our own kernel is no delay of the link's.
             flight.departure = window.depart(flight.end, now, alone=False)

@@ -20,6 +20,8 @@ class Sent:
     at: float
     cargo: Piece | ReliableMessage | int
     """An int is a count of bytes that are not sent again: filler or datagrams."""
+    udp_before: int
+    """The bytes that the link had sent by UDP before it."""
     copied: bool = False
     given_back: bool = False
 
@@ -45,14 +47,14 @@ class Outbox:
     def unconfirmed(self) -> int:
         return self._sent_bytes - self._confirmed_bytes
 
-    def add(self, cargo: Piece | ReliableMessage | int, size: int, now: float) -> None:
+    def add(self, cargo: Piece | ReliableMessage | int, size: int, now: float, udp_before: int = 0) -> None:
         if not self.frames:
             self.progress_at = now
         self._sent_bytes += size
         self.in_flight += size
         self.room -= size
         self.largest_sent = max(self.largest_sent, size)
-        self.frames.append(Sent(self._sent_bytes, now, cargo))
+        self.frames.append(Sent(self._sent_bytes, now, cargo, udp_before))
 
     def confirm(self, received: int, now: float) -> Iterator[Sent]:
         if not self._confirmed_bytes < received <= self._sent_bytes:

@@ -70,7 +70,8 @@ class UdpPath:
         self._sizes = [each for each in dict.fromkeys((largest, *SAFE_SIZES)) if each <= largest]
         self._probed_at = -math.inf
         self._unreported: deque[_Flight] = deque()
-        self._sent = self._passed = self._payload = self._reported_payload = 0
+        self.sent_bytes = 0
+        self._passed = self._payload = self._reported_payload = 0
         self._shortfalls = deque([0], maxlen=REPORTS_FOR_LOSS)
         self._arrived = self._lost = self._lost_when_probed = self._surveyed_loss = self._delivered = 0
         self._newest, self._newest_at = -1, 0.0
@@ -78,7 +79,7 @@ class UdpPath:
 
     @property
     def in_flight(self) -> int:
-        return self._sent - self._passed
+        return self.sent_bytes - self._passed
 
     def is_open(self, now: float) -> bool:
         """Ask before each use, since this sends the probes."""
@@ -101,14 +102,14 @@ class UdpPath:
 
     def send(self, datagrams: Iterable[Datagram], payload_bytes: int, now: float) -> int:
         """Returns the packets' size. `payload_bytes` count as delivered once they are reported."""
-        before = self._sent
+        before = self.sent_bytes
         for body in pack(datagrams, self.size - OVERHEAD):
-            self._sent += len(body) + OVERHEAD
-            self._unreported.append(_Flight(self._seal.count, now, self._sent, self._payload))
+            self.sent_bytes += len(body) + OVERHEAD
+            self._unreported.append(_Flight(self._seal.count, now, self.sent_bytes, self._payload))
             self._send(Kind.DATA, body, now)
         self._payload += payload_bytes
         self._unreported[-1] = self._unreported[-1]._replace(payload_bytes=self._payload)
-        return self._sent - before
+        return self.sent_bytes - before
 
     def _send(self, kind: Kind, body: bytes, now: float) -> None:
         held = min(int((now - self._newest_at) / HELD_UNIT), 255)
@@ -167,22 +168,19 @@ class UdpPath:
         self._delivered += flight.payload_bytes - self._reported_payload - lost
         self._reported_payload = flight.payload_bytes
 
-    def overtaken(self, sent_at: float, overdue: float) -> None:
-        """TCP has confirmed a frame of that time, so earlier packets have arrived or are lost."""
+    def overtaken(self, sent_bytes: int, overdue: float) -> None:
+        """TCP has confirmed a frame that followed so many bytes, which have therefore arrived or are lost."""
         if self._unreported and self._unreported[0].at < overdue:
             self.close()
-        for flight in self._unreported:
-            if flight.at >= sent_at:
-                break
-            self._passed = max(self._passed, flight.sent_bytes)
+        self._passed = max(self._passed, sent_bytes)
 
     def close(self) -> None:
         """What is under way is given up."""
-        self.size, self._passed, self._reported_payload = 0, self._sent, self._payload
+        self.size, self._passed, self._reported_payload = 0, self.sent_bytes, self._payload
         self._unreported.clear()
         # The next reports lack these bytes, which says nothing of the link by then.
         self._lost = self._surveyed_loss = self._lost_when_probed = max(
-            self._lost, self._sent - self._arrived
+            self._lost, self.sent_bytes - self._arrived
         )
 
     def take_loss(self) -> int:

@@ -205,8 +205,8 @@ class Subflow:
 
     def _survey(self, now: float, held: float = 0.0) -> None:
         self._surveyed_at = now
-        in_flight, lost = (self.path.in_flight, self.path.take_loss()) if self.path else (0, 0)
-        unsent = unread = 0
+        in_flight = unsent = unread = 0
+        lost = self.path.take_loss() if self.path else 0
         backlog = None
         for outbox in self.outboxes:
             lost += outbox.survey(now)
@@ -214,13 +214,25 @@ class Subflow:
             unsent += outbox.unsent
             unread += outbox.unread if outbox.in_flight == outbox.unconfirmed else 0
             backlog = outbox.unsent if backlog is None else min(backlog, outbox.unsent)
+        in_flight += self._udp_in_flight(now)
         self.lane.update(now, in_flight, lost, unsent, backlog, held)
         self.lane.receiver_lags = unread > MOSTLY_UNREAD * in_flight
+
+    def _udp_in_flight(self, now: float) -> int:
+        """A packet overtakes the frames that wait in the kernel, and must not be taken for one of them.
+
+        So it counts until they have arrived too, unless they seem lost.
+        """
+        if (path := self.path) is None or not path.sent_bytes:
+            return 0
+        recent = now - 2 * (self.lane.rtt or math.inf)
+        oldest = [each.frames[0] for each in self.outboxes if each.frames and each.in_flight == each.unconfirmed]
+        return max([path.in_flight, *(path.sent_bytes - each.udp_before for each in oldest if each.at > recent)])
 
     def _track(
         self, outbox: Outbox, cargo: Piece | ReliableMessage | int, size: int, overhead: int, now: float
     ) -> None:
-        outbox.add(cargo, size + overhead, now)
+        outbox.add(cargo, size + overhead, now, self.path.sent_bytes if self.path else 0)
         self._count(size, overhead, now)
 
     def _count(self, size: int, overhead: int, now: float) -> None:
@@ -237,7 +249,7 @@ class Subflow:
             elif isinstance(cargo, int):
                 self.delivered_bytes += cargo
             if self.path:
-                self.path.overtaken(sent.at, overdue=sent.at - self.lane.stall_seconds)
+                self.path.overtaken(sent.udp_before, overdue=sent.at - self.lane.stall_seconds)
         self.rested_seconds, self._doubted = 0.0, False
         if self.stalled:
             self._resume(now)
@@ -247,7 +259,7 @@ class Subflow:
             and now - self._surveyed_at < SMOOTH_SURVEY_SECONDS
             and not outbox.unsent
         ):
-            self.lane.update(now, outbox.unconfirmed + (self.path.in_flight if self.path else 0))
+            self.lane.update(now, outbox.unconfirmed + self._udp_in_flight(now))
         else:
             self._survey(now)
         # The confirmation has come first, so the timer that stood in for it would be a wake-up for nothing.
