@@ -37,8 +37,8 @@ from splitter.tunnel.targets import Forward, Port, parse_listen, parse_local, pa
 MAX_CONFIG_BYTES = 1 << 20
 MAX_ERRORS_SHOWN = 5
 STREAM_LINK_KEYS = {"to", "name", "via", "priority", "limit", "monthly_cap", "billing_day", "delay_budget"}
-FORWARD_KEYS = ("tunnel", "local_forward", "remote_forward", "proxy")
-TUNNEL_KEYS = {*FORWARD_KEYS, "target", "proxy_auth_file", "bypass", "duplicate"}
+FORWARD_KEYS = ("tunnel", "local_forward", "remote_forward", "stream", "proxy")
+TUNNEL_KEYS = {*FORWARD_KEYS, "target", "stream_target", "proxy_auth_file", "bypass", "duplicate"}
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Config:
     metrics: tuple[str, int] | None
     tunnel: TunnelSettings | None
     stream: tuple[str, int] | None
-    """Where an encoder sends its live stream."""
+    """Where an encoder sends a live stream for srtla:// links. Over other links, that is a forward."""
 
 
 def load_config(path: Path) -> Config:
@@ -66,8 +66,10 @@ def load_config(path: Path) -> Config:
         policy = _policy(document.demand, expand_auto(links))
         with _key("metrics", "listen"):
             metrics = parse_host_port(document.metrics.listen) if document.metrics else None
-        spool = None if stream else _spool(document.source, folder)
-        return Config(path, policy, links, spool, metrics, _tunnel(document.source, links, folder), stream)
+        if stream:
+            return Config(path, policy, links, None, metrics, None, stream)
+        spool, tunnel = _spool(document.source, folder), _tunnel(document.source, links, folder)
+        return Config(path, policy, links, spool, metrics, tunnel, None)
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from None
 
@@ -185,22 +187,20 @@ def _policy(table: schema.DemandTable, links: list[LinkSpec]) -> Policy:
 
 def _stream(document: schema.Document, links: list[LinkSpec]) -> tuple[str, int] | None:
     source = document.source
-    if source is None or source.stream is None:
-        if links[0].url.scheme == STREAM_SCHEME:
-            raise UsageError(
-                'source.stream: srtla:// links need it; add a line like stream = "127.0.0.1:6000"'
-            )
+    if links[0].url.scheme != STREAM_SCHEME:
         return None
+    if source is None or source.stream is None:
+        raise UsageError('source.stream: srtla:// links need it; add a line like stream = "127.0.0.1:6000"')
     if others := sorted(source.model_fields_set - {"stream"}):
         raise UsageError(
-            f"source.{others[0]}: a daemon with a stream carries nothing else; give this a daemon of its own"
+            f"source.{others[0]}: srtla:// links carry nothing but the stream; to carry more beside it, "
+            "use tls:// links and stream_target"
         )
     if document.demand.rate != "max":
         raise UsageError(
             "demand.rate: a stream's own rate is the demand; leave it out, or set a link's limit"
         )
     with _key("source", "stream"):
-        check_stream_links(links, Policy())
         return parse_host_port(source.stream)
 
 
@@ -210,6 +210,10 @@ def _tunnel(table: schema.SourceTable, links: list[LinkSpec], folder: Path) -> T
     if not table.proxy and (table.bypass or table.proxy_auth_file):
         key = "bypass" if table.bypass else "proxy_auth_file"
         raise UsageError(f'source.{key}: it is for a proxy; add a line like proxy = ["1080"]')
+    if table.stream is None and table.stream_target is not None:
+        raise UsageError(
+            'source.stream_target: it is for a stream; add a line like stream = "127.0.0.1:6000"'
+        )
     if not (keys := _forward_keys(table)):
         return None
     with _key("source", "target"):
@@ -218,6 +222,7 @@ def _tunnel(table: schema.SourceTable, links: list[LinkSpec], folder: Path) -> T
         local = [] if table.tunnel is None else [Forward(Port(*parse_host_port(table.tunnel)), target)]
     with _key("source", "local_forward"):
         local += map(parse_local, table.local_forward or ())
+    local += _live_forward(table)
     with _key("source", "remote_forward"):
         remote = list(map(parse_remote, table.remote_forward or ()))
     with _key("source", "proxy"):
@@ -230,6 +235,17 @@ def _tunnel(table: schema.SourceTable, links: list[LinkSpec], folder: Path) -> T
     with _key("source", keys[-1]):
         check_tunnel_links(links)
         return TunnelSettings(local, remote, proxies, login, bypass, table.duplicate is not False)
+
+
+def _live_forward(table: schema.SourceTable) -> list[Forward]:
+    if table.stream is None:
+        return []
+    with _key("source", "stream"):
+        if table.stream_target is None:
+            raise UsageError('it needs srtla:// links, or a line like stream_target = "127.0.0.1:9000"')
+        listen = Port(*parse_host_port(table.stream), udp=True)
+    with _key("source", "stream_target"):
+        return [Forward(listen, parse_target(table.stream_target), live=True)]
 
 
 def _forward_keys(table: schema.SourceTable) -> list[str]:

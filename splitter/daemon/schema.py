@@ -44,6 +44,7 @@ class SourceTable(Table):
     bypass: list[str] | None = None
     duplicate: bool | None = None
     stream: Quantity | None = None
+    stream_target: Quantity | None = None
 
 
 class MetricsTable(Table):
@@ -97,6 +98,7 @@ EXAMPLES = {
     "bypass": '["example.org", "192.168.0.0/16"]',
     "duplicate": "false",
     "stream": '"127.0.0.1:6000"',
+    "stream_target": '"127.0.0.1:9000"',
     "listen": '"127.0.0.1:9464"',
     "to": '"tls://backup.example.org:7447"',
     "name": '"fibre"',

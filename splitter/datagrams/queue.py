@@ -12,8 +12,11 @@ LIGHT_RATE = 320_000
 LEAST_COUNTED = 800
 RATE_MEMORY_SECONDS = 0.5
 LIGHT_AGAIN = 0.6
-# About a round trip, which is the buffer that a TCP inside the flow needs to keep the links full.
-LONGEST_WAIT = 0.08
+# A burst may wait longer than a queue that has stood for a second, as in CoDel. That one gets about a round
+# trip, which is the buffer that a TCP inside the flow needs to keep the links full.
+LONGEST_WAIT = 0.2
+LONGEST_STANDING_WAIT = 0.08
+STANDING_SECONDS = 1.0
 # A live stream's reader has a buffer, and its key frames come in bursts.
 LONGEST_LIVE_WAIT = 0.75
 MOST_WAITING_BYTES = 8 << 20
@@ -30,6 +33,7 @@ class Source:
         """It goes first even when it is heavy."""
         self.heavy = False
         self.waiting: deque[tuple[float, bytes]] = deque()
+        self.waiting_since = 0.0
         self._next_number = 0
         self._rate = self._rated_at = 0.0
 
@@ -37,6 +41,11 @@ class Source:
         kept = math.exp(min(self._rated_at - now, 0) / RATE_MEMORY_SECONDS)
         self._rate, self._rated_at = kept * self._rate + max(size, LEAST_COUNTED) / RATE_MEMORY_SECONDS, now
         self.heavy = self._rate > LIGHT_RATE * (LIGHT_AGAIN if self.heavy else 1)
+
+    def longest_wait(self, now: float) -> float:
+        if self.live:
+            return LONGEST_LIVE_WAIT
+        return LONGEST_WAIT if now - self.waiting_since < STANDING_SECONDS else LONGEST_STANDING_WAIT
 
     def number(self, payload: bytes) -> Datagram:
         """As it leaves, so that a drop here is no gap for the far end to wait at."""
@@ -60,6 +69,8 @@ class DatagramQueue:
         if self._size >= MOST_WAITING_BYTES:
             self.on_drop()
             return
+        if not source.waiting:
+            source.waiting_since = now
         source.waiting.append((now, payload))
         self._size += len(payload) + PIECE.size
         if source not in self.urgent and source not in self.bulk:
@@ -87,7 +98,7 @@ class DatagramQueue:
         (self.bulk if source.heavy and not source.live else self.urgent)[source] = None
 
     def _expire(self, source: Source, now: float) -> None:
-        too_old = now - (LONGEST_LIVE_WAIT if source.live else LONGEST_WAIT)
+        too_old = now - source.longest_wait(now)
         while source.waiting and source.waiting[0][0] < too_old:
             self._pop(source)
             self.on_drop()

@@ -1,11 +1,13 @@
 """What waits for whichever subflow can take it first: new data, data to send again, and messages."""
 
-import math
 from collections import deque
 from collections.abc import Callable, Iterable
 
 from splitter.session.flow import Flow, Piece, take_repeat
 from splitter.wire.frames import ReliableMessage
+
+# A connection goes ahead of bulk until it has had bytes waiting for this long without a break.
+INTERACTIVE_SECONDS = 1.0
 
 
 class Backlog:
@@ -13,13 +15,14 @@ class Backlog:
         self.has_news = False
         """Every subflow should look for work."""
         self._on_work = on_work
-        self._ready: dict[Flow, None] = {}
+        self._interactive: dict[Flow, None] = {}
+        self._bulk: dict[Flow, None] = {}
         self._lost: deque[Piece] = deque()
         self._messages: list[ReliableMessage] = []
 
     @property
     def has_unsent(self) -> bool:
-        return bool(self._ready)
+        return bool(self._interactive or self._bulk)
 
     @property
     def has_messages(self) -> bool:
@@ -31,8 +34,9 @@ class Backlog:
 
     def add_flow(self, flow: Flow) -> None:
         # While other data waits, every subflow is already waiting for its own timer or confirmation.
-        was_idle = not self._ready
-        self._ready[flow] = None
+        was_idle = not self.has_unsent
+        if flow not in self._bulk:
+            (self._interactive if flow.in_order else self._bulk)[flow] = None
         if was_idle:
             self.announce()
 
@@ -44,18 +48,19 @@ class Backlog:
         messages, self._messages = self._messages, []
         return messages
 
-    def take(self, limit: int, waiting_since: float = math.inf) -> Piece | None:
-        """Lost bytes first, then in turn the flows that have waited since that time."""
+    def take(self, limit: int, now: float, lag: float = 0.0) -> Piece | None:
+        """Lost bytes first, then in turn the flows that have waited for at least `lag`."""
         if self._lost and (piece := take_repeat(self._lost, limit)):
             return piece
-        while flow := next((each for each in self._ready if each.waiting_since <= waiting_since), None):
-            # The flow stays listed meanwhile, so that topping it up starts no sending within this call.
-            piece = flow.take(limit) if flow.unsent_bytes else None
-            del self._ready[flow]
-            if flow.unsent_bytes:
-                self._ready[flow] = None
-            if piece:
-                return piece
+        for turns in (self._interactive, self._bulk):
+            while flow := next((each for each in turns if each.waiting_since <= now - lag), None):
+                # The flow stays listed meanwhile, so that topping it up starts no sending within this call.
+                piece = flow.take(limit) if flow.unsent_bytes else None
+                del turns[flow]
+                if flow.unsent_bytes:
+                    (turns if now - flow.waiting_since < INTERACTIVE_SECONDS else self._bulk)[flow] = None
+                if piece:
+                    return piece
         return None
 
     def give_back(self, cargo: Iterable[object]) -> None:
@@ -76,5 +81,5 @@ class Backlog:
     def clear(self) -> None:
         self._lost.clear()
         self._messages.clear()
-        for flow in self._ready:
+        for flow in (*self._interactive, *self._bulk):
             flow.close()

@@ -19,7 +19,7 @@ class Picker:
         """Up to `limit` bytes. `in_order` says that the reader of some flow needs its bytes in order."""
         piece = None
         if subflow.trusted:
-            piece = self._take_in_order(subflow, limit, now) if in_order else self._backlog.take(limit)
+            piece = self._take_in_order(subflow, limit, now) if in_order else self._backlog.take(limit, now)
         return piece or self._take_copy(subflow, limit, now)
 
     def _take_in_order(self, subflow: Subflow, limit: int, now: float) -> Piece | None:
@@ -33,7 +33,7 @@ class Picker:
                 if trickles and not copies and (piece := _borrow(other, latency + WORTH_RACING, now)):
                     copies.append(piece)
         # A backlog younger than our extra delay one way will probably arrive sooner on a quicker link.
-        piece = take_repeat(copies, limit) or self._backlog.take(limit, now - lag)
+        piece = take_repeat(copies, limit) or self._backlog.take(limit, now, lag)
         if piece is None and self._backlog.has_unsent:
             subflow.next_send.bring_forward(lag / 2, now)
         return piece

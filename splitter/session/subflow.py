@@ -226,8 +226,12 @@ class Subflow:
         if (path := self.path) is None or not path.sent_bytes:
             return 0
         recent = now - 2 * (self.lane.rtt or math.inf)
-        oldest = [each.frames[0] for each in self.outboxes if each.frames and each.in_flight == each.unconfirmed]
-        return max([path.in_flight, *(path.sent_bytes - each.udp_before for each in oldest if each.at > recent)])
+        oldest = [
+            each.frames[0] for each in self.outboxes if each.frames and each.in_flight == each.unconfirmed
+        ]
+        return max(
+            [path.in_flight, *(path.sent_bytes - each.udp_before for each in oldest if each.at > recent)]
+        )
 
     def _track(
         self, outbox: Outbox, cargo: Piece | ReliableMessage | int, size: int, overhead: int, now: float

@@ -1,31 +1,38 @@
-"""A call, pages and bulk at once through the tunnel, and a download through WireGuard.
+"""A call, pages and bulk at once through the tunnel; WireGuard; and one daemon that carries everything.
 
 python -m tests.bench.programs [MEASURE...] [-s LINKS] [--cc bbr|cubic] [-n RUNS]
 """
 
 import argparse
 import os
+import pathlib
 import statistics
 import tempfile
 import time
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from tests.bench.awake import awake_cores
-from tests.bench.links.transfer import cpu_seconds
+from tests.bench.links.transfer import cpu_seconds, peak_megabytes
+from tests.bench.tunnel import echo_times, joined, p95
+from tests.daemon.site import Site
 from tests.lab import FAR, Lab, Path, Way, wireguard
-from tests.lab.field import seeded
+from tests.lab.field import FIELD, seeded
 from tests.lab.link import payload_rate
 from tests.lab.tunnel import (
     ENTRANCE,
     LOOPBACK,
     PROXY,
     TARGET,
+    churn,
+    descriptors,
     household,
     report_of,
     serve_household,
     tunnelling,
 )
+from tests.live.rig import LISTENER, SENDER, Stream
 
 SECONDS = 10
 LTE = Way(delay_ms=22, slot_ms=8, jitter_ms=8, jitter_hold_ms=20, queue_ms=600)
@@ -46,11 +53,13 @@ def link(way, up, down):
     return Path(up=replace(way, mbit=up), down=replace(way, mbit=down))
 
 
-LINKS = {
+HOUSEHOLDS = {
     "dsl-lte": [link(Way(delay_ms=12, queue_ms=400), 2, 16), link(LTE, 10, 40)],
     "starlink-lte": [link(STARLINK, 12, 60), link(LTE, 8, 25)],
     "two-lte": [link(LTE, 12, 30), link(replace(LTE, delay_ms=35), 8, 20)],
 }
+LINKS = HOUSEHOLDS | {"lte": FIELD["lte"], "near": [Path(100), Path(100)]}
+USUAL_LINKS = {"vpn": ["two-lte"], "level": ["near"], "agent": ["lte"]}
 ENTER = (LOOPBACK, ENTRANCE)
 UDP = f"{LOOPBACK}:{TARGET}/udp"
 
@@ -85,7 +94,41 @@ def forwards(lab):
 def proxy(lab):
     serve_household(lab)
     with tunnelling(lab, "-D", PROXY):
-        yield from under_load(lab, ENTER, pages=(LOOPBACK, TARGET), proxy=(LOOPBACK, PROXY))
+        yield from under_load(lab, ENTER, pages=True, target=(LOOPBACK, TARGET), proxy=(LOOPBACK, PROXY))
+
+
+def level(lab):
+    """The first rounds fill the table of UDP flows, which holds 1,024."""
+    serve_household(lab)
+    with tunnelling(lab, "-L", f"{ENTRANCE}:{UDP}", "-D", PROXY, grants=["--forward", UDP]) as tunnel:
+        for number in range(1, 5):
+            churn(lab, connections=2000, flows=1000)
+            for name, end in ("sender", tunnel.near), ("receiver", tunnel.far):
+                yield f"round {number}: {name}, MB", peak_megabytes(end.pid)
+                yield f"round {number}: {name}, descriptors", descriptors(end)
+
+
+def agent(lab):
+    """One daemon with a live stream, an echo and a spool."""
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
+        site, listener, echo = (
+            Site(pathlib.Path(folder), lab),
+            f"{LOOPBACK}:{LISTENER}",
+            f"{LOOPBACK}:{TARGET}",
+        )
+        site.configure(
+            stream=f"{LOOPBACK}:{SENDER}", stream_target=listener, local_forward=[f"{ENTRANCE}:{echo}"]
+        )
+        site.receiver("--forward", f"{listener}/udp", "--forward", echo)
+        lab.sender.wait_for_port(ENTRANCE, site.daemon())
+        with Stream(lab, latency_ms=1000) as stream, joined(lab) as ends, ThreadPoolExecutor() as pool:
+            site.drop("file", os.urandom(100 << 20))
+            began, echoes = time.monotonic(), pool.submit(echo_times, *ends, 2 * SECONDS)
+            played = stream.play(2 * SECONDS, mbit=10)
+            carried = site.metric("splitter_delivered_bytes_total")
+            yield "links used, %", 100 * carried / lab.offered_payload(began, time.monotonic())
+            yield "stream missed, %", 100 * stream.missed(played)
+            yield "echo's p95, ms", p95(echoes.result())
 
 
 def mptcp(lab):
@@ -111,7 +154,7 @@ def vpn(lab):
 
 @awake_cores()
 def main():
-    measures = {each.__name__: each for each in (forwards, proxy, mptcp, vpn)}
+    measures = {each.__name__: each for each in (forwards, proxy, mptcp, vpn, level, agent)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measures", nargs="*", metavar="MEASURE", help=", ".join(measures))
     parser.add_argument("-s", "--links", action="append", choices=LINKS)
@@ -122,8 +165,8 @@ def main():
         parser.error(f"no such measure: {', '.join(unknown)}")
     with tempfile.TemporaryDirectory() as state:
         os.environ["STATE_DIRECTORY"] = state
-        for links in options.links or LINKS:
-            for name in options.measures or measures:
+        for name in options.measures or measures:
+            for links in options.links or USUAL_LINKS.get(name, HOUSEHOLDS):
                 figures = defaultdict(list)
                 for run in range(options.runs):
                     with Lab(seeded(LINKS[links], run), congestion=options.cc) as lab:

@@ -9,7 +9,11 @@ from pathlib import Path
 import pytest
 
 from splitter.common.errors import SplitterError
+from splitter.daemon.config import load_config
 from splitter.install.files import PlannedPath, create
+from splitter.tunnel.bypass import Bypass
+from splitter.tunnel.settings import TunnelSettings
+from splitter.tunnel.targets import Forward, Port
 from tests import lab
 from tests.command import logged, only_line, splitter, started
 from tests.doctor.reports import problems
@@ -61,6 +65,24 @@ def test_two_hosts_deliver_over_every_uplink_with_no_file_edited(make_lab):
     lab.wait_until(Path(AWKWARD, "file").exists, "the delivery")
     assert Path(AWKWARD, "file").read_bytes() == content
     assert min(hosts.carried_bytes()) > 200_000
+
+
+def test_grants_reach_the_receivers_command_and_forwards_the_senders_config():
+    grants = ["--exit", "--forward", "[::1]:53/udp", "--exit-allow", "10.0.0.0/8", "--publish", "0.0.0.0:80"]
+    far = init_receiver(f"--port={free_port()}", *grants)
+    assert printed_command(far)[-len(grants) :] == grants and "TCP and UDP port" in far.stderr
+    forwards = ["-L53:[::1]:53/udp", "-R*:80:localhost:80/proxy", "-D0.0.0.0:1080", "--bypass=example.org"]
+    env = os.environ | {"SPLITTER_PROXY_AUTH": "me:secret"}
+    splitter(*SENDER, "--via=127.0.0.1", *forwards, "--no-duplicate", input=far.stdout, env=env)
+    assert load_config(Path("near/splitter.toml")).tunnel == TunnelSettings(
+        [Forward(Port("127.0.0.1", 53, udp=True), ("::1", 53))],
+        [Forward(Port("0.0.0.0", 80), ("localhost", 80), proxy_protocol=True)],
+        [Port("0.0.0.0", 1080)],
+        ("me", "secret"),
+        Bypass.parse(["example.org"]),
+        duplicate=False,
+    )
+    assert mode("near/proxy-auth") == 0o600
 
 
 @pytest.mark.lab

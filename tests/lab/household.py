@@ -67,15 +67,17 @@ def serve(host, port):
 
 
 class User:
-    def __init__(self, place, seconds, bulk=None, pages=False, call=False, proxy=None, mptcp=False):
-        """`proxy` is a SOCKS4 port, through which pages are fetched from `pages`, if that is a place."""
+    def __init__(self, place, seconds, *, proxy=None, target=None, mptcp=False, **doing):
+        """With `proxy`, pages come from `target` through that SOCKS4 port."""
         self.report, self._end = {}, time.monotonic() + seconds
         self._place, self._seconds, self._protocol = tuple(place), seconds, MPTCP * mptcp
+        self._proxy, self._target = proxy, target
         work = [
-            (bulk == "down", self._download),
-            (bulk == "up", self._upload),
-            (pages, lambda: self._browse(proxy, pages)),
-            (call, self._call),
+            (doing.get("bulk") == "down", self._download),
+            (doing.get("bulk") == "up", self._upload),
+            (doing.get("pages"), self._browse),
+            (doing.get("call"), self._call),
+            (doing.get("churn"), lambda: self._churn(*doing["churn"])),
         ]
         for thread in [in_background(each) for wanted, each in work if wanted]:
             thread.join(seconds + 20)
@@ -95,13 +97,29 @@ class User:
             in_background(flood, connection)
             (self.report["bulk"],) = STAMP.unpack(connection.recv(STAMP.size, socket.MSG_WAITALL))
 
-    def _browse(self, proxy, target):
+    def _connect_for_page(self):
+        connection = self._connect(self._proxy or self._place)
+        if self._proxy:
+            host, port = self._target
+            connection.sendall(struct.pack("!BBH4sx", 4, 1, port, socket.inet_aton(host)))
+            connection.recv(8, socket.MSG_WAITALL)
+        return connection
+
+    def _churn(self, connections, flows):
+        for _ in range(connections):
+            with self._connect_for_page() as connection:
+                connection.sendall(b"?")
+                assert not connection.recv(1)
+        for port in [socket.socket(type=socket.SOCK_DGRAM) for _ in range(flows)]:
+            while not select.select([port], [], [], 0)[0]:
+                port.sendto(b"?", self._place)
+                select.select([port], [], [], 1)
+        self.report["churned"] = True
+
+    def _browse(self):
         times = []
         while (began := time.monotonic()) < self._end:
-            with self._connect(proxy or self._place) as connection:
-                if proxy:
-                    connection.sendall(struct.pack("!BBH4sx", 4, 1, target[1], socket.inet_aton(target[0])))
-                    connection.recv(8, socket.MSG_WAITALL)
+            with self._connect_for_page() as connection:
                 connection.sendall(PAGE)
                 assert count_until(connection, began + 20) == PAGE_BYTES
             times.append(time.monotonic() - began)

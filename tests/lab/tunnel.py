@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import json
+import os
 import pathlib
 import random
 import socket
@@ -79,7 +80,17 @@ def household(lab, place, seconds, **doing):
 
 
 def report_of(user):
-    return json.loads(user.communicate(timeout=90)[0])
+    return json.loads(user.communicate(timeout=150)[0])
+
+
+def churn(lab, connections, flows):
+    """Short connections through the proxy, and then one exchange on each of so many new UDP flows."""
+    doing = {"churn": [connections, flows], "proxy": (LOOPBACK, PROXY), "target": (LOOPBACK, TARGET)}
+    assert report_of(household(lab, (LOOPBACK, ENTRANCE), 600, **doing))["churned"]
+
+
+def descriptors(process):
+    return len(os.listdir(f"/proc/{process.pid}/fd"))
 
 
 def listener(host, port=TARGET):

@@ -35,13 +35,13 @@ def test_a_stream_is_a_source(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("[source]", '[source]\nspool = "out"', r"source\.spool: .*a daemon of its own"),
+        ("[source]", '[source]\nspool = "out"', r"source\.spool: .*tls:// links and stream_target"),
         ("[source]", 'demand.rate = "8Mbit"\n[source]', r"demand\.rate: a stream's own rate"),
         ('stream = "127.0.0.1:6000"', 'spool = "out"', r"source\.stream: srtla:// links need it"),
         ('"127.0.0.1:6000"', "6000", r"source\.stream: .*127\.0\.0\.1:6000"),
         ('"127.0.0.1:6000"', '"srt://127.0.0.1:6000?passphrase=hunter2"', r"source\.stream: write HOST:PORT"),
         ("srtla://gw", "tcp://gw", "link: a live stream needs srtla:// links, not tcp://"),
-        ("srtla://", "tls://", r"source\.stream: a live stream needs srtla:// links"),
+        ("srtla://", "tls://", r"source\.stream: it needs srtla:// links, or .*stream_target"),
         ("org:5000", "org:5000?passphrase=hunter2", r"link\[1\]\.to: write srtla://HOST:PORT"),
         ("org:5000", "org", r"link\[1\]\.to: .*HOST:PORT"),
         ('limit = "8Mbit"', 'method = "PUT"', r"link\[2\]\.method: an srtla:// link has no use"),

@@ -6,7 +6,7 @@ from functools import partial
 
 import pytest
 
-from splitter.datagrams.queue import LONGEST_WAIT, Source
+from splitter.datagrams.queue import LONGEST_STANDING_WAIT, Source
 from splitter.datagrams.sink import Sink
 from tests.session.memory import MBIT, World
 
@@ -134,7 +134,7 @@ def test_what_does_not_fit_is_dropped_and_not_queued():
     world, _ = world_with((5, 0.04))
     talk = Talk(world, per_second=1500, size=1300).run(5)
     assert len(talk.numbers) * 1300 > 0.85 * 5 * 5 * MBIT
-    assert max(talk.delays[1000:]) < LONGEST_WAIT + 0.05
+    assert max(talk.delays[1000:]) < LONGEST_STANDING_WAIT + 0.05
 
 
 @pytest.mark.parametrize(("live", "least", "most"), [(False, 0.4, 0.6), (True, 0.7, 0.85)])

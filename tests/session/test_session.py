@@ -124,3 +124,22 @@ def test_a_message_takes_the_quickest_link_of_the_best_priority():
 def test_a_frame_or_message_that_nobody_expects_is_refused(frame):
     with pytest.raises(WireError, match="out of place"):
         (world := World()).far.session.receive(world.far.open_subflow(1), frame, 1.0)
+
+
+def test_a_connection_goes_ahead_of_files_until_it_has_become_bulk_itself():
+    world = World()
+    world.link(8, 0.02)
+    files = [world.send(bytes(2_000_000))[0] for _ in range(3)]
+    world.clock.run(1)
+    stream = world.near.session.open_flow()
+    stream.in_order, stream.waiting_since = True, world.clock.now
+    stream.write(0, bytes(3_000_000))
+
+    def shares_of_next(seconds):
+        before = [flow.unsent_bytes for flow in (stream, *files)]
+        world.clock.run(seconds)
+        sent = [earlier - flow.unsent_bytes for earlier, flow in zip(before, (stream, *files), strict=True)]
+        return [each / sum(sent) for each in sent]
+
+    assert shares_of_next(1) == [1, 0, 0, 0]
+    assert shares_of_next(2) == pytest.approx([0.25] * 4, abs=0.02)

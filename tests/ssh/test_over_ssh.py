@@ -10,7 +10,7 @@ import pytest
 from tests.command import only_line
 from tests.files.trees import MIB, contents, partial_bytes, plant
 from tests.lab import FAR, Path, wait_until
-from tests.lab.tunnel import listener
+from tests.lab.tunnel import household, listener, report_of, serve_household
 from tests.programs import need
 from tests.ssh.hosts import INSTALLED
 
@@ -70,6 +70,28 @@ def test_each_obstacle_gets_one_line_that_says_what_to_do(hosts):
         chain = f"chain in {{ type filter hook input priority 0; tcp dport != 22 {verdict}; }}"
         hosts.lab.far.run([need("nft"), f"flush ruleset; table ip wall {{ {chain}; }}"])
         assert "no link reaches TCP port 7447" in failure()
+
+
+def test_a_tunnel_gets_every_kind_of_forward_that_it_asks_for(hosts):
+    lab = hosts.lab
+    serve_household(lab)
+    tunnel = hosts.start("tunnel", "-L2222:127.0.0.1:2200/udp", "-D1080", "-R8080:127.0.0.1:1080")
+    lab.far.wait_for_port(8080, tunnel)
+    report = report_of(
+        household(
+            lab,
+            ("127.0.0.1", 2222),
+            1,
+            call=True,
+            pages=True,
+            target=("127.0.0.1", 2200),
+            proxy=("127.0.0.1", 1080),
+        )
+    )
+    assert report["page"] > 0 and report["lost"] < 1
+    with lab.far.connect("127.0.0.1", 8080) as visitor:
+        visitor.sendall(b"\5\1\0")
+        assert visitor.recv(2, socket.MSG_WAITALL) == b"\5\0"
 
 
 def test_probe_and_tunnel_take_it_too(hosts):

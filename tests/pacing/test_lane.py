@@ -1,0 +1,21 @@
+import pytest
+
+from splitter.pacing.lane import Lane
+
+
+@pytest.mark.parametrize(("unsent", "rtt"), [(24, 0.07), (1448, 0.03)])
+def test_only_a_frames_own_time_in_the_kernel_is_taken_off_its_round_trip(unsent, rtt):
+    """A few bytes there are confirmations of the other direction, which wait behind the frame."""
+    lane = Lane()
+    lane.sent(1448, 1.0)
+    lane.update(1.04, 1448, unsent=unsent)
+    lane.update(1.07, 0)
+    assert lane.base_rtt == pytest.approx(rtt)
+
+
+def test_a_confirmation_that_was_held_adds_no_delay_and_lowers_no_base():
+    lane = Lane()
+    for at, trip, held in (1.0, 0.05, 0.0), (2.0, 0.07, 0.02), (3.0, 0.06, 0.05):
+        lane.sent(1000, at)
+        lane.update(at + trip, 0, held=held)
+    assert (lane.base_rtt, lane.rtt) == pytest.approx((0.05, 0.05))
