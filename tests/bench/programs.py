@@ -125,7 +125,9 @@ def agent(lab):
             site.drop("file", os.urandom(100 << 20))
             began, echoes = time.monotonic(), pool.submit(echo_times, *ends, 2 * SECONDS)
             played = stream.play(2 * SECONDS, mbit=10)
-            carried = site.metric("splitter_delivered_bytes_total")
+            carried = sum(
+                site.metric("splitter_link_delivered_bytes_total", link=each.device) for each in lab.links
+            )
             yield "links used, %", 100 * carried / lab.offered_payload(began, time.monotonic())
             yield "stream missed, %", 100 * stream.missed(played)
             yield "echo's p95, ms", p95(echoes.result())
