@@ -27,6 +27,10 @@ _CODE = re.compile(rb"splitter([0-9]{1,4})-([A-Za-z0-9_-]*)")
 _AGAIN = "copy all of it again; rerunning `splitter init receiver` prints the same one"
 
 
+class Incomplete(UsageError):
+    """More text could still make it a code."""
+
+
 @dataclass(frozen=True)
 class Pairing:
     host: str
@@ -54,7 +58,7 @@ def decode(pasted: bytes) -> Pairing:
     # The code is ASCII, so dropping all else also undoes UTF-16 and no-break spaces.
     found = _CODE.search(re.sub(rb"[^!-~]|>", b"", pasted))
     if found is None:
-        raise UsageError(
+        raise Incomplete(
             f"this is no pairing code: `splitter init receiver` prints one, starting with splitter{VERSION}-"
         )
     if int(found[1]) != VERSION:
@@ -63,7 +67,7 @@ def decode(pasted: bytes) -> Pairing:
     size = int.from_bytes(_unpadded(text[:_SIZE_CHARACTERS])) if len(text) >= _SIZE_CHARACTERS else None
     length = -(-size * 4 // 3) if size else _SIZE_CHARACTERS
     if len(text) < length <= LONGEST_CODE:
-        raise UsageError(f"the pairing code is cut off: {_AGAIN}")
+        raise Incomplete(f"the pairing code is cut off: {_AGAIN}")
     try:
         return _unpack(_unpadded(text[:length]))
     except (ValueError, struct.error):

@@ -1,9 +1,12 @@
 import os
 import pty
+import select
 import shlex
 import stat
 import subprocess
+import termios
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -127,21 +130,41 @@ def test_nothing_is_overwritten_and_a_refusal_writes_nothing():
     assert (tree(), os.path.exists("spool")) == (before, False)
 
 
-def test_a_terminal_does_not_show_the_code():
-    code = init_receiver().stdout
+def paste(*pieces):
+    """The exit status and the screen, when each piece is typed at a prompt of its own."""
     ours, theirs = pty.openpty()
     terminal = {"stdin": theirs, "stderr": theirs, "start_new_session": True}
     with started(*SENDER, "--via=127.0.0.1", "--dry-run", **terminal) as process:
         screen = b""
-        while b"Enter: " not in screen:
+        for piece in pieces:
             screen += os.read(ours, 4096)
-        os.write(ours, code.encode())
-        while b"spool/" not in screen:
-            screen += os.read(ours, 4096)
-        assert process.wait(60) == 0
-    os.close(ours)
+            while not screen.endswith(b": "):
+                screen += os.read(ours, 4096)
+            os.write(ours, piece.encode())
+        process.wait(60)
+    assert termios.tcgetattr(theirs)[3] & termios.ECHO
+    assert select.select([theirs], [], [], 0)[0] == [], "the shell would get the rest"
     os.close(theirs)
-    assert b"splitter1-" not in screen
+    with suppress(OSError):
+        while chunk := os.read(ours, 4096):
+            screen += chunk
+    os.close(ours)
+    return process.returncode, screen.decode()
+
+
+def test_a_terminal_takes_the_code_however_it_is_wrapped_and_does_not_show_it():
+    code = init_receiver().stdout.strip()
+    lines = [code[start : start + 72] for start in range(0, len(code), 72)]
+    mail = "Here it is:\r\n\r\n" + "".join(f"> {line}\r\n" for line in lines) + "\r\nYours, Anna\r\n"
+    for pieces in ([f"{code}\n"], ["\n".join(lines) + "\n"], ["\r\n".join(lines), "\n"], [mail]):
+        status, screen = paste(*pieces)
+        assert (status, [line for line in lines if line in screen]) == (0, []), screen
+
+
+@pytest.mark.parametrize("key", ["\n", "\x04"], ids=["enter", "ctrl-d"])
+def test_a_terminal_does_not_wait_for_ever_for_the_rest_of_a_code(key):
+    status, screen = paste(init_receiver().stdout[:200] + "\n", key)
+    assert (status, "cut off" in screen) == (2, True)
 
 
 def test_a_failure_half_way_takes_back_what_was_made():

@@ -1,9 +1,7 @@
 """`splitter init`: pair a receiver with its senders, and set each up as a service."""
 
-import getpass
 import os
 import shlex
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -15,6 +13,7 @@ from splitter.common.errors import SplitterError, UsageError
 from splitter.common.text import printable
 from splitter.install import pairing
 from splitter.install.files import FOLDER, PlannedPath, create, describe_plan, missing
+from splitter.install.paste import read_code
 from splitter.install.receiver import CERTIFICATE, KEY, TOKEN, listen_url, parse_host, receiver_identity
 from splitter.install.sender import CONFIG, sender_files
 from splitter.install.service import ETC, Service
@@ -25,7 +24,6 @@ from splitter.tunnel.settings import TunnelSettings
 from splitter.wire.frames import DEFAULT_PORT
 
 DIRECTORY = click.Path(path_type=Path, file_okay=False, readable=False)
-MOST_PASTED_BYTES = 1 << 16
 # Whatever is made in the spool belongs to the service's group, whose members may drop files.
 SHARED_FOLDER = 0o2775
 
@@ -154,7 +152,7 @@ def sender(
             f"--spool: the daemon would send and delete its own files in {folder}: choose another"
         )
     vias = via or _uplinks()
-    paired = pairing.decode(_read_code())
+    paired = pairing.decode(read_code())
     try:
         links = parse_links([LinkWords(paired.url, each) for each in dict.fromkeys(vias)])
     except LinkError as error:
@@ -201,17 +199,6 @@ def _uplinks() -> list[str]:
         raise UsageError(f"found no uplink: connect one, or name a device with --via{reasons}")
     _say(f"Uplinks: {', '.join(uplinks)}")
     return uplinks
-
-
-def _read_code() -> bytes:
-    if sys.stdin is None:
-        return b""
-    if sys.stdin.isatty():
-        try:
-            return getpass.getpass("Paste the pairing code, which is not shown, and press Enter: ").encode()
-        except (EOFError, UnicodeError):
-            return b""
-    return sys.stdin.buffer.read(MOST_PASTED_BYTES)
 
 
 def _install(planned: list[PlannedPath], service: Service | None, dry_run: bool) -> bool:
