@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from splitter.common.errors import SplitterError, UsageError, describe
+from splitter.common.errors import SplitterError, describe
 from splitter.common.files import names_file
 from splitter.common.locks import locked
 from splitter.daemon.config import Config
@@ -37,7 +37,8 @@ def folder_problem(folder: Path) -> str | None:
 def prepare_folders(config: Config) -> None:
     for key, folder in configured_folders(config).items():
         if problem := folder_problem(folder):
-            raise UsageError(f"{config.path}: {key}: {problem}")
+            # Not a UsageError, whose status the unit takes as final: the folder may be mounted later.
+            raise SplitterError(f"{config.path}: {key}: {problem}")
         folder.mkdir(parents=True, exist_ok=True)
 
 

@@ -49,6 +49,8 @@ class Service:
         """The unit stays as it is shipped, and this host's settings go in a drop-in."""
         settings = [
             "# Written by `splitter init`.",
+            "[Unit]",
+            f"RequiresMountsFor={unit_word(str(self.folder))}",
             "[Service]",
             *(f"Environment={unit_word(f'{name}={value}')}" for name, value in environment.items()),
             f"ReadWritePaths={unit_word(str(self.folder))}",

@@ -12,6 +12,7 @@ import sys
 import pytest
 import trustme
 
+from tests.command import only_line
 from tests.doctor.reports import need_bbr
 from tests.lab import FAR, TOKEN_ENV, Path, scrape, wait_until
 from tests.programs import SPLITTER, need
@@ -24,7 +25,8 @@ SETTINGS_OF_247 = """
     After AmbientCapabilities CapabilityBoundingSet Description DynamicUser Environment ExecReload ExecStart
     Group LimitNOFILE LoadCredential LockPersonality MemoryDenyWriteExecute NoNewPrivileges PrivateDevices
     PrivateTmp ProtectClock ProtectControlGroups ProtectHome ProtectHostname ProtectKernelLogs
-    ProtectKernelModules ProtectKernelTunables ProtectProc ProtectSystem ReadWritePaths RemoveIPC Restart
+    ProtectKernelModules ProtectKernelTunables ProtectProc ProtectSystem ReadWritePaths RemoveIPC
+    RequiresMountsFor Restart
     RestartPreventExitStatus RestartSec RestrictAddressFamilies RestrictNamespaces RestrictRealtime
     RestrictSUIDSGID StartLimitIntervalSec StateDirectory SystemCallArchitectures SystemCallErrorNumber
     SystemCallFilter TimeoutStopSec Type UMask User WantedBy WatchdogSec
@@ -73,6 +75,21 @@ def test_a_unit_uses_nothing_newer_than_the_systemd_that_it_names(unit):
     assert set(re.findall(r"^(\w+)=", text, re.MULTILINE)) <= set(SETTINGS_OF_247.split())
     # Specifiers have versions too: %d came with 251.
     assert "%" not in text
+
+
+@pytest.mark.parametrize("unit", ["splitter.service", "splitter-receive.service"])
+@pytest.mark.parametrize("folder", ["disk", "disk/inside", "link"])
+def test_a_service_waits_for_its_folders_mount_and_is_restarted_without_it(unit, folder, tmp_path):
+    assert values(unit, "RequiresMountsFor") == [each.lstrip("-") for each in values(unit, "ReadWritePaths")]
+    (tmp_path / "disk").mkdir()
+    (tmp_path / "link").symlink_to("disk/inside")
+    (tmp_path / "config").write_text(f'source.spool = "{folder}"\nlink = [{{to = "tcp://127.0.0.1:1"}}]')
+    words = f"receive --listen tcp://127.0.0.1:0 --dir {folder}" if "receive" in unit else "run --config config"
+    script = f'mount -t tmpfs -o ro disk disk && exec "$0" {words}'
+    command = [need("unshare"), "--map-root-user", "--mount", "sh", "-c", script, SPLITTER]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=60)
+    assert "cannot " in only_line(result, 1)
+    assert values(unit, "RestartPreventExitStatus") == ["2"]
 
 
 def allowed_calls(unit):

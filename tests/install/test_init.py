@@ -208,6 +208,7 @@ def test_both_services_are_installed_into_an_image():
         f"Environment: DIR=/srv/{AWKWARD}",
     } <= set(settings := understood("splitter-receive.service"))
     assert f"ReadWritePaths: -/srv/splitter /srv/{AWKWARD}" in settings
+    assert any(line.startswith(f"RequiresMountsFor: /srv/{AWKWARD} (") for line in settings)
     assert any(
         line.startswith(f"Command Line: {os.path.realpath(SPLITTER)} run")
         for line in understood("splitter.service")

@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from splitter.common.errors import UsageError, describe
+from splitter.common.errors import SplitterError, UsageError, describe
 from splitter.common.files import rename_if_free, sync_folder
 from splitter.common.state import sync_directory
 from splitter.receive.disk.access import PRIVATE, Access, group_passed_on, set_mode
@@ -36,11 +36,14 @@ class Folder:
         try:
             self.fd = _open_root(path)
         except OSError as error:
-            cause = "it is not a folder" if isinstance(error, FileExistsError) else describe(error)
-            raise UsageError(f"cannot receive into {path}: {cause}") from None
+            if isinstance(error, FileExistsError) and os.path.exists(path):
+                raise UsageError(f"cannot receive into {path}: it is not a folder") from None
+            # Not a UsageError, whose status the unit takes as final: the folder may be mounted later.
+            cause = "it is a link that leads nowhere" if isinstance(error, FileExistsError) else describe(error)
+            raise SplitterError(f"cannot receive into {path}: {cause}") from None
         if not os.access(path, os.W_OK | os.X_OK):
             self.close()
-            raise UsageError(f"cannot receive into {path}: it is not writable")
+            raise SplitterError(f"cannot receive into {path}: it is not writable")
         self.umask = os.umask(0o077)
         os.umask(self.umask)
         # Held from making a folder until it is synced, so that no file is called durable inside it earlier.
