@@ -56,7 +56,7 @@ def with_listed(roots: Sequence[Root], listing: FileList) -> list[Root]:
     If one of the roots is a folder, the names choose files from it. Otherwise they are paths, and arrive
     under those paths.
     """
-    folders = [root for root in roots if root.anchor]
+    folders = [root for root in roots if root.is_named_folder]
     if len(folders) > 1:
         raise UsageError("the list chooses from one folder, and several were named")
     base, own = folders[0] if folders else None, own_folders()
@@ -67,8 +67,8 @@ def with_listed(roots: Sequence[Root], listing: FileList) -> list[Root]:
     listed = [_listed(name, base, own) for name in _names(listing, exists)]
     # `find` lists a folder before the files in it, and does not mean all of them by that.
     parents = {str(parent) for root in listed for parent in Path(str(root.path)).parents}
-    chosen = [root for root in listed if root.name and root.path not in parents]
-    return distinct([*(root for root in roots if not root.anchor), *chosen])
+    chosen = [root for root in listed if (root.name or base) and root.path not in parents]
+    return distinct([*(root for root in roots if not root.is_named_folder), *chosen])
 
 
 def _listed(text: str, base: Root | None, own: Sequence[list[str]]) -> Root:
@@ -78,7 +78,7 @@ def _listed(text: str, base: Root | None, own: Sequence[list[str]]) -> Root:
     hint = next((hint for oddity, hint in _HINTS if oddity.search(text)), "")
     if base is None:
         return Root("/".join(parts), os.path.abspath(text), listed_parts=chosen_parts(text, own), hint=hint)
-    name, path = "/".join([base.name, *parts]), "/".join([str(base.path), *parts])
+    name, path = "/".join([base.name, *parts]).removeprefix("/"), "/".join([str(base.path), *parts])
     return Root(name, path, base.anchor, len(parts), base.borrowed, hint=hint)
 
 

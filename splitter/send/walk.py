@@ -16,8 +16,10 @@ from splitter.common.text import printable
 from splitter.send.carrier import Item
 from splitter.send.exclusions import Exclusions
 from splitter.send.mirror import MARKER_PREFIX
+from splitter.send.removal import CLAIM_PREFIX
 
 STANDARD_INPUT = "-"
+_TAKEN = "another of the paths arrives under this name; send them apart"
 
 
 class Symlinks(StrEnum):
@@ -68,6 +70,7 @@ class Found(NamedTuple):
 
 class Root(NamedTuple):
     name: str
+    """Empty for a folder whose contents arrive without its name."""
     path: str | None
     anchor: int = 0
     """Exclusion patterns are matched against names from this character on."""
@@ -80,6 +83,11 @@ class Root(NamedTuple):
     hint: str = ""
     """The likely cause, if nothing has this path."""
 
+    @property
+    def is_named_folder(self) -> bool:
+        """Whether the user named it, and it is a folder."""
+        return bool(self.typed) and (self.anchor > 0 or not self.name)
+
 
 @dataclass
 class Walk:
@@ -90,6 +98,26 @@ class Walk:
     symlinks: Symlinks | None = None
     """None copies links to files, and fails on links to folders."""
     folders: dict[str, os.stat_result] = field(default_factory=dict, init=False)
+    _owners: dict[str, str | None] = field(default_factory=dict, init=False)
+    """The folder that each name at the top comes from, if several roots could supply it."""
+
+    def refuse_clashes(self) -> None:
+        """Raise UsageError if something in a nameless folder would get a name that another root has."""
+        if len(self.roots) < 2 or all(root.name for root in self.roots):
+            return
+        self._owners = dict.fromkeys(root.name.partition("/")[0] for root in self.roots)
+        for top in (Found("", root.path) for root in self.roots if not root.name):
+            # The walk itself reports a folder that cannot be read.
+            with suppress(OSError):
+                for found in self._inside(top, Parent(), 0):
+                    if self._clashes(found.name, top):
+                        raise _clash(found.name)
+
+    def _clashes(self, name: str, folder: Found) -> bool:
+        if folder.name or not self._owners:
+            return False
+        # What a crash left claimed gets its own name back.
+        return self._owners.setdefault(name.removeprefix(CLAIM_PREFIX), folder.path) != folder.path
 
     def __iter__(self) -> Iterator[Found]:
         ways: dict[tuple[str, str], Parent | Found | None] = {}
@@ -177,8 +205,11 @@ class Walk:
     def _enter(self, folder: Found) -> Parent:
         status, above = folder.status, folder.parent
         assert status is not None
-        self.folders.setdefault(folder.name, status)
         ancestors = above.ancestors | {(status.st_dev, status.st_ino)}
+        if not folder.name:
+            # The folder at the far end is not this one's copy, so it keeps its own permissions and time.
+            return above._replace(ancestors=ancestors)
+        self.folders.setdefault(folder.name, status)
         return Parent((*above.modes, status.st_mode & 0o777), ancestors, above.borrowed)
 
     def _below(self, top: Found, anchor: int) -> Iterator[Found]:
@@ -196,20 +227,20 @@ class Walk:
             except OSError as error:
                 yield _unreadable(folder.name, folder.path, error)
             else:
-                if empty:
+                if empty and folder.name:
                     yield folder._replace(parent=parent)
 
     def _inside(self, folder: Found, parent: Parent, anchor: int) -> Iterator[Found]:
         excluded = self.exclusions.match if self.exclusions else None
         with os.scandir(folder.path) as entries:
             for entry in entries:
-                name = f"{folder.name}/{entry.name}"
+                name = f"{folder.name}/{entry.name}" if folder.name else entry.name
                 if entry.name.startswith(MARKER_PREFIX):
                     continue
                 if excluded and excluded(name[anchor:] + "/" * self._arrives_as_folder(entry)):
                     continue
                 if found := self._look(name, entry.path, parent):
-                    yield found
+                    yield Found(name, entry.path, problem=_TAKEN) if self._clashes(name, folder) else found
 
     def _arrives_as_folder(self, entry: os.DirEntry[str]) -> bool:
         try:
@@ -219,7 +250,7 @@ class Walk:
 
 
 def _unreadable(name: str, path: str | None, error: OSError | ValueError) -> Found:
-    return Found(name, path, problem=f"cannot read it: {describe(error)}")
+    return Found(name or str(path), path, problem=f"cannot read it: {describe(error)}")
 
 
 def _with_hint(found: Found, root: Root) -> Found:
@@ -228,15 +259,17 @@ def _with_hint(found: Found, root: Root) -> Found:
     return found
 
 
-def find_roots(paths: Sequence[str], stdin_name: str = "stdin") -> list[Root]:
+def find_roots(paths: Sequence[str], stdin_name: str = "stdin", *, contents: bool = False) -> list[Root]:
     """Raise UsageError for a path that does not exist, or for two that would get the same name."""
-    return distinct([Root(stdin_name, None) if text == STANDARD_INPUT else _root(text) for text in paths])
+    return distinct(
+        [Root(stdin_name, None) if text == STANDARD_INPUT else _root(text, contents) for text in paths]
+    )
 
 
 def distinct(roots: Sequence[Root]) -> list[Root]:
     by_name: dict[str, Root] = {}
     for root in roots:
-        if by_name.setdefault(root.name, root).path != root.path:
+        if by_name.setdefault(root.name or str(root.path), root).path != root.path:
             raise _clash(root.name)
     for root in by_name.values():
         folder = root.name
@@ -252,7 +285,7 @@ def _clash(name: str) -> UsageError:
     return UsageError(f"two of the paths would both arrive as {printable(name)}; send them apart")
 
 
-def _root(text: str) -> Root:
+def _root(text: str, contents: bool) -> Root:
     try:
         folder = stat.S_ISDIR(os.stat(text).st_mode)
         # `..` after a link leads to the parent of its target, so it cannot be folded away as text.
@@ -264,6 +297,8 @@ def _root(text: str) -> Root:
         raise UsageError("the root folder has no name to arrive under; name the folders in it")
     typed = Path(text)
     borrowed = _goes_through_link(typed if folder else typed.parent)
+    if folder and contents:
+        return Root("", str(path), borrowed=borrowed, typed=str(typed))
     anchor = len(path.name) + 1 if folder else 0
     return Root(path.name, str(path), anchor, borrowed=borrowed, typed=str(typed))
 

@@ -84,7 +84,9 @@ def test_a_service_waits_for_its_folders_mount_and_is_restarted_without_it(unit,
     (tmp_path / "disk").mkdir()
     (tmp_path / "link").symlink_to("disk/inside")
     (tmp_path / "config").write_text(f'source.spool = "{folder}"\nlink = [{{to = "tcp://127.0.0.1:1"}}]')
-    words = f"receive --listen tcp://127.0.0.1:0 --dir {folder}" if "receive" in unit else "run --config config"
+    words = (
+        f"receive --listen tcp://127.0.0.1:0 --dir {folder}" if "receive" in unit else "run --config config"
+    )
     script = f'mount -t tmpfs -o ro disk disk && exec "$0" {words}'
     command = [need("unshare"), "--map-root-user", "--mount", "sh", "-c", script, SPLITTER]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=60)

@@ -26,6 +26,7 @@ def file_options(command: Command) -> Command:
     @click.option(
         "--name", metavar="NAME", help="The name that standard input arrives under.  [default: stdin]"
     )
+    @click.option("--contents", is_flag=True, help="Send what is in each folder, without the folder's name.")
     @click.option(
         "--existing",
         type=click.Choice([each.value for each in Existing]),
@@ -73,15 +74,18 @@ def file_options(command: Command) -> Command:
             exclusions = Exclusions(given.pop("exclude"))
         except UsageError as error:
             raise UsageError(f"--exclude: {error}") from None
-        roots, symlinks = _roots(*map(given.pop, ("paths", "name", "files_from"))), given.pop("symlinks")
-        return command(
-            walk=Walk(roots, exclusions, symlinks and Symlinks(symlinks)), choices=choices, **given
+        roots, symlinks = (
+            _roots(*map(given.pop, ("paths", "name", "files_from", "contents"))),
+            given.pop("symlinks"),
         )
+        walk = Walk(roots, exclusions, symlinks and Symlinks(symlinks))
+        walk.refuse_clashes()
+        return command(walk=walk, choices=choices, **given)
 
     return wrapper
 
 
-def _roots(paths: Sequence[str], name: str | None, files_from: str | None) -> list[Root]:
+def _roots(paths: Sequence[str], name: str | None, files_from: str | None, contents: bool) -> list[Root]:
     if not paths and files_from is None:
         raise UsageError("Missing argument 'PATH...': name what to send, or give --files-from")
     if name is not None and STANDARD_INPUT not in paths:
@@ -92,7 +96,9 @@ def _roots(paths: Sequence[str], name: str | None, files_from: str | None) -> li
         raise UsageError("standard input is closed, so there is nothing to read for -")
     if STANDARD_INPUT in paths and files_from == STANDARD_INPUT:
         raise UsageError("standard input cannot be both a file to send and the list for --files-from")
-    roots = find_roots(paths, name or "stdin")
+    roots = find_roots(paths, name or "stdin", contents=contents)
+    if contents and all(root.name for root in roots):
+        raise UsageError("--contents is for folders: name one, or leave it out")
     try:
         return roots if files_from is None else with_listed(roots, read_list(files_from))
     except UsageError as error:

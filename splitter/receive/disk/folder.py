@@ -39,7 +39,9 @@ class Folder:
             if isinstance(error, FileExistsError) and os.path.exists(path):
                 raise UsageError(f"cannot receive into {path}: it is not a folder") from None
             # Not a UsageError, whose status the unit takes as final: the folder may be mounted later.
-            cause = "it is a link that leads nowhere" if isinstance(error, FileExistsError) else describe(error)
+            cause = (
+                "it is a link that leads nowhere" if isinstance(error, FileExistsError) else describe(error)
+            )
             raise SplitterError(f"cannot receive into {path}: {cause}") from None
         if not os.access(path, os.W_OK | os.X_OK):
             self.close()
