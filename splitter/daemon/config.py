@@ -1,22 +1,18 @@
 """From a config file to settings that are known to make sense. Reading one changes nothing."""
 
 import os
-import re
-import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from pydantic import ValidationError
-
 from splitter.common.address import parse_host_port
 from splitter.common.errors import UsageError
 from splitter.common.proof import Existing, Risk
 from splitter.common.secrets import load_basic_auth, load_proxy_auth, load_token
-from splitter.common.text import read_text
 from splitter.common.units import parse_demand, parse_duration, parse_rate
 from splitter.daemon import schema
+from splitter.daemon.document import reading
 from splitter.daemon.spool.listing import is_ignored
 from splitter.daemon.spool.spool import DEFAULT_SETTLE, SpoolSettings
 from splitter.engine.channel import Terms
@@ -34,8 +30,6 @@ from splitter.tunnel.bypass import Bypass
 from splitter.tunnel.settings import TunnelSettings, check_tunnel_links
 from splitter.tunnel.targets import Forward, Port, parse_listen, parse_local, parse_remote, parse_target
 
-MAX_CONFIG_BYTES = 1 << 20
-MAX_ERRORS_SHOWN = 5
 STREAM_LINK_KEYS = {"to", "name", "via", "priority", "limit", "monthly_cap", "billing_day", "delay_budget"}
 FORWARD_KEYS = ("tunnel", "local_forward", "remote_forward", "stream", "proxy")
 TUNNEL_KEYS = {*FORWARD_KEYS, "target", "stream_target", "proxy_auth_file", "bypass", "duplicate"}
@@ -55,23 +49,19 @@ class Config:
 
 def load_config(path: Path) -> Config:
     """Raise UsageError, naming the file, the key and the fix."""
-    text = read_text(path, MAX_CONFIG_BYTES)
-    try:
-        document = parse_document(text)
+    with reading(path) as document:
         folder = path.absolute().parent
         if document.source is None:
             raise UsageError('source: missing; add a [source] table, with spool = "/var/spool/splitter"')
         links = read_links(document.link, folder)
         stream = _stream(document, links)
-        policy = _policy(document.demand, expand_auto(links))
+        policy = read_policy(document.demand, expand_auto(links))
         with _key("metrics", "listen"):
             metrics = parse_host_port(document.metrics.listen) if document.metrics else None
         if stream:
             return Config(path, policy, links, None, metrics, None, stream)
         spool, tunnel = _spool(document.source, folder), _tunnel(document.source, links, folder)
         return Config(path, policy, links, spool, metrics, tunnel, None)
-    except UsageError as error:
-        raise UsageError(f"{path}: {error}") from None
 
 
 @contextmanager
@@ -82,34 +72,6 @@ def _key(*location: str | int) -> Iterator[None]:
         raise UsageError(f"{schema.name_key(location)}: {error}") from None
 
 
-def parse_document(text: str) -> schema.Document:
-    try:
-        return schema.Document.model_validate(tomllib.loads(text))
-    except ValidationError as error:
-        # A misspelt key is also a missing one, and the misspelling says more.
-        errors = [each for each in error.errors() if each["type"] == "extra_forbidden"] or error.errors()
-        raise UsageError(" | ".join(map(schema.explain, errors[:MAX_ERRORS_SHOWN]))) from None
-    except (ValueError, RecursionError) as error:
-        raise UsageError(_explain_syntax(text, str(error))) from None
-
-
-def _explain_syntax(text: str, message: str) -> str:
-    lines = text.split("\n")
-    position = re.search(r"at line (\d+)", message)
-    line = lines[int(position[1]) - 1] if position else lines[-1]
-    assignment = re.match(r"\s*([\w-]+)\s*[=:]", line)
-    if "overwrite" in message or "twice" in message:
-        fix = "give each key once, and start each link with [[link]]"
-    elif assignment and "\\" in line:
-        fix = "put text that holds a backslash in single quotes"
-    elif assignment:
-        example = schema.EXAMPLES.get(assignment[1], '"text"')
-        fix = f"write it like {assignment[1]} = {example}, with plain quotes around text"
-    else:
-        fix = 'each line is a [table], a key = "value" or a # comment'
-    return f"{assignment[1] + ': ' if assignment else ''}not valid TOML: {message}; {fix}"
-
-
 def _path(text: str, folder: Path) -> Path:
     if not text.strip() or "\0" in text:
         raise UsageError("this is no path: write one, or leave the key out")
@@ -117,7 +79,7 @@ def _path(text: str, folder: Path) -> Path:
 
 
 def read_links(tables: list[schema.LinkTable], folder: Path) -> list[LinkSpec]:
-    words = [_link_words(index, table, folder) for index, table in enumerate(tables)]
+    words = [link_words(index, table, folder) for index, table in enumerate(tables)]
     try:
         links = parse_links(words, passwords_in_urls=True)
         if any(link.url.scheme == STREAM_SCHEME for link in links):
@@ -145,7 +107,7 @@ def _check_destination(index: int, link: LinkSpec) -> None:
         bucket_class()
 
 
-def _link_words(index: int, table: schema.LinkTable, folder: Path) -> LinkWords:
+def link_words(index: int, table: schema.LinkTable, folder: Path) -> LinkWords:
     def path(text: str | None) -> Path | None:
         return None if text is None else _path(text, folder)
 
@@ -166,7 +128,7 @@ def _link_words(index: int, table: schema.LinkTable, folder: Path) -> LinkWords:
     )
 
 
-def _policy(table: schema.DemandTable, links: list[LinkSpec]) -> Policy:
+def read_policy(table: schema.DemandTable, links: list[LinkSpec]) -> Policy:
     with _key("demand", "rate"):
         rate = parse_demand(table.rate)
     with _key("demand", "total"):

@@ -99,10 +99,44 @@ def test_an_error_names_the_file_the_key_and_the_fix(file, old, new, message):
     assert "hunter2" not in str(raised.value)
 
 
+@pytest.mark.parametrize(
+    "character", "\u00a0\u202f\u3000\u200b\u200d\u200e\u00ad\ufeff\u2028\ufe0f\u3164\x0c\x1b", ids=ascii
+)
+@pytest.mark.parametrize(
+    "marked",
+    [
+        "|limit =",
+        "limit| =",
+        'limit =| "',
+        '"10Mbit"|',
+        "|[metrics]",
+        '"keep-both|"',
+        '"tls|://backup.example.org:7447"\nvia = "wwan0"',
+    ],
+)
+def test_an_invisible_character_is_named_with_its_place(file, marked, character):
+    text = SAMPLE.replace(marked.replace("|", ""), marked)
+    ((number, line),) = (each for each in enumerate(text.split("\n"), 1) if "|" in each[1])
+    file.write_text(text.replace("|", character))
+    place = f"line {number}, column {line.index('|') + 1}"
+    with pytest.raises(UsageError, match=rf"{place} holds the invisible character U\+{ord(character):04X}"):
+        load_config(file)
+
+
+def test_an_invisible_character_is_found_in_a_long_list_and_not_blamed_in_a_comment(file):
+    file.write_text(SAMPLE.replace("# archive =", 'accept_risks = [\n"same-folder\u00a0",\n] #'))
+    with pytest.raises(UsageError, match=r"accept_risks: .*U\+00A0 \(no-break space\)"):
+        load_config(file)
+    for wrong in ("billing_day = one", "billing_day = 32"):
+        file.write_text(SAMPLE.replace("billing_day = 1", f"{wrong} # a\u00a0remark"))
+        with pytest.raises(UsageError, match=r"billing_day: (?!.*invisible)"):
+            load_config(file)
+
+
 def test_every_key_has_an_example_and_a_line_in_the_docs():
-    page = (ROOT / "docs/config.md").read_text()
+    page = "".join(re.findall(r"^\|[^|]+", (ROOT / "docs/config.md").read_text(), re.MULTILINE))
     keys = [key for table in schema.Document.model_fields for key in schema._keys_of(table)]
-    assert [key for key in keys if key not in schema.EXAMPLES or f"| `{key}` |" not in page] == []
+    assert [key for key in keys if key not in schema.EXAMPLES or f"`{key}`" not in page] == []
 
 
 def test_check_explains_a_good_file_and_refuses_a_bad_one(file):

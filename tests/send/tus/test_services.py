@@ -16,6 +16,7 @@ from splitter.cli.options.links import PER_LINK, read_links
 from splitter.common.errors import SplitterError, UsageError
 from splitter.common.state import state_directory
 from splitter.daemon import config
+from splitter.daemon.document import parse_document
 from splitter.links.parse import LinkWords, parse_links
 from splitter.send.carrier import Receipt
 from splitter.send.http.body import open_source
@@ -251,7 +252,7 @@ def from_flags(to="tus+https://box/", **flags):
 
 def from_config(folder, *tables):
     text = "".join(f'[[link]]\nto = "tus+https://box/"\n{table}\n' for table in tables)
-    return config.read_links(config.parse_document(text).link, folder)
+    return config.read_links(parse_document(text).link, folder)
 
 
 def test_flags_and_keys_say_the_same(tmp_path):
