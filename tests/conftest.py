@@ -9,6 +9,8 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
 )
 settings.load_profile("seeded")
+# For fixtures of a wider scope, which start before `private_environment`.
+os.environ["SPLITTER_CONFIG"] = "none"
 
 
 @pytest.fixture
@@ -18,13 +20,14 @@ def anyio_backend():
 
 @pytest.fixture(autouse=True)
 def private_environment(monkeypatch, tmp_path_factory):
-    """Keep the developer's secrets, proxies and state away from every test."""
+    """Keep the developer's secrets, proxies, config and state away from every test."""
     for name in list(os.environ):
         if name.startswith(("AWS_", "SPLITTER_")) or name.lower().endswith("_proxy"):
             monkeypatch.delenv(name)
     for name in ("STATE_DIRECTORY", "CREDENTIALS_DIRECTORY", "NOTIFY_SOCKET"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    monkeypatch.setenv("SPLITTER_CONFIG", "none")
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
 
 

@@ -4,10 +4,12 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import anyio
 
+from splitter.common.log import log
 from splitter.engine.policy import Policy
 from splitter.engine.record import RoundRecord
 from splitter.links.auto import expand_auto
@@ -27,6 +29,12 @@ class FarEnd:
     ssh: SshTarget | None = None
     patience: float | None = None
     receiver: "RemoteReceiver | None" = None
+    config: Path | None = None
+    """The config that the links come from."""
+    demand: Policy | None = None
+    """That config's."""
+    spare_vias: frozenset[str] = frozenset()
+    """The ways that only the config names. One that is missing is a link that is down, not a typo."""
 
     @cached_property
     def expanded_links(self) -> list[LinkSpec]:
@@ -42,6 +50,8 @@ class FarEnd:
         self, *, files: bool = False, dry_run: bool = False, grants: "Grants | None" = None
     ) -> Iterator["FarEnd"]:
         """Starts an ssh:// receiver. Enter this before the event loop, since ssh may ask for a password."""
+        if self.config:
+            log.info("using the config", path=str(self.config))
         if self.ssh is None:
             yield self
             return

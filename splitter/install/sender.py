@@ -7,9 +7,10 @@ from pathlib import Path
 
 from splitter.install.files import SECRET, PlannedPath
 from splitter.install.pairing import Pairing
+from splitter.install.places import CONFIG
 from splitter.tunnel.settings import TunnelSettings
 
-CONFIG, TOKEN, CERTIFICATE, PROXY_AUTH = "splitter.toml", "token", "receiver.pem", "proxy-auth"
+TOKEN, CERTIFICATE, PROXY_AUTH = "token", "receiver.pem", "proxy-auth"
 
 _HEAD = """\
 # Written by `splitter init sender`. After a change, run `splitter check --config` on this file, and reload

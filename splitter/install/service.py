@@ -13,7 +13,6 @@ from splitter.install.files import PlannedPath
 from splitter.install.shipped import hidden_by, installation_problem, shipped, unit_word
 
 USER = "splitter"
-ETC = Path("/etc/splitter")
 UNITS = Path("/etc/systemd/system")
 SYSUSERS = Path("/etc/sysusers.d/splitter.conf")
 MODULES = Path("/etc/modules-load.d/splitter.conf")

@@ -35,7 +35,7 @@ def test_a_mistyped_command_suggests_the_nearest():
     ("arguments", "line"),
     [
         (["help"], "No such command 'help'. See `splitter --help`."),
-        (["check", "splitter.toml"], "Missing option '--config'. See `splitter check --help`."),
+        (["receive"], "Missing option '--listen'. See `splitter receive --help`."),
     ],
 )
 def test_bad_usage_points_to_the_help(arguments, line):

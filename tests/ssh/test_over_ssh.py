@@ -8,6 +8,7 @@ import subprocess
 import pytest
 
 from tests.command import only_line
+from tests.doctor.reports import findings, problems
 from tests.files.trees import MIB, contents, partial_bytes, plant
 from tests.lab import FAR, Path, wait_until
 from tests.lab.tunnel import household, listener, report_of, serve_household
@@ -105,4 +106,19 @@ def test_probe_and_tunnel_take_it_too(hosts):
             assert far.recv(5, socket.MSG_WAITALL) == b"hello"
     tunnel.terminate()
     assert tunnel.wait() == 0
+    wait_until(lambda: not hosts.receivers(), "the receiver's end")
+
+
+def test_the_doctor_examines_the_login_and_each_link_and_changes_nothing(hosts):
+    before = os.listdir(hosts.home)
+    report = hosts.run("doctor")
+    assert (report.returncode, findings(report, "ok").count("token accepted")) == (0, 2), report.stdout
+    assert os.listdir(hosts.home) == before
+    (problem,) = problems(hosts.run("doctor", remote="nowhere"))
+    assert problem.startswith("login") and "--remote-command" in problem
+    chain = "chain in { type filter hook input priority 0; tcp dport != 22 reject with tcp reset; }"
+    hosts.lab.far.run([need("nft"), f"table ip wall {{ {chain}; }}"])
+    report = hosts.run("doctor")
+    assert (report.returncode, len(problems(report))) == (1, 2)
+    assert "let TCP port 7447 through" in findings(report, "advice")[0]
     wait_until(lambda: not hosts.receivers(), "the receiver's end")

@@ -1,11 +1,10 @@
 """`splitter check`: validate a config file and say what it means."""
 
 from collections.abc import Iterator
-from pathlib import Path
 
 import click
 
-from splitter.cli.options.shared import config_option
+from splitter.cli.options.config import config_option, need_config
 from splitter.common.address import format_host_port
 from splitter.common.errors import UsageError
 from splitter.common.text import printable
@@ -23,17 +22,17 @@ from splitter.telemetry.logs import configure_logging
 
 @click.command("check")
 @config_option
-def command(config: Path) -> None:
+def command(config: str | None) -> None:
     """Validate a config file without sending.
 
     Prints the settings as they were understood. `splitter doctor` tests the links themselves.
     """
     configure_logging(-1)
-    settings = load_config(config)
-    for line in (f"{config} is valid", *_summary(settings)):
+    settings = load_config(path := need_config(config))
+    for line in (f"{path} is valid", *_summary(settings)):
         click.echo(printable(line))
     for warning in _warnings(settings):
-        click.echo(printable(f"warning: {config}: {warning}"), err=True)
+        click.echo(printable(f"warning: {path}: {warning}"), err=True)
 
 
 def _summary(config: Config) -> Iterator[str]:

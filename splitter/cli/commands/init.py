@@ -14,9 +14,10 @@ from splitter.common.text import printable
 from splitter.install import pairing
 from splitter.install.files import FOLDER, PlannedPath, create, describe_plan, missing
 from splitter.install.paste import read_code
+from splitter.install.places import CONFIG, ETC, find_config, own_folder
 from splitter.install.receiver import CERTIFICATE, KEY, TOKEN, listen_url, parse_host, receiver_identity
-from splitter.install.sender import CONFIG, sender_files
-from splitter.install.service import ETC, Service
+from splitter.install.sender import sender_files
+from splitter.install.service import Service
 from splitter.links.parse import LinkError, LinkWords, parse_links
 from splitter.net.uplinks import survey_devices
 from splitter.tunnel.grants import Grants
@@ -163,8 +164,11 @@ def sender(
     if not _install(planned, service, dry_run):
         return
     _say("", f"Files that you put in {spool} are sent to {paired.url}, and then deleted.")
+    named = () if find_config() == folder / CONFIG else ("--config", str(folder / CONFIG))
     if not service:
-        _say("Start the daemon with:", _shell("run", "--config", str(folder / CONFIG)))
+        _say("Start the daemon with:", _shell("run", *named))
+    if not root:
+        _say(f"To send files and keep them, run `{_shell('send', *named, 'PATH').strip()}`.")
     _say("")
     _consult_doctor(folder / CONFIG)
 
@@ -188,8 +192,7 @@ def _placing(
         return service.place(ETC), service
     if root:
         raise UsageError("--root applies only to --systemd")
-    own = Path(os.environ.get("XDG_CONFIG_HOME") or "~/.config", "splitter")
-    return _absolute(config_dir or (ETC if os.geteuid() == 0 else own)), None
+    return _absolute(config_dir or (ETC if os.geteuid() == 0 else own_folder())), None
 
 
 def _uplinks() -> list[str]:

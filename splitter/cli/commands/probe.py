@@ -56,8 +56,8 @@ def command(
 ) -> None:
     """Find out whether a rate fits the links, and with what split.
 
-    It sends filler, which counts against data caps, until the answer has held for a moment. Without --rate it
-    finds the capacity. The exit status is 3 if the rate does not fit.
+    It sends filler, which counts against data caps, until the answer has held for a moment. Without a rate,
+    or with --rate max, it finds the capacity. The exit status is 3 if the rate does not fit.
 
     \b
       splitter probe --to tls://backup.example.org --via eth0 --via wwan0 --rate 40Mbit

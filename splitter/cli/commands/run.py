@@ -1,18 +1,18 @@
 """`splitter run`: the daemon."""
 
 import signal
-from pathlib import Path
 
 import anyio
 import click
 
-from splitter.cli.options.shared import config_option, logging_options
+from splitter.cli.options.config import config_option, need_config
+from splitter.cli.options.shared import logging_options
 
 
 @click.command("run")
 @config_option
 @logging_options
-def command(config: Path) -> None:
+def command(config: str | None) -> None:
     """Run the daemon that a config file describes.
 
     It sends every finished file in the spool folder, and removes or archives each once the far end holds it.
@@ -24,4 +24,4 @@ def command(config: Path) -> None:
     from splitter.daemon.config import load_config
     from splitter.daemon.service import Daemon
 
-    anyio.run(Daemon(load_config(config)).run, backend_options={"use_uvloop": True})
+    anyio.run(Daemon(load_config(need_config(config))).run, backend_options={"use_uvloop": True})

@@ -46,6 +46,7 @@ def command(
 
     \b
       splitter send photos/ --to ssh://me@backup.example.org/~/backup --via auto
+      splitter send photos/    # after `splitter init sender`
     """
     transfer = Transfer(walk, choices, _name_failure)
     tally = transfer.tally

@@ -1,18 +1,16 @@
 """`splitter stream`: live SRT video over several links."""
 
-from typing import Any
-
 import anyio
 import click
 
-from splitter.cli.options import links as link_options
+from splitter.cli.far_end import FarEnd
 from splitter.cli.options import shared
+from splitter.cli.options.links import PER_LINK_HELP, stream_link_options
 from splitter.cli.running import serve
 from splitter.common.log import log
 from splitter.daemon.notify import Notifier
 from splitter.engine.policy import Policy
 from splitter.links.auto import expand_auto
-from splitter.links.parse import parse_stream_url
 from splitter.live.receiver import StreamReceiver
 from splitter.live.sender import open_stream
 from splitter.live.status import watch_groups, watch_session
@@ -35,28 +33,21 @@ def command() -> None:
     """Carry a live SRT stream over several links, with SRTLA."""
 
 
-@command.command(epilog=link_options.PER_LINK_HELP)
+@command.command(epilog=PER_LINK_HELP)
 @click.option(
     "--listen", type=shared.ADDRESS, required=True, help="Where the encoder calls, such as 127.0.0.1:6000."
 )
-@click.option(
-    "--to",
-    type=shared.Parsed("url", lambda text: str(parse_stream_url(text))),
-    multiple=True,
-    required=True,
-    help="The receiver: srtla://HOST:PORT. Repeats, for its other addresses.",
-)
-@link_options.way_options
+@stream_link_options
 @shared.protocol_options
 @shared.metrics_option
 @shared.logging_options
-def send(listen: Address, policy: Policy, metrics: Address | None, **given: Any) -> None:
+def send(listen: Address, far_end: FarEnd, policy: Policy, metrics: Address | None) -> None:
     """Send one encoder's SRT stream over all links to an SRTLA receiver.
 
     \b
       splitter stream send --listen 127.0.0.1:6000 --to srtla://gw.example.org:5000 --via auto
     """
-    links = link_options.read_links(given)
+    links = far_end.links
     telemetry = Telemetry("stream", [link.name for link in expand_auto(links)])
 
     async def work() -> None:

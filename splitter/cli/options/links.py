@@ -10,19 +10,32 @@ from typing import Any
 import click
 
 from splitter.cli.far_end import FarEnd
+from splitter.cli.options.config import config_option
+from splitter.cli.options.flags import Configured, Flags
 from splitter.cli.options.shared import FILE, Command, Parsed, token_option
 from splitter.common.address import format_host_port
 from splitter.common.errors import UsageError
 from splitter.common.secrets import MAX_SECRET_BYTES, load_basic_auth, load_token
 from splitter.common.text import read_text
+from splitter.install.places import find_config
 from splitter.links.destinations import BY_SCHEME, PLAIN_SCHEMES, SOCKET
-from splitter.links.parse import LinkError, LinkWords, check_url_end, pair_up, parse_header, parse_links
+from splitter.links.parse import (
+    STREAM_SCHEME,
+    LinkError,
+    LinkWords,
+    check_url_end,
+    pair_up,
+    parse_header,
+    parse_links,
+    parse_stream_url,
+)
 from splitter.links.spec import LinkSpec
 from splitter.net.dial import AUTO, check_via
 from splitter.ssh.target import SshTarget, is_ssh, parse_ssh_url, split_command
 from splitter.wire.frames import DEFAULT_PORT
 
 PATIENCE_SECONDS = 15.0
+UNSET = "none"
 # Matches HOST:PATH as scp and rsync write it. A number after the colon is a port, and does not match.
 _SCP_STYLE = re.compile(r"((?:[\w.-]+@)?[\w.-]+):(?!//|\d+(?:/|$))([^@]*)")
 PER_LINK = {
@@ -34,33 +47,34 @@ PER_LINK = {
 }
 PER_LINK_HELP = (
     "Options marked [per link] take one value for all links, one for each link in order (- keeps the "
-    "default), or NAME=VALUE, where a link's name is its --via or else its HOST:PORT."
+    "default), or NAME=VALUE, where a link's name is its --via or else its HOST:PORT. The value none "
+    "lifts what the config has set."
 )
 
 
-def link_options(command: Command, *, http: bool = True, ssh: bool = True) -> Command:
+def link_options(command: Command, *, http: bool = True, stream: bool = False) -> Command:
     """Adds the link options, and hands them to the command as `far_end`."""
+    schemes = (tuple(BY_SCHEME) if http else SOCKET.schemes) + (STREAM_SCHEME,) * stream
 
     @functools.wraps(command)
     def wrapper(**given: Any) -> Any:
-        target = _ssh_target(given, allowed=ssh)
-        return command(far_end=FarEnd(read_links(given), target), **given)
+        return command(far_end=_read_far_end(given, schemes, _ssh_target(given)), **given)
 
-    *schemes, last = ("ssh",) * ssh + (tuple(BY_SCHEME) if http else SOCKET.schemes)
     options = [
         click.option(
             "--to",
             multiple=True,
-            required=True,
             metavar="URL",
-            help=f"Where to send: {', '.join(schemes)} or {last}. Repeats.",
+            help=f"Where to send: ssh, {', '.join(schemes[:-1])} or {schemes[-1]}. Repeats.  "
+            "[default: the config's]",
         ),
+        config_option,
         way_options,
         token_option,
         click.option(
             "--ca-file", type=FILE, metavar="FILE", help="Trust these certificates, not the system's."
         ),
-        *(_SSH_OPTIONS if ssh else ()),
+        *_SSH_OPTIONS,
         *(_HTTP_OPTIONS if http else ()),
     ]
     decorated: Command = wrapper
@@ -70,7 +84,7 @@ def link_options(command: Command, *, http: bool = True, ssh: bool = True) -> Co
 
 
 def way_options(command: Command) -> Command:
-    """`--via` and the options for each link, which `read_links` takes."""
+    """`--via` and the options for each link, which `_links` takes."""
     for key, (metavar, text) in reversed(PER_LINK.items()):
         option = click.option(flag_for(key), multiple=True, metavar=metavar, help=f"{text}  [per link]")
         command = option(command)
@@ -87,6 +101,24 @@ def socket_link_options(command: Command) -> Command:
     return link_options(command, http=False)
 
 
+def stream_link_options(command: Command) -> Command:
+    """`link_options` for srtla:// links, which have no secrets."""
+
+    @click.option(
+        "--to",
+        type=Parsed("url", lambda text: str(parse_stream_url(text))),
+        multiple=True,
+        help="The receiver: srtla://HOST:PORT. Repeats, for its other addresses.  [default: the config's]",
+    )
+    @config_option
+    @way_options
+    @functools.wraps(command)
+    def wrapper(**given: Any) -> Any:
+        return command(far_end=_read_far_end(given, (STREAM_SCHEME,)), **given)
+
+    return wrapper
+
+
 def wait_option(command: Command) -> Command:
     """Adds --wait, which changes `far_end`. Put this decorator below `link_options`."""
 
@@ -100,7 +132,8 @@ def wait_option(command: Command) -> Command:
         far_end = replace(far_end, patience=None if wait else PATIENCE_SECONDS)
         for via in [] if wait else [link.via for link in far_end.expanded_links if link.via]:
             try:
-                check_via(via)
+                if via not in far_end.spare_vias:
+                    check_via(via)
             except UsageError as error:
                 raise UsageError(f"--via: {error}; add --wait if it will appear later") from None
         return command(far_end=far_end, **rest)
@@ -157,7 +190,7 @@ _HTTP_OPTIONS = (
 )
 
 
-def _ssh_target(given: dict[str, Any], *, allowed: bool) -> SshTarget | None:
+def _ssh_target(given: dict[str, Any]) -> SshTarget | None:
     """Takes the ssh options out of `given`, and puts a receiver's URL in the place of an ssh:// one."""
     keys = ("ssh_command", "remote_command", "remote_port")
     options = {key: value for key in keys if (value := given.pop(key, None)) is not None}
@@ -170,8 +203,6 @@ def _ssh_target(given: dict[str, Any], *, allowed: bool) -> SshTarget | None:
         if options:
             raise UsageError(f"{flag_for(next(iter(options)))} is for ssh:// in --to")
         return None
-    if not allowed:
-        raise UsageError("--to: ssh:// has no receiver until something is sent: try it with `splitter probe`")
     if len(set(given["to"])) > 1:
         raise UsageError("--to: give only one ssh:// URL, and each link with --via")
     if given["ca_file"] or given["token_file"]:
@@ -185,9 +216,30 @@ def _ssh_target(given: dict[str, Any], *, allowed: bool) -> SshTarget | None:
     return target
 
 
-def read_links(given: dict[str, Any]) -> list[LinkSpec]:
+def _read_far_end(given: dict[str, Any], schemes: Sequence[str], ssh: SshTarget | None = None) -> FarEnd:
     """Takes the link options out of `given`."""
-    shared = LinkWords(
+    files = [key for key in ("token_file", "basic_auth_file", "ca_file") if given.get(key)]
+    flags = Flags(given.pop("to"), given.pop("via"), _shared_words(given), files, over_ssh=ssh is not None)
+    if (configured := _consult(given.pop("config"), flags, schemes)) is None:
+        words = [replace(flags.shared, to=to, via=via) for to, via in pair_up(flags.to, flags.via)]
+        return FarEnd(_links(words, given, flags.shared), ssh)
+    spare = frozenset(each.via for each in configured.words if each.via and each.via not in flags.via)
+    links = _links(configured.words, given, flags.shared)
+    return FarEnd(links, ssh, config=configured.path, demand=configured.policy, spare_vias=spare)
+
+
+def _consult(named: str | None, flags: Flags, schemes: Sequence[str]) -> Configured | None:
+    if (flags.suffice and not named) or (path := find_config(named)) is None:
+        if not flags.to:
+            raise UsageError("say where to send: give --to or --config, or pair with `splitter init sender`")
+        return None
+    from splitter.cli.options.configured import read_configured
+
+    return read_configured(path, flags, schemes, named=bool(named))
+
+
+def _shared_words(given: dict[str, Any]) -> LinkWords:
+    return LinkWords(
         to="",
         ca_file=given.pop("ca_file", None),
         method=given.pop("method", None),
@@ -199,14 +251,21 @@ def read_links(given: dict[str, Any]) -> list[LinkSpec]:
         token=load_token(given.pop("token_file")) if "token_file" in given else None,
         basic_auth=load_basic_auth(given.pop("basic_auth_file", None)),
     )
-    words = [replace(shared, to=to, via=via) for to, via in pair_up(given.pop("to"), given.pop("via"))]
+
+
+def _links(words: list[LinkWords], given: dict[str, Any], shared: LinkWords) -> list[LinkSpec]:
+    """The links, once the options for each link have been applied."""
     try:
         names = [link.name for link in parse_links(words)]
+        for key in PER_LINK:
+            given[key] = [each for value in given[key] for each in _by_name(value, words, names)]
         devices = _named_devices(given, names)
         words += [replace(words[names.index(AUTO)], via=device) for device in devices]
         for key in PER_LINK:
             values = _spread(key, given.pop(key), names, devices)
-            changes: list[dict[str, Any]] = [{key: value} for value in values]
+            changes: list[dict[str, Any]] = [
+                {} if value is None else {key: _setting(key, value)} for value in values
+            ]
             words = [replace(each, **change) for each, change in zip(words, changes, strict=True)]
         links = parse_links(words)
     except LinkError as error:
@@ -214,6 +273,18 @@ def read_links(given: dict[str, Any]) -> list[LinkSpec]:
     if shared.ca_file and all(link.url.scheme in PLAIN_SCHEMES for link in links):
         raise UsageError("--ca-file: no link is encrypted: write tls:// or https:// in --to, or leave it out")
     return links
+
+
+def _setting(key: str, value: str) -> str | None:
+    """A lifted cap is more than an unset one, so its word goes on to the link's parser."""
+    return None if value == UNSET and key != "monthly_cap" else value
+
+
+def _by_name(value: str, words: list[LinkWords], names: list[str]) -> list[str]:
+    """A link that a config has named still answers to its `via`."""
+    via, _, setting = value.rpartition("=")
+    known = [each.name for each in words if each.name and each.via == via and via not in names]
+    return [f"{name}={setting}" for name in known] or [value]
 
 
 def _named_devices(given: dict[str, Any], names: list[str]) -> list[str]:

@@ -2,10 +2,12 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from splitter.common.address import parse_host_port
 from splitter.common.errors import UsageError
@@ -44,9 +46,6 @@ token_option = click.option(
 metrics_option = click.option(
     "--metrics", type=ADDRESS, help="Serve /metrics, /status, /healthz and a live page here."
 )
-config_option = click.option(
-    "--config", type=FILE, metavar="FILE", required=True, help="The daemon's config file, in TOML."
-)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
 
 
@@ -62,7 +61,10 @@ def logging_options(command: Command) -> Command:
 
 
 def policy_options(command: Command) -> Command:
-    """Adds the options for the demand and the protocol, and hands them to the command as `policy`."""
+    """Adds the options for the demand and the protocol, and hands them to the command as `policy`.
+
+    Put this decorator below `link_options`, whose config supplies the defaults.
+    """
     return click.option(
         "--rate",
         type=DEMAND,
@@ -94,7 +96,24 @@ def protocol_options(command: Command) -> Command:
     def wrapper(
         *, protocol: str, feedback: str | None, total: float | None, rate: float | None = None, **rest: Any
     ) -> Any:
-        kind = Feedback(feedback) if feedback else None
-        return command(policy=Policy(rate=rate, protocol=protocol, feedback=kind, total=total), **rest)
+        policy = Policy(
+            rate=rate, protocol=protocol, feedback=Feedback(feedback) if feedback else None, total=total
+        )
+        if (far_end := rest.get("far_end")) and far_end.demand:
+            policy = _over(far_end.demand, policy)
+        return command(policy=policy, **rest)
 
     return wrapper
+
+
+def _over(configured: Policy, flags: Policy) -> Policy:
+    """The config's demand, less what the flags replace or contradict."""
+    source = click.get_current_context().get_parameter_source
+    # A stream has no --rate, and takes none from the config.
+    rate = configured.rate if source("rate") is ParameterSource.DEFAULT else flags.rate
+    if source("protocol") is not ParameterSource.DEFAULT:
+        configured = replace(configured, protocol=flags.protocol, feedback=None)
+    total = None if rate and configured.total and configured.total < rate else configured.total
+    return replace(
+        configured, rate=rate, feedback=flags.feedback or configured.feedback, total=flags.total or total
+    )

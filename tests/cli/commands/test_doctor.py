@@ -1,5 +1,3 @@
-import pytest
-
 from tests.command import only_line, receiving, splitter
 
 
@@ -15,15 +13,17 @@ def test_a_config_with_only_links_is_enough(tmp_path):
     assert f"{config}: link[1].to: " in only_line(splitter("doctor", "--config", config), 2)
 
 
-@pytest.mark.parametrize(
-    ("arguments", "line"),
-    [
-        (
-            ["--config=splitter.toml", "--to=tcp://127.0.0.1"],
-            "--config describes the links already: leave out --to",
-        ),
-        (["--ca-file=ca.pem"], "--ca-file is about a far end: name one with --to"),
-    ],
-)
-def test_flags_that_would_be_ignored_are_refused(arguments, line):
-    assert only_line(splitter("doctor", *arguments), 2) == f"splitter: {line}"
+def test_a_flag_that_would_be_ignored_is_refused():
+    line = only_line(splitter("doctor", "--ca-file=ca.pem"), 2)
+    assert line == "splitter: --ca-file is about a far end: name one with --to"
+
+
+def test_the_doctor_and_probe_lay_flags_over_a_config(tmp_path):
+    config = tmp_path / "links.toml"
+    with receiving(tmp_path / "inbox") as receiver:
+        config.write_text(f'demand.rate = "1Mbit"\n[[link]]\nto = "{receiver.url}"\n')
+        report, probe = (
+            splitter(each, "--config", config, "--via=127.0.0.2") for each in ("doctor", "probe")
+        )
+    assert (report.returncode, "link 127.0.0.2" in report.stdout) == (0, True)
+    assert "1.00 Mbit/s fits" in probe.stdout and "127.0.0.2" in probe.stdout

@@ -12,7 +12,7 @@ import pytest
 from aiohttp import web
 from yarl import URL
 
-from splitter.cli.options.links import PER_LINK, read_links
+from splitter.cli.options.links import PER_LINK, link_options
 from splitter.common.errors import SplitterError, UsageError
 from splitter.common.state import state_directory
 from splitter.daemon import config
@@ -247,7 +247,8 @@ async def test_a_journal_without_the_newer_fields_resumes(whole, tmp_path):
 
 
 def from_flags(to="tus+https://box/", **flags):
-    return read_links({"to": [to], "via": [], **dict.fromkeys(PER_LINK, ()), **flags})
+    given = {"to": [to], "via": [], "config": None, **dict.fromkeys(PER_LINK, ()), **flags}
+    return link_options(dict)(**given)["far_end"].links
 
 
 def from_config(folder, *tables):
