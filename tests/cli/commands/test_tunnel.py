@@ -63,10 +63,15 @@ def test_a_port_in_use_is_named(server, url):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ("receive --listen tcp://127.0.0.1:0", "give --dir DIR to accept files, --forward"),
+        ("receive --listen tcp://127.0.0.1:0", "give --dir DIR to accept files, or --forward"),
         ("receive --listen tcp://127.0.0.1:0 --forward 127.0.0.1:0", "--forward: "),
         ("tunnel --listen 127.0.0.1:0 --to http://127.0.0.1/", "needs tcp:// or tls://"),
         ("tunnel --listen 2222 --to tcp://127.0.0.1", "--listen: '2222' is not HOST:PORT"),
+        ("tunnel --to tcp://127.0.0.1", "give -L, -R, -D or --listen"),
+        ("tunnel -L 2222 --to tcp://127.0.0.1", "-L: write [BIND:]PORT:HOST:PORT"),
+        ("tunnel -D 0.0.0.0:1080 --to tcp://127.0.0.1", "needs a login"),
+        ("tunnel -L 1:a:1 --bypass example.org --to tcp://127.0.0.1", "--bypass is for a proxy"),
+        ("receive --listen tcp://127.0.0.1:0 --exit-allow everything", "--exit-allow: 'everything'"),
     ],
 )
 def test_bad_usage(arguments, words):
