@@ -140,7 +140,7 @@ class LinkCheck:
 
     def _check_bbr(self, opened: socket.socket, address: str) -> Finding:
         via, source = self.spec.via, opened.getsockname()[0]
-        device = via if via and not is_address(via) else None
+        device = self.route.device if self.route and via and not is_address(via) else None
         return check_bbr(
             opened,
             lambda: self.routing.unlock(address, source, device) if self.routing else [],

@@ -8,10 +8,8 @@ from splitter.common.errors import UsageError
 from splitter.doctor.finding import Finding, Level
 from splitter.doctor.paths import check_device, check_target
 from splitter.doctor.routing import NO_ROUTING, Routing
-from splitter.net.uplinks import Candidate, survey_devices
+from splitter.net.uplinks import ANYWHERE, Candidate, survey_devices
 
-# Addresses that are kept for documentation stand for any far end. They are looked up, and never sent to.
-ANYWHERE = {4: "203.0.113.1", 6: "2001:db8:ffff::1"}
 NO_UPLINK = "no device has a default route of its own: connect one, or name a VPN's with --via"
 
 

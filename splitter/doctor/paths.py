@@ -9,6 +9,7 @@ from splitter.doctor.finding import Finding, Level
 from splitter.doctor.routing import STRICT, Device, Route, Routing, loosen_filter, reverse_path_filter
 from splitter.doctor.segment import share_a_network
 from splitter.links.spec import LinkSpec
+from splitter.net.clat import ipv4_device
 
 
 def check_device(routing: Routing, via: str) -> tuple[Device | None, Finding]:
@@ -50,6 +51,8 @@ def check_target(
     routing: Routing, source: str | None, device: Device | None, target: str
 ) -> tuple[Route | None, list[Finding]]:
     """Check the route to `target` for a link that is bound to `source`, or else to `device`."""
+    if device and not source and ":" not in target:
+        device = routing.devices.get(ipv4_device(device.name), device)
     route = routing.route(target, source, device.name if device and not source else None)
     if route and route.local:
         return route, [Finding(Level.OK, "route", f"{target} is this machine")]

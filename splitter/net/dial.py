@@ -13,6 +13,7 @@ from contextlib import contextmanager
 import anyio
 
 from splitter.common.errors import UsageError
+from splitter.net.clat import ipv4_device
 from splitter.net.pins import Strangers, pinned_address
 from splitter.net.resolver import Address, Resolver
 from splitter.net.tcp_info import read_tcp_info
@@ -62,7 +63,7 @@ class WayOut:
         if self._source is not None:
             _bind_address(opened, self._source)
         elif self._via is not None:
-            _bind_device(opened, self._via)
+            _bind_device(opened, ipv4_device(self._via) if opened.family == socket.AF_INET else self._via)
 
 
 class Dialer:

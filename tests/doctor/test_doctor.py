@@ -8,6 +8,7 @@ from tests.doctor.reports import apply_fixes, findings, fixes, problems
 from tests.lab import FAR, FAR6, Path
 from tests.lab.link import SHARED_MAC
 from tests.programs import SPLITTER
+from tests.scenarios.hosts import name_far_host
 from tests.servers import BUCKET, nginx, rclone_s3
 
 pytestmark = pytest.mark.lab
@@ -113,11 +114,6 @@ def test_s3_keys_and_buckets_are_tried(make_site):
 
 def doctor(site, *arguments):
     return site.lab.sender.run([SPLITTER, "doctor", *arguments], env=site.env, check=False)
-
-
-def name_far_host(site, *addresses):
-    (site.root / "hosts").write_text("".join(f"{each} far.test\n" for each in addresses))
-    site.lab.sender.run(["mount", "--bind", site.root / "hosts", "/etc/hosts"])
 
 
 def test_working_dual_stack_links_are_healthy_and_the_receiver_warns_of_nothing(make_site):

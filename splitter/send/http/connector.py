@@ -17,6 +17,7 @@ from aiohttp.client_proto import ResponseHandler
 from yarl import URL
 
 from splitter.common.errors import describe
+from splitter.net.clat import travels_as_ipv6
 from splitter.net.dial import Dialer
 from splitter.net.tcp_info import Bill, TcpInfo, read_send_queue, read_tcp_info
 from splitter.net.tls import describe_tls
@@ -89,7 +90,7 @@ class LinkConnector(aiohttp.BaseConnector):
         """Check, for the price of a few packets, that the server can still be reached."""
         with await self._dial(url) as opened:
             if info := read_tcp_info(opened):
-                self._on_bill(2 * Bill(opened.family == socket.AF_INET6).update(info))
+                self._on_bill(2 * Bill(travels_as_ipv6(opened)).update(info))
 
     def survey(self, now: float) -> float:
         """Bill the traffic so far. Returns the seconds for which an answer has been due and none has come."""
@@ -141,7 +142,7 @@ class LinkConnector(aiohttp.BaseConnector):
     async def _open(self, url: URL) -> ResponseHandler:
         tls = self._tls() if url.scheme == "https" else None
         opened = await self._dial(url)
-        ipv6 = opened.family == socket.AF_INET6
+        ipv6 = travels_as_ipv6(opened)
         _limit_silence(opened)
         if size := self._receive_buffer():
             opened.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, size)

@@ -11,6 +11,7 @@ import anyio
 
 from splitter.common.errors import describe
 from splitter.common.text import printable
+from splitter.net.clat import travels_as_ipv6
 from splitter.net.congestion import Congestion
 from splitter.net.tcp_info import Bill, TcpInfo, read_tcp_info
 from splitter.net.tls import describe_tls
@@ -66,7 +67,7 @@ class Connection(asyncio.BufferedProtocol):
         self._socket = transport.get_extra_info("socket")
         self._congestion = Congestion(self._socket)
         self._tls = transport.get_extra_info("ssl_object") is not None
-        self._bill = Bill(self._socket.family == socket.AF_INET6)
+        self._bill = Bill(travels_as_ipv6(self._socket))
 
     def get_buffer(self, sizehint: int) -> memoryview:
         return self._decoder.space()
