@@ -16,7 +16,7 @@ from splitter.doctor.finding import Finding, Level
 from splitter.doctor.logins import LoginCheck
 from splitter.doctor.packet_size import LEAST_IPV4_MTU, LEAST_IPV6_MTU, SizeSearch, check_packet_size
 from splitter.doctor.padding import Padding
-from splitter.doctor.paths import check_device, check_exits, check_route
+from splitter.doctor.paths import IPV6_FILTER, check_device, check_exits, check_route
 from splitter.doctor.routing import NO_ROUTING, Route, Routing
 from splitter.doctor.stream import check_stream_receiver
 from splitter.doctor.subject import Subject
@@ -62,6 +62,9 @@ class LinkCheck:
     routing: Routing | None
     findings: list[Finding] = field(default_factory=list)
     route: Route | None = None
+    reached: bool = False
+    suspects: list[Finding] = field(default_factory=list)
+    """Reported only if no reply comes, since a firewall's other rules may let it through."""
 
     async def run(self) -> None:
         via, routing, device = self.spec.via, self.routing, None
@@ -79,11 +82,14 @@ class LinkCheck:
             return
         if routing:
             self.route, findings = check_route(routing, via, device, targets)
-            self.findings += findings
+            self.suspects = [each for each in findings if each.topic == IPV6_FILTER]
+            self.findings += [each for each in findings if each.topic != IPV6_FILTER]
         if self._failed:
-            return
-        if url.scheme == STREAM_SCHEME:
+            self.findings += self.suspects
+        elif url.scheme == STREAM_SCHEME:
             self.findings.append(await check_stream_receiver(self.spec))
+            self.reached = not self._failed
+            self.findings += [] if self.reached else self.suspects
         else:
             await self._check_far_end(login, url)
 
@@ -112,6 +118,7 @@ class LinkCheck:
         # Use the smallest packets, so that a path that drops large ones is not blamed on TLS or the token.
         if (opened := await self._connect(url, LEAST_IPV4_MTU)) is None:
             return
+        self.reached = True
         self._note(Level.OK, "connection", f"{_place(url)} answers")
         with opened:
             address, info, full = _peer(opened), read_tcp_info(opened), _full_packet(opened)
@@ -136,6 +143,7 @@ class LinkCheck:
             return await dialer.connect(url.raw_host or "", url.port or 0, PATIENCE_SECONDS)
         except OSError as error:
             self._note(Level.PROBLEM, "connection", f"cannot reach {_place(url)}: {describe(error)}")
+            self.findings += self.suspects if isinstance(error, TimeoutError) else []
             return None
 
     def _check_bbr(self, opened: socket.socket, address: str) -> Finding:

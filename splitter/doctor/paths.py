@@ -5,11 +5,15 @@ from itertools import combinations
 from shlex import quote
 
 from splitter.common.address import is_address
+from splitter.common.proof import NO, YES
 from splitter.doctor.finding import Finding, Level
+from splitter.doctor.firewall import has_strict_ipv6_filter
 from splitter.doctor.routing import STRICT, Device, Route, Routing, loosen_filter, reverse_path_filter
 from splitter.doctor.segment import share_a_network
 from splitter.links.spec import LinkSpec
 from splitter.net.clat import ipv4_device
+
+IPV6_FILTER = "firewall"
 
 
 def check_device(routing: Routing, via: str) -> tuple[Device | None, Finding]:
@@ -64,16 +68,21 @@ def check_target(
         return route, [finding, *_check_filter(routing, route.device, route.source, target, routed=True)]
     if device is None:
         return None, [Finding(Level.PROBLEM, "route", f"there is no route to {target}")]
-    source = source or device.sources_for(target)[0]
-    fixes = tuple(routing.mend(device, source))
+    bound, source = source is None, source or device.sources_for(target)[0]
+    fixes = tuple(routing.mend(device, source, bound=bound))
     text = (
         f"packets from {source} leave by {route}, not by {device.name}: a source rule is missing"
         if route
         else f"there is no route to {target} through {device.name}"
     )
+    if bound and ":" in target and _leaves_by(routing, target, source, device.name):
+        text += ": an IPv6 socket that is bound to a device needs an `oif` rule, and misses the `from` rule"
     if any("GATEWAY" in line for line in fixes):
         text += "; put its router's address for GATEWAY below"
     finding = Finding(Level.PROBLEM, "route", text, fixes)
+    if ":" in target and not bound:
+        # The source rule satisfies a reverse-path filter too.
+        return route, [finding]
     return route, [finding, *_check_filter(routing, device.name, source, target, routed=False)]
 
 
@@ -108,10 +117,35 @@ def _same_router(routing: Routing, first: Route, second: Route) -> bool:
     )
 
 
+def _leaves_by(routing: Routing, target: str, source: str, device: str) -> bool:
+    route = routing.route(target, source, None)
+    return route is not None and route.device == device
+
+
+def _check_ipv6_filter(routing: Routing, device: str, source: str, target: str) -> Iterator[Finding]:
+    """A strict filter passes a reply only if its two addresses alone would choose its device."""
+    if source.startswith("fe80:") or _leaves_by(routing, target, source, device):
+        return
+    if (strict := has_strict_ipv6_filter()) is NO:
+        return
+    fixes = tuple(routing.mend(routing.devices[device], source))
+    what = "a strict IPv6 reverse-path filter, such as firewalld's IPv6_rpfilter,"
+    if strict is YES:
+        yield Finding(Level.PROBLEM, IPV6_FILTER, f"{what} drops the replies on {device}", fixes)
+    else:
+        text = (
+            f"cannot tell whether {what} drops the replies on {device}: listing the rules needs root and nft"
+        )
+        yield Finding(Level.WARNING, IPV6_FILTER, text, fixes)
+
+
 def _check_filter(
     routing: Routing, device: str, source: str | None, target: str, *, routed: bool
 ) -> Iterator[Finding]:
-    if source is None or ":" in source:
+    if source is None:
+        return
+    if ":" in source:
+        yield from _check_ipv6_filter(routing, device, source, target)
         return
     mode = reverse_path_filter(device)
     fixes = (loosen_filter(device),)

@@ -1,11 +1,13 @@
 """What the kernel would do with a link's packets, asked through iproute2, and how to mend it."""
 
+import errno
 import ipaddress
 import json
 import os
 import re
 import shlex
 import shutil
+import socket
 import subprocess
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,9 +15,12 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from splitter.net.dial import WayOut
+
 FIRST_TABLE = 100
 BUILT_IN_TABLES = ("253", "254", "255")
 STRICT = 1
+DISCARD_PORT = 9
 NO_ROUTING = "checking routes needs Linux and iproute2's `ip`"
 
 Row = dict[str, Any]
@@ -51,7 +56,7 @@ class Routing:
 
     @classmethod
     def find(cls) -> "Routing | None":
-        program = shutil.which("ip", path=os.pathsep.join([*os.get_exec_path(), "/usr/sbin", "/sbin"]))
+        program = find_program("ip")
         routing = cls(program) if program else None
         return routing if routing and routing.devices else None
 
@@ -83,14 +88,19 @@ class Routing:
     ) -> Iterator[tuple[list[str], str | None]]:
         """As `connect` does, one look-up picks a source address, and the next one uses it."""
         bound = ["oif", device] if device else []
+        if device and ":" in target and source is None:
+            # `ip` finds routes here that a socket does not, such as those behind a `from` rule.
+            try:
+                source = _bound_source(target, device)
+            except OSError as error:
+                if error.errno != errno.EPERM:
+                    return
         if source is None:
             source = next((row.get("prefsrc") for row in self._ask("route", "get", target, *bound)), None)
         yield [target, *(["from", source] if source else []), *bound], source
-        if device in self.devices and ":" in target:
+        if device and ":" in target:
             # Given an IPv6 source, `ip` takes the device as a mere hint, though a bound socket keeps to it.
             yield [target, *bound], source
-            for address in self.devices[device].sources_for(target):
-                yield [target, "from", address, *bound], address
 
     def accepts_replies(self, target: str, source: str, device: str) -> bool:
         return bool(self._ask("route", "get", source, "from", target, "iif", device))
@@ -100,17 +110,22 @@ class Routing:
         rows = self._ask("neighbour", "show", route.gateway, "dev", route.device) if route.gateway else []
         return next((row.get("lladdr") for row in rows), None)
 
-    def mend(self, device: Device, source: str) -> list[str]:
-        """Lines that send packets from `source` out of `device`. GATEWAY stands for one that is unknown."""
+    def mend(self, device: Device, source: str, *, bound: bool = False) -> list[str]:
+        """Lines that send packets from `source` out of `device`. GATEWAY stands for one that is unknown.
+
+        They are for a socket that is `bound` to the device, or else to the address.
+        """
         address = ipaddress.ip_address(source)
         family = f"-{address.version}"
         ip = "ip" if address.version == 4 else "ip -6"
         name = shlex.quote(device.name)
+        # An IPv6 socket looks for its route before it has a source address.
+        rule = f"{ip} rule add {f'oif {name}' if bound and address.version == 6 else f'from {source}'} table"
         routes = self._ask(family, "route", "show", "table", "all")
         own = sorted((row for row in routes if row.get("dev") == device.name), key=_is_default, reverse=True)
         for row in filter(_is_default, own):
             if str(row.get("table", "254")) not in BUILT_IN_TABLES:
-                return [f"{ip} rule add from {source} table {row['table']}"]
+                return [f"{rule} {row['table']}"]
         table = self._free_table(device.name)
         gateway = next((row["gateway"] for row in own if "gateway" in row), None)
         if gateway is None and not any(map(_is_default, own)) and "POINTOPOINT" not in device.flags:
@@ -125,7 +140,7 @@ class Routing:
                 if net.num_addresses > 1
             ),
             f"{ip} route replace {default} table {table}",
-            f"{ip} rule add from {source} table {table}",
+            f"{rule} {table}",
         ]
 
     def unlock(self, target: str, source: str, device: str | None) -> list[str]:
@@ -162,6 +177,18 @@ class Routing:
     def _run(self, *words: str) -> str:
         result = subprocess.run([self._program, *words], capture_output=True, check=False)
         return result.stdout.decode(errors="replace")
+
+
+def find_program(name: str) -> str | None:
+    return shutil.which(name, path=os.pathsep.join([*os.get_exec_path(), "/usr/sbin", "/sbin"]))
+
+
+def _bound_source(target: str, device: str) -> str:
+    """The source of an IPv6 socket that is bound to `device`. Nothing is sent. Raises OSError."""
+    with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as trial:
+        WayOut(device).bind(trial)
+        trial.connect((target, DISCARD_PORT))
+        return str(trial.getsockname()[0]).partition("%")[0]
 
 
 def reverse_path_filter(device: str) -> int:
