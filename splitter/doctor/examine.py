@@ -3,7 +3,7 @@
 import asyncio
 import socket
 import ssl
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import anyio
 from yarl import URL
@@ -20,8 +20,10 @@ from splitter.doctor.paths import IPV6_FILTER, check_device, check_exits, check_
 from splitter.doctor.routing import NO_ROUTING, Route, Routing
 from splitter.doctor.stream import check_stream_receiver
 from splitter.doctor.subject import Subject
+from splitter.links.auto import expand_auto
 from splitter.links.parse import SOCKET_SCHEMES, STREAM_SCHEME
 from splitter.links.spec import LinkSpec
+from splitter.links.vpn import VpnWatch, far_host
 from splitter.net.dial import Dialer
 from splitter.net.resolver import Resolver
 from splitter.net.tcp_info import billing_problem, read_tcp_info
@@ -37,11 +39,15 @@ LARGEST_MAXSEG = 32767
 async def examine(subject: Subject) -> dict[str, list[Finding]]:
     """Findings under the title of what they are about."""
     routing = Routing.find()
-    checks = [LinkCheck(spec, routing) for spec in subject.links]
-    async with anyio.create_task_group() as tasks:
-        for check in checks:
-            tasks.start_soon(check.run)
+    vpns = VpnWatch()
+    await vpns.look(subject.links)
+    checks = await _check_links(expand_auto(vpns.apply(subject.links)), routing)
+    checks += await _check_stand_ins(vpns, subject.links, checks, routing)
     general = [
+        Finding(Level.WARNING if each.warns else Level.OK, "VPN", each.text + each.aside)
+        for each in vpns.notices(subject.links)
+    ]
+    general += [
         Finding(Level.WARNING, "folder", f"{key}: {problem}")
         for key, folder in subject.folders.items()
         if (problem := folder_problem(folder))
@@ -54,6 +60,34 @@ async def examine(subject: Subject) -> dict[str, list[Finding]]:
         general += check_exits(routing, {check.spec: check.route for check in checks if check.route})
     sections = {f"link {check.spec.name}": check.findings for check in checks}
     return sections | ({"this machine": general} if general else {})
+
+
+async def _check_links(specs: list[LinkSpec], routing: Routing | None) -> "list[LinkCheck]":
+    checks = [LinkCheck(spec, routing) for spec in specs]
+    async with anyio.create_task_group() as tasks:
+        for check in checks:
+            tasks.start_soon(check.run)
+    return checks
+
+
+async def _check_stand_ins(
+    vpns: VpnWatch, specs: list[LinkSpec], checks: "list[LinkCheck]", routing: Routing | None
+) -> "list[LinkCheck]":
+    """Try each VPN that `auto` would fall back to. Where it works, the uplinks' failures are no problem."""
+    added = []
+    for host in vpns.choices:
+        direct = [check for check in checks if far_host(check.spec) == host]
+        if any(check.reached for check in direct):
+            continue
+        stand_ins = await _check_links(vpns.fall_back(host, specs), routing)
+        added += stand_ins
+        if any(check.reached for check in stand_ins):
+            for check in direct:
+                check.findings = [
+                    replace(each, level=Level.WARNING) if each.level is Level.PROBLEM else each
+                    for each in check.findings
+                ]
+    return added
 
 
 @dataclass

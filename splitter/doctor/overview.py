@@ -9,6 +9,7 @@ from splitter.doctor.finding import Finding, Level
 from splitter.doctor.paths import check_device, check_target
 from splitter.doctor.routing import NO_ROUTING, Routing
 from splitter.net.uplinks import ANYWHERE, Candidate, survey_devices
+from splitter.net.vpn import find_vpns, tunnel_may_carry_vpn, vpn_route
 
 NO_UPLINK = "no device has a default route of its own: connect one, or name a VPN's with --via"
 
@@ -23,6 +24,11 @@ def overview(vias: Sequence[str]) -> dict[str, list[Finding]]:
     others = [Finding(Level.OK, name, each.left_out) for name, each in devices.items() if each.left_out]
     if others and not vias:
         sections["not uplinks"] = others
+    if (full := vpn_route(list(ANYWHERE.values()), find_vpns())) and full.device not in vias and uplinks:
+        text = f"other programs reach the Internet through {full.device}, and links on an uplink go around it"
+        # Going around a VPN is the whole point for the links that carry it.
+        level = Level.OK if tunnel_may_carry_vpn() else Level.WARNING
+        sections["this machine"] = [Finding(level, "VPN", text)]
     return (
         sections if uplinks else sections | {"this machine": [Finding(Level.PROBLEM, "uplinks", NO_UPLINK)]}
     )

@@ -8,7 +8,9 @@ import anyio
 
 from splitter.common.errors import SplitterError
 from splitter.common.log import log
+from splitter.links.link import Link
 from splitter.links.spec import MAX_LINKS, LinkSpec
+from splitter.links.vpn import VpnWatch
 from splitter.net.dial import AUTO
 from splitter.net.uplinks import find_uplinks
 
@@ -48,7 +50,8 @@ def expand_auto(
 class UplinkWatch:
     """Gives each uplink a link as it appears. One that has gone keeps its link, which is then down."""
 
-    def __init__(self) -> None:
+    def __init__(self, running: Callable[[], Sequence[Link]]) -> None:
+        self.vpns, self._running = VpnWatch(), running
         self._specs: Sequence[LinkSpec] = ()
         self._set_links: Callable[[list[LinkSpec]], None] = lambda links: None
         self._uplinks: list[str] = []
@@ -56,7 +59,8 @@ class UplinkWatch:
     def configure(self, specs: Sequence[LinkSpec], set_links: Callable[[list[LinkSpec]], None]) -> None:
         """`set_links` gets all the links, now and at each new uplink. If it raises, nothing has changed."""
         uplinks = list(dict.fromkeys([*self._uplinks, *find_uplinks()])) if has_auto(specs) else []
-        set_links(expand_auto(specs, uplinks))
+        set_links(expand_auto(self.vpns.apply(specs), uplinks))
+        self.vpns.announce(specs)
         if new := uplinks[len(self._uplinks) :]:
             log.info("uplinks added" if self._uplinks else "uplinks chosen", devices=", ".join(new))
         self._specs, self._set_links, self._uplinks = specs, set_links, uplinks
@@ -66,7 +70,8 @@ class UplinkWatch:
         while True:
             await anyio.sleep(UPLINK_POLL_SECONDS)
             try:
-                if has_auto(self._specs) and not set(find_uplinks()) <= set(self._uplinks):
+                rerouted = await self.vpns.look(self._specs, self._running())
+                if rerouted or (has_auto(self._specs) and not set(find_uplinks()) <= set(self._uplinks)):
                     self.configure(self._specs, self._set_links)
             except SplitterError as error:
                 if complaint != (complaint := str(error)):

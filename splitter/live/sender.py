@@ -82,7 +82,7 @@ class StreamSender:
         self, listen: tuple[str, int], tasks: TaskGroup, on_round: Callable[[RoundRecord], None]
     ) -> None:
         self.context = LinkContext(UsageLedger(state_directory()))
-        self.uplinks = UplinkWatch()
+        self.uplinks = UplinkWatch(lambda: self.links)
         self.session = StreamSession(
             Policy(), secrets.token_bytes(srtla.ID_BYTES), self._to_encoder, on_round
         )
@@ -167,6 +167,7 @@ async def open_stream(
 ) -> AsyncIterator[StreamSender]:
     async with anyio.create_task_group() as tasks:
         with closing(StreamSender(listen, tasks, on_round)) as sender:
+            await sender.uplinks.vpns.look(specs)
             sender.reconfigure(specs, policy)
             tasks.start_soon(sender.context.ledger.run)
             tasks.start_soon(sender.uplinks.run)

@@ -57,7 +57,7 @@ class Sender:
         self._deliveries: set[anyio.CancelScope] = set()
         self._mirror_check = MirrorCheck()
         self.spellings = Spellings(state_directory())
-        self.uplinks = UplinkWatch()
+        self.uplinks = UplinkWatch(lambda: self.links)
 
     @property
     def links(self) -> list[Link]:
@@ -197,6 +197,7 @@ async def open_sender(
         async with anyio.create_task_group() as tasks:
             sender = Sender(tasks, policy, on_round, patience, probing)
             closing.callback(sender.spellings.register.close)
+            await sender.uplinks.vpns.look(specs)
             sender.reconfigure(specs, policy)
             # It outlives the links, so that it saves their last bytes too.
             bookkeeping.start_soon(sender.context.ledger.run)

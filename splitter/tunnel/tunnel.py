@@ -14,6 +14,7 @@ from splitter.common.errors import SplitterError, describe
 from splitter.common.log import log
 from splitter.net import udp
 from splitter.net.listeners import bind
+from splitter.net.vpn import marked_entrance
 from splitter.session.session import Session
 from splitter.tunnel.circuit import Unreachable
 from splitter.tunnel.end import UdpEntrance
@@ -49,6 +50,7 @@ class Tunnel(NearEnd):
                     self, opened, partial(self._request, index), partial(self._options, index)
                 )
                 ports.enter_context(closing(entrance))
+                ports.enter_context(marked_entrance())
             else:
                 tasks.start_soon(
                     self.accept, opened, partial(self.carry, request=partial(self._request, index))

@@ -142,7 +142,7 @@ def mptcp(lab):
 def vpn(lab):
     target = f"{LOOPBACK}:{wireguard.PORT}/udp"
     with tunnelling(lab, "-L", f"{ENTRANCE}:{target}", grants=["--forward", target]) as tunnel:
-        wireguard.start_wireguard(lab, ENTRANCE)
+        wireguard.start_wireguard(lab, f"{LOOPBACK}:{ENTRANCE}")
         serve_household(lab, wireguard.SERVER)
         report_of(household(lab, (wireguard.SERVER, TARGET), 0.5, pages=True))
         before = {

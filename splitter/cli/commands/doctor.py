@@ -2,7 +2,6 @@
 
 import functools
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any
 
 import click
@@ -19,7 +18,6 @@ from splitter.doctor.finding import Finding, Level
 from splitter.doctor.overview import overview
 from splitter.doctor.subject import Subject, read_subject
 from splitter.install.places import find_config
-from splitter.links.auto import expand_auto
 from splitter.net.dial import AUTO
 from splitter.telemetry.logs import configure_logging
 
@@ -75,7 +73,7 @@ def report_on(subject: Subject) -> None:
 
 
 def _examine(subject: Subject) -> Sections:
-    return run(lambda: examine(replace(subject, links=expand_auto(subject.links))))
+    return run(lambda: examine(subject))
 
 
 def _examine_far_end(far_end: FarEnd) -> Sections:
