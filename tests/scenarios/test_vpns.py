@@ -4,6 +4,7 @@ import pytest
 
 from tests.daemon.site import METRICS_PORT, URL
 from tests.doctor.reports import findings, problems
+from tests.install.test_init import printed_command
 from tests.lab import FAR, Path, scrape, wait_until
 from tests.lab.host import program
 from tests.lab.wireguard import PORT, SERVER, route_everything, start_wireguard
@@ -69,6 +70,17 @@ def test_a_receiver_inside_a_vpn_is_reached_through_it(site):
     assert "use --via wg0" in doctor(site, "--via=dev0", to=f"tcp://{SERVER}").stdout
     # The VPN is not on the way to any other receiver.
     assert said(send(site, "--via=auto")[1]) == []
+
+
+def test_pairing_with_a_receiver_inside_a_vpn_gives_links_that_work(site):
+    connect(site, full=False)
+    route_as_tailscale(site, PEER)
+    far = [f"--config-dir={site.root}/far", f"--dir={site.inbox}", f"--host={PEER}", "--port=7448"]
+    paired = site.lab.far.run([SPLITTER, "init", "receiver", *far])
+    site.lab.far.wait_for_port(7448, site.lab.far.popen([SPLITTER, *printed_command(paired)]))
+    near = [f"--config-dir={site.root}/near", f"--spool={site.spool}"]
+    report = site.lab.sender.run([SPLITTER, "init", "sender", *near], input=paired.stdout)
+    assert "link wg0" in report.stdout and "No problems found" in report.stdout
 
 
 def test_going_around_a_full_tunnel_is_said_once(site):

@@ -9,6 +9,7 @@ import click
 
 from splitter.cli.options.forwards import forward_options, grant_options
 from splitter.cli.options.shared import Command, Parsed
+from splitter.cli.running import run
 from splitter.common.errors import SplitterError, UsageError
 from splitter.common.text import printable
 from splitter.install import pairing
@@ -19,6 +20,7 @@ from splitter.install.receiver import CERTIFICATE, KEY, TOKEN, listen_url, parse
 from splitter.install.sender import sender_files
 from splitter.install.service import Service
 from splitter.links.parse import LinkError, LinkWords, parse_links
+from splitter.net.dial import AUTO
 from splitter.net.uplinks import survey_devices
 from splitter.tunnel.grants import Grants
 from splitter.tunnel.settings import TunnelSettings
@@ -154,6 +156,8 @@ def sender(
         )
     vias = via or _uplinks()
     paired = pairing.decode(read_code())
+    if not via and _is_inside_vpn(paired.url):
+        vias = [AUTO]
     try:
         links = parse_links([LinkWords(paired.url, each) for each in dict.fromkeys(vias)])
     except LinkError as error:
@@ -202,6 +206,15 @@ def _uplinks() -> list[str]:
         raise UsageError(f"found no uplink: connect one, or name a device with --via{reasons}")
     _say(f"Uplinks: {', '.join(uplinks)}")
     return uplinks
+
+
+def _is_inside_vpn(url: str) -> bool:
+    """Then no uplink reaches it by itself."""
+    from splitter.links.vpn import VpnWatch, Way
+
+    watch = VpnWatch()
+    run(lambda: watch.look(parse_links([LinkWords(url, AUTO)])))
+    return any(choice.way is Way.THROUGH for choice in watch.choices.values())
 
 
 def _install(planned: list[PlannedPath], service: Service | None, dry_run: bool) -> bool:
