@@ -5,7 +5,7 @@ is used twice with one key. The header, which is the path's ID and the count, is
 """
 
 import hmac
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING
 
 from splitter.datagrams.replay import ReplayWindow
@@ -17,6 +17,15 @@ ID_BYTES = 6
 COUNT_BYTES = 6
 HEADER = ID_BYTES + COUNT_BYTES
 OVERHEAD = HEADER + 16
+
+
+@cache
+def load_cipher() -> "tuple[type[ChaCha20Poly1305], type[Exception]]":
+    """Most commands carry no datagram, and start sooner without it. The others load it at their start."""
+    from cryptography.exceptions import InvalidTag
+    from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+
+    return ChaCha20Poly1305, InvalidTag
 
 
 class Seal:
@@ -38,10 +47,9 @@ class Seal:
         """Its count and its content. None for a stranger's packet, a damaged one or a replay."""
         if len(packet) < OVERHEAD:
             return None
-        cipher = self._opening
         try:
-            plain = cipher.decrypt(packet[:HEADER], packet[HEADER:], None)
-        except self._invalid:
+            plain = self._opening.decrypt(packet[:HEADER], packet[HEADER:], None)
+        except load_cipher()[1]:
             return None
         count = int.from_bytes(packet[ID_BYTES:HEADER])
         return (count, plain) if self.window.admit(count) else None
@@ -55,9 +63,4 @@ class Seal:
         return self._cipher(self._theirs)
 
     def _cipher(self, role: bytes) -> "ChaCha20Poly1305":
-        # Most connections never carry a datagram, and their commands start sooner without this.
-        from cryptography.exceptions import InvalidTag
-        from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
-
-        self._invalid = InvalidTag
-        return ChaCha20Poly1305(hmac.digest(self._secret, role, "sha256"))
+        return load_cipher()[0](hmac.digest(self._secret, role, "sha256"))

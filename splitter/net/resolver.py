@@ -2,6 +2,7 @@
 
 import errno
 import ipaddress
+import re
 import socket
 import threading
 from dataclasses import dataclass
@@ -38,10 +39,10 @@ class Address:
         if self.family == socket.AF_INET:
             return self.ip, port
         try:
-            scope = int(self.zone) if self.zone.isdigit() else self.zone and socket.if_nametoindex(self.zone)
-        except OSError:
+            numbered = re.fullmatch("[0-9]{0,9}", self.zone)
+            return self.ip, port, 0, int(self.zone or 0) if numbered else socket.if_nametoindex(self.zone)
+        except (OSError, ValueError):
             raise OSError(errno.ENODEV, f"device {self.zone} does not exist on this machine") from None
-        return self.ip, port, 0, scope or 0
 
 
 class Resolver:
@@ -57,16 +58,21 @@ class Resolver:
         self._failure = ""
         self._lookup: threading.Thread | None = None
 
+    @property
+    def busy(self) -> bool:
+        """Its thread goes on even if nobody waits for it any longer."""
+        return self._lookup is not None and self._lookup.is_alive()
+
     async def addresses(self) -> list[Address]:
         if self._literal is not None:
             return [self._literal]
-        if self._lookup is None or not self._lookup.is_alive():
+        if not self.busy:
             # getaddrinfo cannot be cancelled, and a pool's thread stuck in it would hold up the exit.
             self._lookup = threading.Thread(target=self._look_up, name="resolver", daemon=True)
             self._lookup.start()
         wait = FRESH_ANSWER_WAIT if self._known else FIRST_ANSWER_WAIT if self._pinned else None
         with anyio.move_on_after(wait):
-            while self._lookup.is_alive():
+            while self.busy:
                 await anyio.sleep(POLL_SECONDS)
         if not self._known and not self._pinned:
             raise OSError(errno.EHOSTUNREACH, f"cannot resolve {self._host}: {self._failure}")

@@ -10,7 +10,7 @@ from ipaddress import IPv4Address
 import anyio
 from anyio.abc import TaskGroup
 
-from splitter.common.address import format_host_port, is_host
+from splitter.common.address import format_host_port, is_address, is_host
 from splitter.common.errors import describe
 from splitter.common.text import printable
 from splitter.net import udp
@@ -22,7 +22,7 @@ from splitter.tunnel.targets import LONGEST_HOST, Target
 from splitter.wire.frames import Refused
 
 CONNECT_SECONDS = 10.0
-MOST_LOOKUPS = 64
+MOST_LOOKUPS = 256
 # For each outlet: the destinations that it remembers and for how long, the names that it resolves at once,
 # and the datagrams that wait for each.
 MOST_KNOWN = 1024
@@ -45,7 +45,7 @@ class Exit:
         self._who = who
         # These remember their last answer, for when the name server is down.
         self._resolvers = {each.host: Resolver(each.host) for each in grants.forward}
-        self._lookups = anyio.Semaphore(MOST_LOOKUPS)
+        self._lookups: list[Resolver] = []
 
     @classmethod
     def direct(cls) -> "Exit":
@@ -78,18 +78,28 @@ class Exit:
             if len(host) > LONGEST_HOST or not is_host(host):
                 raise OSError(errno.EHOSTUNREACH, "that is no host name")
             with anyio.fail_after(CONNECT_SECONDS):
-                async with self._lookups:
-                    found = await (self._resolvers.get(host) or Resolver(host)).addresses()
+                found = await self._resolver(host).addresses()
         except OSError as error:
             raise self._failure(target, error) from None
         found = found if by_name else self.judge(target, found)
         return sorted(found, key=lambda each: udp and each.family != socket.AF_INET)
 
+    def _resolver(self, host: str) -> Resolver:
+        if host in self._resolvers or is_address(host):
+            return self._resolvers.get(host) or Resolver(host)
+        self._lookups = [each for each in self._lookups if each.busy]
+        if len(self._lookups) >= MOST_LOOKUPS:
+            raise OSError(errno.EAGAIN, f"it is at its limit of {MOST_LOOKUPS} look-ups at once")
+        self._lookups.append(resolver := Resolver(host))
+        return resolver
+
     def judge(self, target: Target, addresses: list[Address]) -> list[Address]:
         """Those that the grants allow, or it raises Unreachable."""
         ips = [(plain_ip(each.ip), each.zone) for each in addresses]
         if allowed := [
-            Address(_family(ip), str(ip), zone) for ip, zone in ips if self.grants.allows(ip, _is_own)
+            Address(_family(ip), str(ip), zone if ip.is_link_local else "")
+            for ip, zone in ips
+            if self.grants.allows(ip, _is_own)
         ]:
             return allowed
         private = "it is no public address, or the receiver's own, and " if self.grants.exit else ""

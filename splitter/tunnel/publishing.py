@@ -18,6 +18,7 @@ from splitter.session.session import Session
 from splitter.tunnel.circuit import Circuit, Unreachable
 from splitter.tunnel.end import End, UdpEntrance
 from splitter.tunnel.grants import plain_ip
+from splitter.tunnel.table import MOST_STREAMS
 from splitter.tunnel.targets import Port
 from splitter.wire.frames import Accept, Option, Visit
 
@@ -27,6 +28,8 @@ LOOK_SECONDS = 0.5
 # When another sender asks for a port, its holder has this long to answer a ping, beyond its round trip.
 CHALLENGE_SECONDS = 0.7
 POLL_SECONDS = 0.02
+# Strangers must leave the sender room for its own connections.
+MOST_STREAMS_FOR_VISITS = MOST_STREAMS * 3 // 4
 
 
 class _Holder(NamedTuple):
@@ -73,6 +76,11 @@ def _open(port: Port) -> socket.socket:
 
 async def _carry_visits(end: End, opened: socket.socket, options: Option, publication: int) -> None:
     async def carry(visitor: socket.socket) -> None:
+        if end.session.streams >= MOST_STREAMS_FOR_VISITS:
+            end.table.refuse(
+                None, Unreachable(f"visitors are refused from {MOST_STREAMS_FOR_VISITS} connections on")
+            )
+            return
         with suppress(OSError):
             places = visitor.getpeername(), visitor.getsockname()
             addresses = " ".join(format_host_port(str(plain_ip(each[0])), each[1]) for each in places)

@@ -24,7 +24,8 @@ class TunnelSettings:
     """A light flow of datagrams takes two links."""
 
     def __post_init__(self) -> None:
-        for ports in self.ports:
+        local, proxies, remote = self.ports
+        for ports in (local + proxies, remote):
             if twice := next((each for each in ports if each.port and ports.count(each) > 1), None):
                 raise UsageError(f"{twice} is given twice: choose another port for one")
         if (
@@ -39,9 +40,9 @@ class TunnelSettings:
         return any(self.ports)
 
     @property
-    def ports(self) -> tuple[list[Port], list[Port]]:
-        """Those that it opens here, and at the receiver."""
-        return [*(each.listen for each in self.local), *self.proxies], [each.listen for each in self.remote]
+    def ports(self) -> tuple[list[Port], list[Port], list[Port]]:
+        """Those of the local forwards, the proxies and the remote forwards."""
+        return [each.listen for each in self.local], list(self.proxies), [each.listen for each in self.remote]
 
     @property
     def newer_features(self) -> list[str]:
@@ -53,7 +54,7 @@ class TunnelSettings:
     def grants(self) -> Grants:
         """For a receiver that ssh starts. As with ssh's -D, a proxy reaches all that the account could."""
         forward = [Port(*each.target, each.listen.udp) for each in self.local if each.target]
-        return Grants(forward, exit_allow=EVERYWHERE if self.proxies else (), publish=self.ports[1])
+        return Grants(forward, exit_allow=EVERYWHERE if self.proxies else (), publish=self.ports[2])
 
     def options(self, forward: Forward | None = None) -> Option:
         """For a forward, or else for a proxy's datagrams."""

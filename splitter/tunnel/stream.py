@@ -87,10 +87,13 @@ class Stream(Circuit):
     async def carry(self, local: socket.socket, read_ahead: bytes = b"") -> None:
         """Until both directions are over, or `failure` says why not. The caller closes the socket."""
         self._local, self._read_ahead = local, read_ahead
-        async with anyio.create_task_group() as tasks:
-            tasks.start_soon(self._write_out, local)
-            with self._reading:
-                await self._read_in(local)
+        try:
+            async with anyio.create_task_group() as tasks:
+                tasks.start_soon(self._write_out, local)
+                with self._reading:
+                    await self._read_in(local)
+        finally:
+            self._local = None
         if self.failure is None:
             self.far_end_holds_it = False
             close_in_order(local)
@@ -229,7 +232,6 @@ class Stream(Circuit):
             self._credited.set()
 
     def close(self) -> None:
-        self._local = None
         self._flow.close()
         self._flow.top_up = None
         self._credit.close()

@@ -12,6 +12,7 @@ from splitter.common.address import parse_host_port
 from splitter.common.descriptors import raise_descriptor_limit
 from splitter.common.errors import SplitterError, describe
 from splitter.common.log import log
+from splitter.datagrams.seal import load_cipher
 from splitter.net import udp
 from splitter.net.listeners import bind
 from splitter.net.vpn import marked_entrance
@@ -43,6 +44,8 @@ class Tunnel(NearEnd):
     def start(self, ports: ExitStack) -> None:
         """The listeners are closed with `ports`."""
         tasks, settings = self.tasks, self.settings
+        if settings.newer_features:
+            load_cipher()
         for index, forward in enumerate(settings.local):
             opened = self._listen(forward.listen, ports)
             if forward.listen.udp:

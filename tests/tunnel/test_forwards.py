@@ -3,6 +3,7 @@
 import os
 import socket
 from contextlib import suppress
+from ipaddress import ip_network
 
 import anyio
 import pytest
@@ -22,6 +23,7 @@ from tests.tunnel.rig import (
     echo,
     echoes,
     granting,
+    is_reset,
     read_all,
     send_all,
     serving,
@@ -239,6 +241,29 @@ async def test_a_sender_that_is_gone_loses_its_port_and_gets_it_back_on_its_retu
         setattr(wire, fault, False)
         await echoes(await visit(port), 10)
         await echoes(survivor, 10)
+
+
+async def test_visitors_leave_the_sender_room_for_its_own_connections(monkeypatch):
+    monkeypatch.setattr(publishing, "MOST_STREAMS_FOR_VISITS", 1)
+    port = Port(HOST, unused_port())
+    async with serving(echo) as server:
+        forwards = {"local": [Forward(Port(HOST, 0), server)], "remote": [Forward(port, server)]}
+        async with bond(Grants([Port(*server)], publish=[port]), **forwards) as rig, await visit(port):
+            await until(lambda: rig.near.connections)
+            assert await is_reset(anyio.connect_tcp(*port[:2]))
+            await echoes(await visit(rig.ports[0]), 10)
+
+
+@pytest.mark.parametrize("zone", ["²", "\0", "9" * 20, "nothing"])
+async def test_no_zone_upsets_a_receiver(zone):
+    """A link-local address cannot be dialled without a device, so nothing leaves."""
+    grants, local = (
+        Grants(exit_allow=[ip_network("fe80::1")]),
+        [Forward(Port(HOST, 0), (f"fe80::1%{zone}", 9))],
+    )
+    async with bond(grants, local=local) as rig:
+        assert await is_reset(anyio.connect_tcp(*rig.ports[0]))
+        assert rig.far.refused_connections == 1
 
 
 async def test_a_receiver_cannot_make_the_sender_connect_to_anything():

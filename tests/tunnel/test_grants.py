@@ -112,6 +112,11 @@ def test_a_mistake_is_named(parse, text, words):
         parse(text)
 
 
+def test_a_proxy_and_a_forward_on_one_port_are_not_the_same_to_a_reload():
+    forward = parse_local("1080:h:80")
+    assert TunnelSettings([forward]).ports != TunnelSettings(proxies=[forward.listen]).ports
+
+
 def test_a_bypass_covers_whole_labels_and_literal_addresses():
     bypass = Bypass.parse(["Example.org, *.bücher.test", "10.0.0.0/8"])
     covered = "example.org a.b.example.org. xn--bcher-kva.test 10.1.1.1 ::ffff:10.1.1.1"

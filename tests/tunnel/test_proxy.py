@@ -3,6 +3,7 @@
 import base64
 import os
 import socket
+import threading
 from contextlib import asynccontextmanager, suppress
 from ipaddress import ip_network
 
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 
 from splitter.common.address import is_host
 from splitter.tunnel import exit as exit_module
+from splitter.tunnel import table
 from splitter.tunnel.bypass import Bypass
 from splitter.tunnel.grants import Grants
 from splitter.tunnel.proxy import http, server, socks
@@ -234,6 +236,56 @@ async def test_a_body_that_ends_with_a_reset_is_not_passed_on_as_whole():
     async with serving(cut_short) as target, proxy() as rig:
         with pytest.raises(BROKEN):
             await say(rig, get(target))
+
+
+async def test_a_server_may_reset_a_connection_that_its_client_keeps(monkeypatch):
+    monkeypatch.setattr(table, "WATCH_SECONDS", 0.01)
+
+    async def answer_once(peer):
+        await peer.receive()
+        await peer.send(b"HTTP/1.1 204 No Content\r\n\r\n")
+        await anyio.sleep(0.05)
+        await reset(peer)
+
+    async with (
+        serving(answer_once) as target,
+        proxy() as rig,
+        await anyio.connect_tcp(*rig.ports[0]) as client,
+    ):
+        for count in (1, 2):
+            await client.send(get(target))
+            assert b" 204 " in await client.receive()
+            await until(lambda: rig.far.reset_connections == count)  # noqa: B023
+            await anyio.sleep(0.2)
+
+
+@pytest.mark.parametrize("leave", [reset, anyio.aclose_forcefully, lambda client: client.send_eof()])
+async def test_a_client_that_leaves_before_its_answer_holds_nothing(monkeypatch, leave):
+    monkeypatch.setattr(http, "LEFT_SECONDS", 0.05)
+    async with serving(read_all) as target, proxy() as rig, await anyio.connect_tcp(*rig.ports[0]) as client:
+        await client.send(get(target))
+        await until(lambda: rig.far.received_bytes)
+        await leave(client)
+        await until(lambda: rig.near.connections == rig.far.connections == 0)
+
+
+async def test_slow_look_ups_are_limited_and_hold_up_no_address(monkeypatch):
+    def hang(*_, **__):
+        asked.set()
+        answered.wait()
+        raise socket.gaierror
+
+    asked, answered = threading.Event(), threading.Event()
+    monkeypatch.setattr(exit_module, "MOST_LOOKUPS", 1)
+    async with serving(echo) as target, proxy() as rig, await anyio.connect_tcp(*rig.ports[0]) as waiting:
+        monkeypatch.setattr(socket, "getaddrinfo", hang)
+        try:
+            await waiting.send(socks5(("slow.test", 80)))
+            await until(asked.is_set)
+            assert b"limit of 1 look-ups" in await say(rig, connect(("other.test", 80)))
+            assert (await say(rig, socks5(target) + b"hi")).endswith(b"hi")
+        finally:
+            answered.set()
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import socket
 from collections.abc import Callable
 
-from splitter.datagrams.seal import ID_BYTES, Seal
+from splitter.datagrams.seal import ID_BYTES, Seal, load_cipher
 from splitter.net import udp
 from splitter.net.dial import WayOut
 from splitter.net.resolver import Address
@@ -78,6 +78,7 @@ class SharedPort:
     """The receiver's. A packet that belongs to no path, or fails its check, gets no answer."""
 
     def __init__(self, opened: socket.socket) -> None:
+        load_cipher()
         self._port = udp.UdpPort(opened, self._read, self._end_batch)
         self._routes: dict[bytes, tuple[SocketSession, Subflow]] = {}
         self._batches: dict[tuple[SocketSession, Subflow], Packets] = {}

@@ -5,11 +5,12 @@ holds the proxy's login.
 """
 
 import base64
+import math
 import re
 import select
 import socket
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
 from http import HTTPStatus
 from typing import NamedTuple
 
@@ -26,6 +27,8 @@ from splitter.wire.frames import Refused
 
 LONGEST_HEAD = 64 << 10
 IDLE_SECONDS = 60.0
+# A program that has left looks like one that has only finished writing. It gets this long a silence.
+LEFT_SECONDS = 10.0
 _AUTHORITY = rb"(?P<authority>(?P<host>\[[^]]*\]|[^:/?#@\[\]]*)(?::(?P<port>[0-9]{0,5}))?)"
 _CONNECT = re.compile(_AUTHORITY)
 _URL = re.compile(rb"(?i:http)://(?:[^/?#]*@)?" + _AUTHORITY + rb"(?P<path>[/?][^#]*)?(?:#.*)?")
@@ -33,6 +36,7 @@ _HOP_BY_HOP = {
     b"connection",
     b"keep-alive",
     b"te",
+    b"trailer",
     b"upgrade",
     b"proxy-connection",
     b"proxy-authorization",
@@ -105,6 +109,13 @@ class _Peer:
 
     async def write(self, event: h11.Event) -> None:
         await send_all(self.socket, self.http.send(event) or b"")
+
+    async def until_closed(self) -> None:
+        """What comes meanwhile is kept for `read`, up to a limit."""
+        while data := await receive(self.socket):
+            self.http.receive_data(data)
+            if len(self.http.trailing_data[0]) > LONGEST_HEAD:
+                await anyio.sleep_forever()
 
     def start_next(self) -> bool:
         if again := self.http.our_state is self.http.their_state is h11.DONE:
@@ -228,6 +239,8 @@ async def _exchange(
             if not await _passed(back, event):
                 return
         await _passed(back, h11.EndOfMessage())
+        await front.until_closed()
+        tasks.cancel_scope.deadline = anyio.current_time() + LEFT_SECONDS
 
     await _passed(back, request)
     async with anyio.create_task_group() as tasks:
@@ -248,11 +261,21 @@ async def _exchange(
                     raise _Refusal(502, upstream.failure)
                 event = h11.EndOfMessage()
             if not (isinstance(event, h11.InformationalResponse) and front.http.their_http_version == b"1.0"):
-                await front.write(event)
+                with _not_counting(tasks.cancel_scope):
+                    await front.write(event)
             if isinstance(event, h11.EndOfMessage):
                 tasks.cancel_scope.cancel()
                 return True
-    return False
+    raise ConnectionError("the program has left")
+
+
+@contextmanager
+def _not_counting(scope: anyio.CancelScope) -> Iterator[None]:
+    """A deadline, if there is one, starts afresh afterwards."""
+    had_one, scope.deadline = scope.deadline < math.inf, math.inf
+    yield
+    if had_one:
+        scope.deadline = anyio.current_time() + LEFT_SECONDS
 
 
 async def _passed(back: _Peer, event: h11.Event) -> bool:
