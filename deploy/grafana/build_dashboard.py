@@ -13,6 +13,7 @@ LINK = "{{instance}} {{link}}"
 SEEDER = 'on (job, instance) splitter_info{role="seed"}'
 DELIVERED = "rate(splitter_link_delivered_bytes_total[$__rate_interval])"
 THROUGHPUT = f"sum by (job, instance) ({DELIVERED})"
+RECEIVED = "rate(splitter_link_received_bytes_total[$__rate_interval])"
 
 
 def scoped(expression: str) -> str:
@@ -109,7 +110,13 @@ def at_a_glance():
         {HOST: uplinks("splitter_feasible")},
     ).mappings(words(("no", "red"), ("yes", "green")))
     yield figure(
-        "Throughput", "Payload that the far end confirmed.", "bps", {HOST: uplinks(f"8 * {THROUGHPUT}")}
+        "Throughput",
+        "Payload that the far end confirmed, and payload that came back.",
+        "bps",
+        {
+            f"{HOST} sending": uplinks(f"8 * {THROUGHPUT}"),
+            f"{HOST} receiving": uplinks(f"8 * sum by (job, instance) ({RECEIVED})"),
+        },
     )
     yield figure(
         "Links out",
@@ -144,19 +151,30 @@ def split():
             f"{HOST} demand": uplinks("8 * splitter_demand_bytes_per_second"),
             f"{HOST} throughput": uplinks(f"8 * {THROUGHPUT}"),
         },
+        span=12,
     )
     yield graph(
         "Allocation",
         "Each link's converged share of the demand.",
         "bps",
         {LINK: uplinks("8 * splitter_link_allocation_bytes_per_second")},
+        span=12,
         stacked=True,
     )
     yield graph(
         "Delivered",
-        "What each link really carried.",
+        "What each link really carried to the far end.",
         "bps",
         {LINK: uplinks(f"8 * {DELIVERED}")},
+        span=12,
+        stacked=True,
+    )
+    yield graph(
+        "The way back",
+        "What each link carried from the far end, such as a download through a tunnel.",
+        "bps",
+        {LINK: uplinks(f"8 * {RECEIVED}")},
+        span=12,
         stacked=True,
     )
     yield graph(
@@ -336,6 +354,21 @@ def tunnels():
         "Closed in order, reset, or refused before they reached a target.",
         "ops",
         {HOST + " {{result}}": "rate(splitter_tunnel_ended_connections_total[$__rate_interval])"},
+    )
+    yield graph(
+        "UDP flows", "Tunnelled UDP flows that are open.", "short", {HOST: "splitter_tunnel_udp_flows"}
+    )
+    yield graph(
+        "Datagrams",
+        "Sent by the programs at this end, and received for them.",
+        "ops",
+        {HOST + " {{result}}": 'rate(splitter_tunnel_datagrams_total{result!="dropped"}[$__rate_interval])'},
+    )
+    yield graph(
+        "Dropped datagrams",
+        "Dropped at this end, as too late or not allowed.",
+        "ops",
+        {HOST: 'rate(splitter_tunnel_datagrams_total{result="dropped"}[$__rate_interval])'},
     )
 
 

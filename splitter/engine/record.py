@@ -22,6 +22,8 @@ class LinkRecord:
     """None while nothing bounds the capacity."""
     throughput: float
     """Confirmed during this round; noisy, so average it for display."""
+    receiving: float = 0.0
+    """The same for the way back."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,7 +33,7 @@ class RoundRecord:
     now: float
     seconds: float
     idle: bool
-    """No payload moved or waited. The record is a heartbeat and counts as no round."""
+    """No payload moved either way, or waited. The record is a heartbeat and counts as no round."""
     rounds: int
     fixed_demand: bool
     demand: float
@@ -45,3 +47,5 @@ class RoundRecord:
     search_rounds: int | None
     """Set in the one record that ends a search: the rounds that it took."""
     links: tuple[LinkRecord, ...]
+    received_bytes: int = 0
+    """As `delivered_bytes`, for the way back."""

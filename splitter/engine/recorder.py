@@ -1,6 +1,7 @@
 """Turns each round's reports and decision into its record, and keeps noise from flipping the verdict."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from splitter.engine.channel import Channel, Report, State
@@ -21,12 +22,29 @@ class Decision:
     queries: int | None = None
 
 
+class _Total:
+    """One of the channels' counters, summed over all that there have been."""
+
+    def __init__(self) -> None:
+        self.value = 0
+        self._counts: dict[Channel, int] = {}
+
+    def advance(self, counts: Mapping[Channel, int]) -> dict[Channel, int]:
+        """Returns what each channel has gained."""
+        gains = {channel: count - self._counts.get(channel, 0) for channel, count in counts.items()}
+        self._counts = dict(counts)
+        self.value += sum(gains.values())
+        return gains
+
+    def retire(self, channel: Channel, count: int) -> None:
+        self.value += count - self._counts.pop(channel, 0)
+
+
 class Recorder:
     def __init__(self) -> None:
         self._last: RoundRecord | None = None
-        self._delivered: dict[Channel, int] = {}
+        self._delivered, self._received = _Total(), _Total()
         self._allocation: dict[Channel, float] = {}
-        self._delivered_bytes = 0
         self._rounds = 0
         self._waste = 0.0
         self._surplus = 0.0
@@ -38,7 +56,8 @@ class Recorder:
         self._short_rounds = 0
 
     def retire(self, channel: Channel, report: Report) -> None:
-        self._delivered_bytes += report.delivered_bytes - self._delivered.pop(channel, 0)
+        self._delivered.retire(channel, report.delivered_bytes)
+        self._received.retire(channel, report.received_bytes)
         self._allocation.pop(channel, None)
 
     def record(
@@ -46,23 +65,21 @@ class Recorder:
     ) -> RoundRecord:
         last = self._last
         seconds = now - last.now if last else 0.0
-        gains = {
-            each: report.delivered_bytes - self._delivered.get(each, 0) for each, report in reports.items()
-        }
-        self._delivered = {channel: report.delivered_bytes for channel, report in reports.items()}
+        gains = self._delivered.advance({each: report.delivered_bytes for each, report in reports.items()})
+        arrivals = self._received.advance({each: report.received_bytes for each, report in reports.items()})
         gain = sum(gains.values())
-        self._delivered_bytes += gain
         up = {channel for channel, report in reports.items() if report.state is State.UP}
         starved = any(reports[channel].starved for channel in up)
-        idle = not gain and (starved or not up)
-        if not idle:
-            self._rounds += 1
-            if last and not starved and any(link.quota for link in last.links):
-                self._count_waste(last.demand * seconds, gain)
-        search_rounds = self._judge(decision, up, idle)
+        sends_nothing = not gain and (starved or not up)
+        idle = sends_nothing and not any(arrivals.values())
+        self._rounds += not idle
+        if last and not sends_nothing and not starved and any(link.quota for link in last.links):
+            self._count_waste(last.demand * seconds, gain)
+        search_rounds = self._judge(decision, up, sends_nothing)
+        span = seconds or math.inf
         links = tuple(
-            self._link(channel, report, decision.shares[channel], gains[channel] / (seconds or math.inf))
-            for channel, report in reports.items()
+            self._link(each, report, decision.shares[each], gains[each] / span, arrivals[each] / span)
+            for each, report in reports.items()
         )
         self._last = RoundRecord(
             protocol=policy.protocol,
@@ -73,7 +90,8 @@ class Recorder:
             rounds=self._rounds,
             fixed_demand=policy.rate is not None,
             demand=sum(link.allocation for link in links) if policy.rate is None else policy.rate,
-            delivered_bytes=self._delivered_bytes,
+            delivered_bytes=self._delivered.value,
+            received_bytes=self._received.value,
             waste_bytes=int(self._waste),
             converged=self._converged,
             feasible=self._feasible,
@@ -110,8 +128,18 @@ class Recorder:
         length, self._search_rounds = decision.queries or self._search_rounds + 1, 0
         return None if was_converged else length
 
-    def _link(self, channel: Channel, report: Report, share: Share, throughput: float) -> LinkRecord:
+    def _link(
+        self, channel: Channel, report: Report, share: Share, throughput: float, receiving: float
+    ) -> LinkRecord:
         allocation = self._allocation.get(channel, 0.0)
         return LinkRecord(
-            channel.name, channel.terms, report, share.quota, allocation, share.lower, share.upper, throughput
+            channel.name,
+            channel.terms,
+            report,
+            share.quota,
+            allocation,
+            share.lower,
+            share.upper,
+            throughput,
+            receiving,
         )

@@ -12,12 +12,12 @@ from splitter.engine.record import LinkRecord, RoundRecord
 from splitter.links.spec import MAX_LINKS
 from splitter.telemetry.metrics import engine_series
 from splitter.telemetry.narrator import Narrator
+from splitter.telemetry.rates import Smoother
 from splitter.telemetry.series import Series, gauge
 from splitter.telemetry.status import FORMAT_VERSION, EngineStatus, engine_status
 
 Role = Literal["send", "probe", "daemon", "tunnel", "seed", "receive", "stream"]
 
-SMOOTHING_SECONDS = 0.7
 # Even an idle engine leaves a record every few seconds.
 SILENCE_SECONDS = 30.0
 
@@ -31,8 +31,7 @@ class Telemetry:
         """How many searches took each number of rounds."""
         self._before_first_round = _blank_record(links)
         self._narrator = Narrator(shortfall_is_news=role not in ("seed", "probe", "stream"))
-        self._rates: dict[str, float] = {}
-        self._history = 0.0
+        self._smoother = Smoother()
         self._started = self._heard = time.monotonic()
         self._collectors: list[Callable[[], Iterable[Series]]] = []
         self._sections: dict[str, Callable[[], Mapping[str, object]]] = {}
@@ -45,13 +44,7 @@ class Telemetry:
     def on_round(self, record: RoundRecord) -> None:
         self.latest = record
         self._heard = time.monotonic()
-        # Just after a pause there is little history, and a full-length average would creep up from zero.
-        self._history = 0.0 if record.idle else min(self._history + record.seconds, SMOOTHING_SECONDS)
-        kept = max(0.0, 1 - record.seconds / self._history) if self._history else 0.0
-        self._rates = {
-            link.name: kept * self._rates.get(link.name, 0.0) + (1 - kept) * link.throughput
-            for link in record.links
-        }
+        self._smoother.on_round(record)
         if record.search_rounds is not None:
             self.searches[record.search_rounds] += 1
         self._narrator.on_round(record)
@@ -79,7 +72,7 @@ class Telemetry:
             yield from collect()
 
     def engine_status(self) -> EngineStatus:
-        return engine_status(self._shown(), self._rates)
+        return engine_status(self._shown(), self._smoother.rates)
 
     def summary(self) -> str:
         return self.engine_status()["summary"] if self.has_engine else "receiving"

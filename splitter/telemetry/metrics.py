@@ -22,7 +22,7 @@ def engine_series(record: RoundRecord) -> Iterator[Series]:
     )
     yield gauge("splitter_converged", "1 when the search has an answer.", record.converged)
     yield gauge("splitter_feasible", "1 when the demand fits the links.", record.feasible)
-    yield gauge("splitter_idle", "1 when there is nothing to send.", record.idle)
+    yield gauge("splitter_idle", "1 when no payload moves in either direction.", record.idle)
     yield from _link_series(record.links)
     yield from _condition_series({link.name: link.report.condition for link in record.links})
 
@@ -63,6 +63,11 @@ def _link_series(links: tuple[LinkRecord, ...]) -> Iterator[Series]:
         "splitter_link_resent_bytes_total",
         "Payload sent more than once.",
         each(lambda x: x.report.resent_bytes),
+    )
+    yield counter(
+        "splitter_link_received_bytes_total",
+        "Payload that came the other way, copies included.",
+        each(lambda x: x.report.received_bytes),
     )
     yield gauge(
         "splitter_link_rtt_seconds",

@@ -1,7 +1,5 @@
 """What `probe` concludes on links that jitter, on a virtual clock."""
 
-from collections import defaultdict
-
 import pytest
 from pytest import approx
 
@@ -34,9 +32,7 @@ def probe(field, name, kind, pause, demand):
     while not verdict.settled:
         assert world.now < 30
         verdict.on_round(record := world.run(0.1))
-    return record, verdict.steadied(engine_status(record, defaultdict(float)))[
-        "demand_bytes_per_second"
-    ] / capacity
+    return record, verdict.steadied(engine_status(record, {}))["demand_bytes_per_second"] / capacity
 
 
 @pytest.mark.slow

@@ -6,9 +6,17 @@ from splitter.engine.record import LinkRecord, RoundRecord
 LOSSY = Condition(jitter=0.024, loss=0.015, queue=0.008, limit=Limit.LOSS)
 
 
-def link(name="fibre", rate=5e6, upper=None, **report):
+def link(name="fibre", rate=5e6, upper=None, receiving=0.0, **report):
     return LinkRecord(
-        name, Terms(), Report(**report), quota=rate, allocation=rate, lower=rate, upper=upper, throughput=rate
+        name,
+        Terms(),
+        Report(**report),
+        quota=rate,
+        allocation=rate,
+        lower=rate,
+        upper=upper,
+        throughput=rate,
+        receiving=receiving,
     )
 
 
@@ -23,6 +31,7 @@ def record(*links, **changes):
         "fixed_demand": True,
         "demand": 5e6,
         "delivered_bytes": sum(each.report.delivered_bytes for each in links),
+        "received_bytes": sum(each.report.received_bytes for each in links),
         "waste_bytes": 0,
         "converged": True,
         "feasible": True,

@@ -99,3 +99,22 @@ async def test_the_first_screen_says_how_far_how_long_and_how_it_is_split(page):
 def test_the_page_and_the_terminal_agree_on_when_a_capacity_is_known():
     html = files("splitter.telemetry").joinpath("page.html").read_text()
     assert re.findall(r"const TELLING_RATE = (\d+);", html) == [str(TELLING_RATE)]
+
+
+@pytest.mark.anyio
+async def test_the_way_back_appears_once_something_has_come_by_it(page):
+    telemetry = Telemetry("tunnel")
+    telemetry.on_round(record(link("fibre", 1000), link(MARKUP, 0)))
+    async with telemetry.serving(("127.0.0.1", 0)) as (host, port):
+        await page.goto(f"http://{host}:{port}/")
+        await expect(page.locator("#links h2")).to_have_count(2)
+        assert "receiv" not in (await page.locator("main").inner_text()).lower()
+
+        fibre = link("fibre", 1000, receiving=6e6, received_bytes=5000)
+        telemetry.on_round(record(fibre, link(MARKUP, 0, receiving=2e6)))
+        await expect(page.locator("#layers-back li")).to_have_text(
+            ["Receiving", "fibre 24.0 Mbit/s", f"{MARKUP} 8.00 Mbit/s"]
+        )
+        await expect(page.locator("#links section").first).to_contain_text("receiving24.0 Mbit/s")
+        await expect(page.locator("#stack-back")).to_be_in_viewport(ratio=1)
+        assert (await page.locator("path.back").first.bounding_box())["height"] > 40

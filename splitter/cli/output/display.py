@@ -37,33 +37,44 @@ COLUMNS: dict[str, Callable[[LinkStatus], str]] = {
     "CAPACITY": lambda link: _capacity(link),
     "RTT": lambda link: "-" if link["rtt_seconds"] is None else format_seconds(link["rtt_seconds"]),
     "DELIVERED": lambda link: format_size(link["delivered_bytes"]),
-}
-# These columns get a table of their own, since one with both sets would not fit 80 characters.
-CONDITION_COLUMNS: dict[str, Callable[[LinkStatus], str]] = {
+    "SENDING": lambda link: format_rate(link["throughput_bytes_per_second"]),
+    "RECEIVING": lambda link: format_rate(link["receiving_bytes_per_second"]),
+    "RECEIVED": lambda link: format_size(link["received_bytes"]),
     "JITTER": lambda link: f"{(link['jitter_seconds'] or 0) * 1000:.0f} ms",
     "LOSS": lambda link: f"{link['loss_ratio'] or 0:.1%}",
     "OWN QUEUE": lambda link: f"{(link['queue_seconds'] or 0) * 1000:.0f} ms",
     "LIMITED BY": lambda link: link["limited_by"] or "",
 }
+# The columns come in two tables, since one would not fit 80 characters.
+CONDITION = ("JITTER", "LOSS", "OWN QUEUE", "LIMITED BY")
+ONE_WAY = ("STATE", "THROUGHPUT", "ALLOCATION", "CAPACITY", "RTT", "DELIVERED"), CONDITION
+BOTH_WAYS = (
+    ("STATE", "SENDING", "RECEIVING", "RTT", "DELIVERED", "RECEIVED"),
+    ("ALLOCATION", "CAPACITY", *CONDITION),
+)
 
 
-def link_table(links: Sequence[LinkStatus], columns: Sequence[str] = tuple(COLUMNS)) -> list[str]:
+def link_table(links: Sequence[LinkStatus], columns: Sequence[str] = ()) -> list[str]:
     """A row for each link, then why links are out and what is left of their caps."""
-    lines = _table(links, {title: COLUMNS[title] for title in columns})
+    lines = _table(links, columns or _layout(links)[0])
     return lines + [printable(f"{link['name']}: {note}") for link in links for note in _notes(link)]
 
 
 def condition_table(links: Sequence[LinkStatus]) -> list[str]:
     """A row for each link that is up and measured, and no lines if there is none."""
-    # An older daemon's status lacks these keys.
     measured = [link for link in links if link.get("limited_by")]
-    return _table(measured, CONDITION_COLUMNS) if measured else []
+    return _table(measured, _layout(links)[1]) if measured else []
 
 
-def _table(links: Sequence[LinkStatus], columns: Mapping[str, Callable[[LinkStatus], str]]) -> list[str]:
+def _layout(links: Sequence[LinkStatus]) -> tuple[Sequence[str], Sequence[str]]:
+    # An older daemon's status lacks this key, and those of a link's condition.
+    return BOTH_WAYS if any(link.get("received_bytes") for link in links) else ONE_WAY
+
+
+def _table(links: Sequence[LinkStatus], columns: Sequence[str]) -> list[str]:
     rows = [
         ["LINK", *columns],
-        *([link["name"], *(cell(link) for cell in columns.values())] for link in links),
+        *([link["name"], *(COLUMNS[title](link) for title in columns)] for link in links),
     ]
     rows = [[printable(cell) for cell in row] for row in rows]
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))

@@ -5,6 +5,7 @@ from dataclasses import replace
 from splitter.engine.channel import Report, State
 from splitter.engine.record import LinkRecord, RoundRecord
 from splitter.telemetry.hub import Telemetry
+from splitter.telemetry.rates import Rates
 from splitter.telemetry.status import EngineStatus, engine_status
 
 
@@ -32,10 +33,15 @@ class Split:
             busy,
             rounds=last.rounds,
             delivered_bytes=last.delivered_bytes,
+            received_bytes=last.received_bytes,
             waste_bytes=last.waste_bytes,
             links=tuple(_at_the_end(link, reports.get(link.name, link.report)) for link in busy.links),
         )
-        return engine_status(record, {name: each.delivered_bytes / seconds for name, each in reports.items()})
+        means = {
+            name: Rates(each.delivered_bytes / seconds, each.received_bytes / seconds)
+            for name, each in reports.items()
+        }
+        return engine_status(record, means)
 
 
 def _at_the_end(busy: LinkRecord, last: Report) -> LinkRecord:

@@ -9,7 +9,7 @@ from splitter.cli.commands.status import command
 from splitter.common.errors import SplitterError
 from splitter.telemetry.hub import Telemetry
 from tests.programs import free_port
-from tests.telemetry.records import link, record
+from tests.telemetry.records import LOSSY, link, record
 
 
 def show(body):
@@ -74,3 +74,18 @@ def test_a_streams_waste_is_called_dropped(capsys):
     telemetry.on_round(record(link("eth0")))
     show(json.dumps({**telemetry.status(), "stream": {"fits": True}}))
     assert re.search(r"rounds?, .* dropped\n", capsys.readouterr().out)
+
+
+def test_a_download_shows_both_directions_within_80_columns(capsys):
+    telemetry = Telemetry("tunnel")
+    wwan = link("wwan0", 1000, receiving=3.75e6, received_bytes=10**8, starved=True, condition=LOSSY)
+    telemetry.on_round(record(wwan, fixed_demand=False, converged=False, demand=1000))
+    show(json.dumps(telemetry.status()))
+    summary, _, *tables = capsys.readouterr().out.splitlines()
+    assert summary.endswith(": receiving 30.0 Mbit/s, sending 8.00 kbit/s, 1 of 1 links up")
+    assert tables == [
+        "LINK   STATE      SENDING    RECEIVING  RTT  DELIVERED  RECEIVED",
+        "wwan0     up  8.00 kbit/s  30.0 Mbit/s    -        0 B    100 MB",
+        "LINK    ALLOCATION  CAPACITY  JITTER  LOSS  OWN QUEUE  LIMITED BY",
+        "wwan0  8.00 kbit/s   unknown   24 ms  1.5%       8 ms        loss",
+    ]

@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import socket
@@ -7,7 +8,7 @@ import pytest
 import trustme
 
 from splitter.common.address import parse_host_port
-from tests.command import TIMEOUT, logged, only_line, splitter, started, until
+from tests.command import TIMEOUT, fetch, logged, only_line, splitter, started, until
 from tests.programs import SPLITTER
 
 
@@ -46,6 +47,33 @@ def test_a_stopped_tunnel_resets_its_connections_so_that_none_looks_whole(stack,
         with pytest.raises(ConnectionResetError):
             end.recv(1)
     assert tunnel.wait(TIMEOUT) == (0 if stop == signal.SIGTERM else -stop)
+
+
+def test_a_download_reads_as_one_and_is_counted_for_each_link(stack, server, url):
+    flags = ["--to", url, "--via=127.0.0.1", "--via=127.0.0.2", "--metrics=127.0.0.1:0"]
+    tunnel = stack.enter_context(started("tunnel", "--listen", "127.0.0.1:0", *flags))
+    port = logged(tunnel, "serving metrics")["url"]
+    address = parse_host_port(logged(tunnel, "tunnel listening")["address"])
+    client = stack.enter_context(socket.create_connection(address, TIMEOUT))
+    peer = stack.enter_context(server.accept()[0])
+    seen, size = {}, 0
+
+    def reads_as_a_download():
+        nonlocal size
+        peer.sendall(bytes(20_000))
+        size += len(client.recv(1 << 20))
+        seen.update(json.loads(fetch(port + "status")))
+        return seen["summary"].startswith("receiving ") and seen["summary"].endswith("2 of 2 links up")
+
+    until(reads_as_a_download)
+    assert not seen["idle"]
+    assert seen["received_bytes"] == sum(link["received_bytes"] for link in seen["links"]) > 0
+
+    def counted():
+        lines = fetch(port + "metrics").splitlines()
+        return [float(x.split()[1]) for x in lines if x.startswith("splitter_link_received_bytes_total{")]
+
+    until(lambda: len(counts := counted()) == 2 and sum(counts) >= size)
 
 
 def test_a_receiver_without_a_folder_refuses_files(url, tmp_path):
