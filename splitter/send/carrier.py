@@ -12,6 +12,7 @@ from splitter.common.fingerprint import Fingerprint
 from splitter.common.proof import UNKNOWN, Evidence, Existing
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
+from splitter.send.progress import Progress
 from splitter.wire.listings import Presence
 
 
@@ -33,6 +34,8 @@ class Item:
     """The file is then deleted here, so a receipt must prove that the far end has its own identical copy."""
     fingerprint: Fingerprint = field(default_factory=Fingerprint, compare=False)
     """Its Source keeps this up to date, so that the caller can tell afterwards what was sent."""
+    progress: Progress = field(default_factory=Progress, compare=False)
+    """Its carrier keeps this up to date."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -54,7 +54,7 @@ class Sender:
         self._carriers: dict[str, Carrier] = {}
         self._carrier: Carrier | None = None
         self._link_scopes: dict[Link, anyio.CancelScope] = {}
-        self._deliveries: set[anyio.CancelScope] = set()
+        self._deliveries: dict[anyio.CancelScope, Item] = {}
         self._mirror_check = MirrorCheck()
         self.spellings = Spellings(state_directory())
         self.uplinks = UplinkWatch(lambda: self.links)
@@ -79,6 +79,11 @@ class Sender:
         return self.carrier.session
 
     @property
+    def arrived_bytes(self) -> int:
+        """What the far end holds of the items that are under way."""
+        return sum(item.progress.arrived for item in self._deliveries.values())
+
+    @property
     def trouble(self) -> str:
         """Why links are not up; empty if all are."""
         return reasons([link for link in self.links if link.state is not State.UP])
@@ -92,11 +97,11 @@ class Sender:
             item = replace(item, for_removal=True)
         while True:
             with anyio.CancelScope() as scope:
-                self._deliveries.add(scope)
+                self._deliveries[scope] = item
                 try:
                     return await self._proved(item, await self._deliver_under_own_name(item))
                 finally:
-                    self._deliveries.remove(scope)
+                    del self._deliveries[scope]
 
     async def _deliver_under_own_name(self, item: Item) -> Receipt:
         replacing = item.existing is Existing.REPLACE

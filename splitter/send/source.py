@@ -23,6 +23,7 @@ _PASSING = {errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EAGAIN, errno.ESTALE
 
 class Source:
     def __init__(self, item: Item) -> None:
+        self.progress = item.progress
         try:
             # Without O_NONBLOCK, opening a named pipe would wait for a writer.
             flags = os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY

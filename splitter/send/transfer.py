@@ -53,10 +53,13 @@ class Choices:
 class Tally:
     files: int = 0
     size: int = 0
+    resumed_bytes: int = 0
+    """The part of `size` that an earlier run had sent."""
     already_there: int = 0
     skipped: int = 0
     passed_size: int = 0
     """The bytes in the files that were already there or skipped."""
+    failed_size: int = 0
     removed: int = 0
     downloaded_bytes: int = 0
     renamed: list[dict[str, str]] = field(default_factory=list)
@@ -78,12 +81,17 @@ class Transfer:
         self._emptying = Emptying(walk, choices.accepted_risks)
         self._told_of_borrowed = False
         self._ceiling = SizeCeiling()
-        self._sending = False
+        self._sender: Sender | None = None
+        """Set once the first file is under way."""
 
     @property
     def current_file(self) -> str | None:
         """The file that has been under way the longest."""
         return next(iter(self._under_way), None)
+
+    @property
+    def done_bytes(self) -> int:
+        return self.tally.size + self.tally.passed_size + (self._sender.arrived_bytes if self._sender else 0)
 
     def plan(self) -> None:
         """A dry run that asks the far end nothing."""
@@ -165,7 +173,8 @@ class Transfer:
             self.tally.files += not found.is_folder
             self.tally.size += found.size
 
-    def _fail(self, found: Found, reason: str) -> None:
+    def _fail(self, found: Found, reason: str, *, delivered: bool = False) -> None:
+        self.tally.failed_size += 0 if delivered else found.size
         self.tally.failed.append({"name": found.name, "reason": reason})
         self._on_failure(found.name, reason)
         if self._choices.remove_sources:
@@ -182,9 +191,9 @@ class Transfer:
             log.warning(
                 "files behind a link to a folder are sent but not removed", first=printable(found.name)
             )
-        self._sending = True
+        self._sender = sender
         try:
-            self._count(found, receipt := await sender.deliver(item, for_removal=removing))
+            self._count(found, item, receipt := await sender.deliver(item, for_removal=removing))
             if removing and found.path is not None:
                 delivered = Delivered(found.path, item.fingerprint, receipt)
                 if found.linked:
@@ -204,7 +213,7 @@ class Transfer:
         finally:
             self._under_way.pop(found.name, None)
 
-    def _count(self, found: Found, receipt: Receipt) -> None:
+    def _count(self, found: Found, item: Item, receipt: Receipt) -> None:
         if receipt.stored_as is not None:
             self.tally.renamed.append({"name": found.name, "stored_as": receipt.stored_as})
         if found.is_folder:
@@ -215,11 +224,12 @@ class Transfer:
         else:
             self.tally.files += 1
             self.tally.size += receipt.size
+            self.tally.resumed_bytes += item.progress.resumed
             log.debug("sent", name=printable(receipt.stored_as or found.name), bytes=receipt.size)
 
     async def _remove(self, found: Found, file: Delivered) -> None:
         if cause := await self._emptying.remove(file):
-            self._fail(found, f"it was delivered, but {cause}")
+            self._fail(found, f"it was delivered, but {cause}", delivered=True)
         else:
             self.tally.removed += 1
 
@@ -239,7 +249,7 @@ class Transfer:
         """A second walk adds the sizes up beside the transfer, so that a large tree starts at once."""
         while True:
             await anyio.sleep(SIZING_DELAY_SECONDS)
-            if self._sending:
+            if self._sender:
                 break
         total, everything = 0, iter(Walk(self._walk.roots, self._walk.exclusions, self._walk.symlinks))
         while batch := await to_thread.run_sync(_next_batch, everything):

@@ -10,6 +10,7 @@ from typing import Literal
 from splitter.engine.channel import Report, State, Terms
 from splitter.engine.record import LinkRecord, RoundRecord
 from splitter.links.spec import MAX_LINKS
+from splitter.telemetry.history import History
 from splitter.telemetry.metrics import engine_series
 from splitter.telemetry.narrator import Narrator
 from splitter.telemetry.rates import Smoother
@@ -33,6 +34,7 @@ class Telemetry:
         self._narrator = Narrator(shortfall_is_news=role not in ("seed", "probe", "stream"))
         self._smoother = Smoother()
         self._started = self._heard = time.monotonic()
+        self._history = History(self._started)
         self._collectors: list[Callable[[], Iterable[Series]]] = []
         self._sections: dict[str, Callable[[], Mapping[str, object]]] = {}
         self._checks: list[Callable[[], str | None]] = []
@@ -45,6 +47,7 @@ class Telemetry:
         self.latest = record
         self._heard = time.monotonic()
         self._smoother.on_round(record)
+        self._history.note(self._shown(), self._smoother.rates)
         if record.search_rounds is not None:
             self.searches[record.search_rounds] += 1
         self._narrator.on_round(record)
@@ -86,6 +89,9 @@ class Telemetry:
             **(self.engine_status() if self.has_engine else {"summary": self.summary()}),
             **{name: dict(read()) for name, read in self._sections.items()},
         }
+
+    def history(self) -> Iterator[dict[str, object]]:
+        return self._history.samples()
 
     def problems(self) -> list[str]:
         found = [problem for check in self._checks if (problem := check())]

@@ -1,4 +1,4 @@
-"""The metrics port: /metrics, /healthz, /status and the live page. Nothing here changes anything."""
+"""The metrics port: /metrics, /healthz, /status, /history and the live page. All are read-only."""
 
 import base64
 import hashlib
@@ -57,6 +57,9 @@ def _application(telemetry: Observed) -> web.Application:
     async def status(_: web.Request) -> web.Response:
         return web.json_response(telemetry.status())
 
+    async def history(_: web.Request) -> web.Response:
+        return web.json_response(list(telemetry.history()))
+
     async def page(_: web.Request) -> web.Response:
         return web.Response(text=html, content_type="text/html", headers={"Content-Security-Policy": policy})
 
@@ -69,6 +72,7 @@ def _application(telemetry: Observed) -> web.Application:
             web.get("/metrics", metrics),
             web.get("/healthz", health),
             web.get("/status", status),
+            web.get("/history", history),
             web.get("/", page),
         ]
     )

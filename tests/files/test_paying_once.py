@@ -6,7 +6,7 @@ from datetime import date
 
 import pytest
 
-from tests.command import splitter, started, until
+from tests.command import fetch, logged, splitter, started, until
 from tests.disks import with_faults
 from tests.files.trees import MIB, contents, partial_bytes, plant, rewrite_unseen, send
 
@@ -51,6 +51,18 @@ def test_a_resume_survives_a_chmod_and_is_not_fooled_by_a_rewrite(source, inbox,
         rewrite_unseen(source / "file", b"other")
     assert (send(source / "file", "--to", url)["carried"] < 11 * MIB) != rewritten
     assert contents(inbox) == contents(source)
+
+
+def test_a_resume_starts_at_what_is_held_and_reports_only_the_rest_as_sent(source, inbox, url):
+    plant(source, {"file": os.urandom(12 * MIB)})
+    interrupt(source / "file", inbox, url)
+    with started("send", source / "file", "--to", url, "--limit=80kbit", "--metrics=127.0.0.1:0") as slow:
+        port = logged(slow, "serving metrics")["url"]
+        status = until(lambda: (now := json.loads(fetch(port + "status")))["delivered_bytes"] and now)
+    assert status["progress"]["done_bytes"] > status["delivered_bytes"] + MIB
+    report = send(source / "file", "--to", url)
+    assert report["bytes"] == report["resumed_bytes"] + report["carried"] == 12 * MIB
+    assert report["resumed_bytes"] > MIB
 
 
 def test_a_resume_sends_while_the_held_part_is_still_being_hashed(source, inbox, url):

@@ -1,4 +1,5 @@
 import re
+import time
 from importlib.resources import files
 
 import anyio
@@ -30,13 +31,13 @@ async def page():
         yield page
         await browser.close()
     assert errors == []
-    assert set(requests) == {requests[0], f"{requests[0]}status"}
+    assert set(requests) == {requests[0], f"{requests[0]}status", f"{requests[0]}history"}
 
 
 @pytest.mark.anyio
 async def test_the_page_plots_each_link_and_shows_markup_as_text(page):
     telemetry = Telemetry("daemon")
-    telemetry.add_status("spool", lambda: {"files": 2, "waiting_bytes": 30_000_000, "file": MARKUP})
+    telemetry.add_status("spool", lambda: {"files": 2, "unsent_bytes": 30_000_000, "file": MARKUP})
     telemetry.on_round(
         record(
             link("fibre", 4e6, upper=4.5e6, condition=LOSSY), link(MARKUP, 0, state=State.DOWN, reason=MARKUP)
@@ -47,7 +48,7 @@ async def test_the_page_plots_each_link_and_shows_markup_as_text(page):
         await expect(page.locator("#links h2")).to_have_text(["fibre", MARKUP])
         await expect(page.locator(".reason").last).to_have_text(MARKUP)
         await expect(page.locator("#sections dd")).to_have_text(["2", "30.0 MB", MARKUP])
-        await expect(page.locator("#headline")).to_have_text("2 files to send, at most 8 s left at this rate")
+        await expect(page.locator("#headline")).to_have_text("2 files to send, 8 s left at this rate")
         await expect(page.locator("#file")).to_have_text(MARKUP)
         await expect(page.locator(".condition dd")).to_have_text(["24 ms", "1.5%", "8 ms", "loss", *"––––"])
         assert await page.locator("img, b").count() == 0
@@ -118,3 +119,15 @@ async def test_the_way_back_appears_once_something_has_come_by_it(page):
         await expect(page.locator("#links section").first).to_contain_text("receiving24.0 Mbit/s")
         await expect(page.locator("#stack-back")).to_be_in_viewport(ratio=1)
         assert (await page.locator("path.back").first.bounding_box())["height"] > 40
+
+
+@pytest.mark.anyio
+async def test_the_charts_show_what_happened_before_the_page_was_opened(page):
+    telemetry, now = Telemetry("send"), time.monotonic()
+    for ago in range(200, 0, -1):
+        telemetry.on_round(record(link(rate=10e6 if 50 < ago < 60 else 1e6), now=now - ago, seconds=1))
+    assert len(list(telemetry.history())) in (120, 121)
+    async with telemetry.serving(("127.0.0.1", 0)) as (host, port):
+        await page.goto(f"http://{host}:{port}/")
+        await expect(page.locator("#engine .scale").first).to_contain_text("0 to 88.0 Mbit/s")
+        await expect(page.locator("#links .scale")).to_contain_text("0 to 92.0 Mbit/s")

@@ -90,22 +90,22 @@ def link_line(links: Sequence[LinkStatus]) -> str:
 
 
 def engine_line(status: EngineStatus) -> str:
-    waste = "dropped" if "stream" in status else "behind the demand (lost time, not billed data)"
-    return printable(
-        f"{status['protocol']}, {status['feedback']} feedback: {_demand(status)}, "
-        f"{plural(status['rounds'], 'round')}, "
-        f"{format_size(status['waste_bytes'])} {waste}"
-    )
-
-
-def _demand(status: EngineStatus) -> str:
-    rate = status["demand_bytes_per_second"]
     if status["fixed_demand"]:
-        return f"demand {format_rate(rate)}"
+        demand = f"demand {format_rate(status['demand_bytes_per_second'])}"
+    else:
+        demand = f"capacity {capacity(status) or 'not measured yet'}"
+    waste = f", {format_size(status['waste_bytes'])} {'dropped' if 'stream' in status else 'behind'}"
+    rounds = f"{plural(status['rounds'], 'round')} of {status['protocol']}"
+    return printable(f"{demand}, {rounds}{waste if status['waste_bytes'] else ''}")
+
+
+def capacity(status: EngineStatus) -> str | None:
+    """Of all links together, under `max`. None until there has been enough to send."""
+    rate = status["demand_bytes_per_second"]
     uppers = [link["capacity_upper_bytes_per_second"] for link in status["links"] if link["state"] == "up"]
     if uppers and (status["converged"] or None not in uppers):
-        return f"capacity found {format_rate(rate)}"
-    return f"capacity at least {format_rate(rate)}" if rate >= TELLING_RATE else "capacity not measured yet"
+        return format_rate(rate)
+    return f"at least {format_rate(rate)}" if rate >= TELLING_RATE else None
 
 
 def section_line(name: str, values: Mapping[str, object]) -> str:

@@ -2,19 +2,20 @@
 
 from typing import Any
 
-from splitter.cli.output.display import engine_line, format_seconds, link_table, plural
+from splitter.cli.output.display import capacity, format_seconds, link_table, plural
 from splitter.common.text import printable
 from splitter.common.units import format_rate, format_size
 from splitter.send.transfer import Tally, Transfer
 from splitter.telemetry.status import EngineStatus
 
 RENAMED_SHOWN = 10
+WIDTH = 80
 
 
 def progress(transfer: Transfer, status: EngineStatus) -> dict[str, Any]:
     tally, rate = transfer.tally, status["throughput_bytes_per_second"]
-    done, total = max(status["delivered_bytes"], tally.size) + tally.passed_size, tally.expected_size
-    done = done if total is None else min(done, total)
+    total = None if tally.expected_size is None else max(tally.expected_size - tally.failed_size, 0)
+    done = transfer.done_bytes if total is None else min(transfer.done_bytes, total)
     return {
         "done_bytes": done,
         "total_bytes": total,
@@ -34,25 +35,36 @@ def headline(transfer: Transfer, status: EngineStatus) -> str:
 
 
 def counts(tally: Tally) -> dict[str, object]:
-    keys = ("files", "already_there", "skipped", "removed", "downloaded_bytes", "renamed", "failed")
+    keys = (
+        "files",
+        "already_there",
+        "skipped",
+        "removed",
+        "resumed_bytes",
+        "downloaded_bytes",
+        "renamed",
+        "failed",
+    )
     return {key: getattr(tally, key) for key in keys}
 
 
 def plan_lines(tally: Tally) -> list[str]:
     total = f"Would send {plural(tally.files, 'file')}, {format_size(tally.size)}"
-    return [*map(printable, tally.planned), "; ".join([total, *_others(tally)]) + "."]
+    return [*map(printable, tally.planned), *_sentence(total, *_others(tally))]
 
 
 def summary_lines(tally: Tally, status: EngineStatus, seconds: float) -> list[str]:
     if tally.failed and not tally.done:
         return []
     if tally.done and not (tally.files or tally.failed):
-        return [f"Nothing to send: {'; '.join(_others(tally))}."]
+        first, *rest = _others(tally)
+        return _sentence(f"Nothing to send: {first}", *rest)
+    size = format_size(tally.size - tally.resumed_bytes)
     sent = (
-        f"Sent {plural(tally.files, 'file')}, {format_size(tally.size)}, in {format_seconds(seconds)} "
+        f"Sent {plural(tally.files, 'file')}, {size}, in {format_seconds(seconds)} "
         f"({format_rate(status['throughput_bytes_per_second'])})"
     )
-    lines = ["; ".join([sent, *_others(tally)]) + "."]
+    lines = _sentence(sent, *_others(tally))
     lines += [
         printable("{name} is kept as {stored_as}.".format_map(each)) for each in tally.renamed[:RENAMED_SHOWN]
     ]
@@ -62,7 +74,26 @@ def summary_lines(tally: Tally, status: EngineStatus, seconds: float) -> list[st
         # It ended before there was a split to speak of.
         return lines
     table = link_table(status["links"], ["STATE", "THROUGHPUT", "ALLOCATION", "DELIVERED"])
-    return [*lines, *table, engine_line(status)]
+    return [*lines, *table, _verdict(status)]
+
+
+def _verdict(status: EngineStatus) -> str:
+    if status["fixed_demand"]:
+        rate = format_rate(status["demand_bytes_per_second"])
+        return f"The rate of {rate} {'fits' if status['feasible'] else 'does not fit'} the links."
+    found = capacity(status)
+    return f"The links can carry {found}." if found else "There was too little to send to measure the links."
+
+
+def _sentence(first: str, *clauses: str) -> list[str]:
+    """Lines that break only between clauses."""
+    lines = [first]
+    for clause in clauses:
+        if len(joined := f"{lines[-1]}; {clause}") < WIDTH:
+            lines[-1] = joined
+        else:
+            lines[-1:] = [f"{lines[-1]};", clause]
+    return [*lines[:-1], f"{lines[-1]}."]
 
 
 def _others(tally: Tally) -> list[str]:
@@ -72,7 +103,11 @@ def _others(tally: Tally) -> list[str]:
         "removed here": tally.removed,
         "failed": len(tally.failed),
     }
-    others = [f"{number} {what}" for what, number in numbers.items() if number]
-    return others + [f"{format_size(tally.downloaded_bytes)} downloaded to compare"] * (
-        tally.downloaded_bytes > 0
-    )
+    sizes = {
+        "had arrived in an earlier run": tally.resumed_bytes,
+        "downloaded to compare": tally.downloaded_bytes,
+    }
+    return [
+        *(f"{number} {what}" for what, number in numbers.items() if number),
+        *(f"{format_size(size)} {what}" for what, size in sizes.items() if size),
+    ]

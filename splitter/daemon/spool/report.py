@@ -14,6 +14,7 @@ def spool_status(spool: Spool) -> dict[str, Any]:
     return {
         "files": census.files,
         "waiting_bytes": census.size,
+        "unsent_bytes": max(0, census.size - sum(each.arrived for each in spool.sending.values())),
         "oldest_age_seconds": round(max(0.0, time.time() - census.oldest), 3) if census.oldest else 0,
         "delivered_files": spool.delivered_files,
         "failed_files": census.set_aside,

@@ -33,6 +33,7 @@ from splitter.send.carrier import (
     Receipt,
 )
 from splitter.send.exclusions import Exclusions
+from splitter.send.progress import Progress
 from splitter.send.removal import CHANGED, Delivered, Remover, is_claim, put_back
 from splitter.send.writers import is_on_network, leased
 
@@ -76,8 +77,8 @@ class Spool:
     ) -> None:
         self.delivered_files = 0
         self.failures = 0
-        self.sending: dict[str, None] = {}
-        """The names of the files under way, the oldest first."""
+        self.sending: dict[str, Progress] = {}
+        """By name, the files under way, the oldest first."""
         self._settings = settings
         self._destination = destination
         self._renew_lock = renew_lock
@@ -118,7 +119,7 @@ class Spool:
                 if wait is not None or file.state is not FileState.SETTLING:
                     self._follow(file, wait, tasks)
                 elif file.stamp and self._pause.admits(file, file.stamp.size):
-                    file.state, self.sending[file.name] = FileState.SENDING, None
+                    file.state, self.sending[file.name] = FileState.SENDING, Progress()
                     tasks.start_soon(self._send, file, file.stamp, tasks)
 
     def _follow(self, file: SpoolFile, wait: Wait, tasks: TaskGroup) -> None:
@@ -202,7 +203,13 @@ class Spool:
 
     async def _item(self, name: str) -> Item:
         modes = await self._looking.run(lambda: folder_modes(self._root, name)) if "/" in name else ()
-        return Item(name, Path(self._root, name), existing=self._settings.existing, folder_modes=modes)
+        return Item(
+            name,
+            Path(self._root, name),
+            existing=self._settings.existing,
+            folder_modes=modes,
+            progress=self.sending[name],
+        )
 
     def _failed(self, file: SpoolFile, error: SplitterError) -> Wait:
         self.failures += 1

@@ -26,7 +26,7 @@ class NoBody(Body):
 
 class FileBody(Body):
     def __init__(self, source: Source, start: int = 0, size: int | None = None) -> None:
-        super().__init__((source.size or 0) - start if size is None else size)
+        super().__init__((source.size or 0) - start if size is None else size, source.progress)
         self.source = source
         self._start = start
 
@@ -100,7 +100,7 @@ class Form(Body):
         )
         self._closing = f"\r\n--{boundary}--\r\n".encode()
         self._file = file
-        super().__init__(len(self._opening) + file.size + len(self._closing))
+        super().__init__(len(self._opening) + file.size + len(self._closing), file.progress)
 
     async def read(self, offset: int) -> bytes:
         within = offset - len(self._opening)
@@ -151,7 +151,7 @@ async def spool(stream: Source, limit: int | None = None) -> Source:
                     break
                 kept.write(block or b"")
             kept.flush()
-            return Source(Item("", Path(f"/dev/fd/{kept.fileno()}")))
+            return Source(Item("", Path(f"/dev/fd/{kept.fileno()}"), progress=stream.progress))
 
     try:
         return await anyio.to_thread.run_sync(work)

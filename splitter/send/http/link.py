@@ -281,4 +281,5 @@ class HttpLink(Link):
         self.delivered_bytes += new
         self.resent_bytes += max(confirmed - transfer.counted - new, 0)
         transfer.body.counted += new
+        transfer.body.progress.add(new)
         transfer.counted = confirmed

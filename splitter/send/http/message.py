@@ -14,6 +14,7 @@ from yarl import URL
 from splitter.common.text import printable
 from splitter.links.paced_writer import PacedWriter
 from splitter.links.spec import LinkSpec
+from splitter.send.progress import Progress
 
 PASSING_STATUSES = (408, 423, 425, 429)
 ABSENT = (404, 410)
@@ -44,7 +45,8 @@ class TryAgain(Exception):
 class Body(ABC):
     """Payload that can be sent any number of times, on several links at once."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, progress: Progress | None = None) -> None:
+        self.progress = progress or Progress()
         self.size = size
         self.counted = 0
         """The most bytes of it that any link has had confirmed. Sending those again counts as resending."""

@@ -152,6 +152,7 @@ class S3Carrier(RequestCarrier):
             if held and self.part_size not in (None, held.part_size):
                 held = None
             parts = cut(held.part_size if held else part_size_for(size, self.part_size))
+            item.progress.begin(size - parts.size_without(entry.etags) if held else 0)
             upload = MultipartUpload(self.dispatcher, occupant, entry, parts, self.parts_ahead)
             try:
                 if held and entry.upload_id:

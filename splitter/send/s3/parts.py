@@ -90,7 +90,10 @@ class FileParts:
         pass
 
     def size_without(self, finished: Collection[int]) -> int:
-        return max(self.size - len(finished) * self.part_size, 0)
+        starts = (
+            self.part_size * (number - 1) for number in range(1, self.count + 1) if number not in finished
+        )
+        return sum(min(self.part_size, self.size - start) for start in starts)
 
     def check_unchanged(self) -> None:
         self._source.check_unchanged()

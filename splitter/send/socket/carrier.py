@@ -118,6 +118,7 @@ class SocketCarrier(Carrier):
                 else:
                     self.session.send_message(_open(flow.number, item, name, source))
                 await pending.ready.wait()
+                item.progress.begin(pending.held.total, flow.confirmed)
                 await reader.send(pending.held)
                 if not (early := Extension.EARLY_COMMIT in extensions):
                     await flow.wait_confirmed()

@@ -59,6 +59,7 @@ class Part:
         self._check_still_wanted()
         self._cut_off = True
         await self._dispatcher.errand(self._catch_up)
+        self._source.progress.add(max(self.offset - self._counted, 0), resumed=math.isinf(self._filled_at))
         self._counted = self.offset
 
     async def fill(self, before_the_end: Callable[[], Awaitable[object]] = anyio.lowlevel.checkpoint) -> None:

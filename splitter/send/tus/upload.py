@@ -55,6 +55,7 @@ class Upload:
 
     async def run(self, parts_ahead: int, parts_failure: PartsFailed | None) -> str:
         """The finished upload. Raises UploadGone if it has to begin afresh, and PartsFailed to go whole."""
+        self._item.progress.begin(self._body.size if self._joined_earlier else 0)
         async with together() as tasks:
             tasks.start_soon(self._check_content)
             if self._header.part_size == WHOLE:

@@ -56,7 +56,7 @@ def test_an_older_daemon_that_lacks_the_links_conditions_is_shown(capsys):
     [
         (link(rate=3), "capacity not measured yet", "unknown"),
         (link(rate=1e6), "capacity at least 8.00 Mbit/s", ">= 8.00 Mbit/s"),
-        (link(rate=1e3, upper=1e3), "capacity found 8.00 kbit/s", "8.00 kbit/s"),
+        (link(rate=1e3, upper=1e3), "capacity 8.00 kbit/s", "8.00 kbit/s"),
     ],
 )
 def test_a_capacity_is_stated_only_as_far_as_it_was_measured(capsys, only, demand, capacity):
@@ -65,15 +65,15 @@ def test_a_capacity_is_stated_only_as_far_as_it_was_measured(capsys, only, deman
     telemetry.on_round(record(only, fixed_demand=False, converged=False, demand=only.lower))
     show(json.dumps(telemetry.status()))
     _, engine, _, row, progress = capsys.readouterr().out.splitlines()
-    assert (f": {demand}, " in engine, re.split(" {2,}", row)[4]) == (True, capacity)
+    assert (engine.startswith(f"{demand}, "), re.split(" {2,}", row)[4]) == (True, capacity)
     assert progress == "progress: done 3.00 kB, time left 10 min, file -"
 
 
 def test_a_streams_waste_is_called_dropped(capsys):
     telemetry = Telemetry("stream")
-    telemetry.on_round(record(link("eth0")))
+    telemetry.on_round(record(link("eth0"), waste_bytes=1000))
     show(json.dumps({**telemetry.status(), "stream": {"fits": True}}))
-    assert re.search(r"rounds?, .* dropped\n", capsys.readouterr().out)
+    assert re.search(r"1 round of adaptive, 1.00 kB dropped\n", capsys.readouterr().out)
 
 
 def test_a_download_shows_both_directions_within_80_columns(capsys):

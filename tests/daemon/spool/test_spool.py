@@ -237,6 +237,18 @@ async def test_a_fresh_file_rests_for_the_settle_time_whatever_its_mtime(folder,
         assert (far.got, spool_status(watched)["waiting_bytes"]) == ([], 1)
 
 
+async def test_what_has_arrived_of_a_file_is_no_longer_unsent(folder, far):
+    async def stall(item, for_removal):
+        item.progress.add(700)
+        await anyio.sleep_forever()
+
+    far.deliver = stall
+    (folder / "file").write_bytes(bytes(1000))
+    async with running(folder, far) as watched:
+        await until(lambda: spool_status(watched)["unsent_bytes"] == 300)
+        assert spool_status(watched)["waiting_bytes"] == 1000
+
+
 @pytest.mark.parametrize("moment", ["before the receipt", "between the check and the removal"])
 async def test_a_file_replaced_after_its_delivery_is_sent_too(folder, far, monkeypatch, moment):
     pending = [b"new"]

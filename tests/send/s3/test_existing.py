@@ -85,9 +85,11 @@ async def test_an_upload_resumes_only_if_its_parts_are_still_the_files(s3, tmp_p
     elif meanwhile == "rewrite":
         rewrite_keeping_time(one.path, (records[2]["part"] - 1) * 5 * MIB)
     async with sending(URL, {}) as sender:
-        assert await attempt(sender, again(one)) == Receipt(11 * MIB)
+        assert await attempt(sender, rerun := again(one)) == Receipt(11 * MIB)
     resumes = meanwhile == "nothing" or (meanwhile, journal_of) == ("chmod", "today")
     assert (sent_bytes(sender) < 11 * MIB) == resumes
+    assert rerun.progress.resumed == (11 * MIB - sender.links[0].delivered_bytes if resumes else 0)
+    assert rerun.progress.arrived == 11 * MIB or not resumes
     assert_stored(s3, one)
 
 

@@ -128,8 +128,10 @@ async def test_an_upload_resumes_only_if_the_file_is_still_the_same(either_way, 
     for offset in range(0, SIZE, MIB) if meanwhile == "rewrite" else ():
         rewrite_keeping_time(one.path, offset)
     async with sending(either_way.to) as sender:
-        assert await attempt(sender, again(one)) == Receipt(SIZE)
-    assert (sum(link.delivered_bytes for link in sender.links) < SIZE) == (meanwhile == "chmod")
+        assert await attempt(sender, rerun := again(one)) == Receipt(SIZE)
+    delivered = sum(link.delivered_bytes for link in sender.links)
+    assert (delivered < SIZE) == (meanwhile == "chmod")
+    assert (rerun.progress.resumed, rerun.progress.arrived) == (max(SIZE - delivered, 0), SIZE)
     assert_holds_only(either_way, one)
 
 
