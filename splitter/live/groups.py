@@ -92,7 +92,7 @@ class Groups(Generic[Peer]):
         if kind == srtla.NEW_GROUP and (group_id := srtla.group_id(packet)):
             self._reply(srtla.GROUP + self._signed(group_id), peer)
         elif kind == srtla.GROUP and (group_id := srtla.group_id(packet)):
-            self._reply(self._join(group_id, peer, now), peer)
+            self._reply(srtla.padded(self._join(group_id, peer, now)), peer)
         elif (member := self._members.get(peer)) and len(packet) <= srt.LARGEST_PACKET:
             member.heard_at, member.credit = now, min(member.credit + len(packet), MOST_CREDIT)
             self._from_member(packet, member, now)
@@ -113,7 +113,7 @@ class Groups(Generic[Peer]):
 
     def release(self, now: float) -> None:
         for group in self._groups.values():
-            group.ready.add(group.reorderer.expire(now), now)
+            group.ready.add(group.reorderer.expire_packets(now), now)
 
     def forget_silent(self, now: float) -> None:
         for member in [each for each in self._members.values() if now - each.heard_at > FORGET_SECONDS]:
@@ -133,17 +133,21 @@ class Groups(Generic[Peer]):
         if (member := self._members.get(peer)) and member.group is not self._groups.get(group_id):
             self._leave(member)
         if peer not in self._members:
-            if (group := self._group_with_room(group_id)) is None:
+            if (group := self._group_with_room(group_id, now)) is None:
                 self.stats.refused_links += 1
                 return srtla.ERROR
-            self._members[peer] = _Member(peer, group, credit=srtla.ID_BYTES)
+            self._members[peer] = _Member(peer, group, credit=srtla.ID_BYTES - srtla.SMALLEST_PACKET)
             group.members.append(self._members[peer])
             self._count()
         self._members[peer].heard_at = now
         return srtla.JOINED
 
-    def _group_with_room(self, group_id: bytes) -> _Group[Peer] | None:
+    def _group_with_room(self, group_id: bytes, now: float) -> _Group[Peer] | None:
         if group := self._groups.get(group_id):
+            # A sender that restarts leaves its old links behind.
+            oldest = min(group.members, key=lambda member: member.heard_at)
+            if len(group.members) == MOST_LINKS and now - oldest.heard_at > QUIET_SECONDS:
+                self._leave(oldest)
             return group if len(group.members) < MOST_LINKS else None
         if len(self._groups) >= MOST_GROUPS:
             return None
@@ -177,7 +181,8 @@ class Groups(Generic[Peer]):
             group.latest = member
             group.outlet.send(packet)
         elif packet[:2] == srtla.KEEPALIVE:
-            self._answer(packet, member)
+            # Padding must not spend the credit that SRT's handshake needs.
+            self._answer(srtla.padded(packet) if member.credit > srt.LARGEST_PACKET else packet, member)
         else:
             self.stats.ignored_packets += 1
 

@@ -11,7 +11,6 @@ links send copies of what it holds if they have room. A longer silence makes it 
 import math
 import struct
 from abc import abstractmethod
-from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -22,6 +21,7 @@ from splitter.engine.channel import State, Terms
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
 from splitter.live import srt, srtla
+from splitter.live.flights import Flights
 from splitter.live.send_queue import Packet, SendQueue
 
 # The type, the count of bytes sent, and the time in milliseconds.
@@ -31,9 +31,6 @@ KEEPALIVE_SECONDS = 0.5
 JOIN_SECONDS = 0.25
 # IPv6's and UDP's headers, so that a cap is never overrun.
 HEADER_BYTES = 48
-# A packet is lost once one that left this many bytes after it is acknowledged.
-REORDERING_BYTES = 3 * srt.LARGEST_PACKET
-MOST_FLIGHTS = 16384
 TRIP_SMOOTHING = 1 / 8
 LONGEST_TRIP = 10.0
 TOO_SLOW = "its delay is too long for SRT's latency"
@@ -50,8 +47,7 @@ class StreamLink(Link):
         self.quota_spent = 0.0
         """Seconds of its quota that the link has used in this round."""
         self._queue = queue
-        self._flights: OrderedDict[int, tuple[Packet, int]] = OrderedDict()
-        """By sequence number, each with the count of bytes sent up to its end."""
+        self._flights = Flights()
         self._sent = self._passed = self._unbilled = 0
         self._marked_at = self._asked_at = -math.inf
 
@@ -107,13 +103,9 @@ class StreamLink(Link):
         return True
 
     def _launch(self, packet: Packet, data: bytes) -> None:
-        sequence = srt.sequence(data)
         self.resent_bytes += len(data) * (packet.sent_at is not None)
         self._sent += len(data)
-        self._flights.pop(sequence, None)
-        self._flights[sequence] = packet, self._sent
-        if len(self._flights) > MOST_FLIGHTS:
-            self._flights.popitem(last=False)
+        self._flights.launch(packet, self._sent)
         self.send(data)
 
     def is_silent(self, now: float) -> bool:
@@ -147,7 +139,8 @@ class StreamLink(Link):
                 self.send(srtla.GROUP + group_id)
         elif now - self._marked_at >= (MARKER_SECONDS if self._sent > self._passed else KEEPALIVE_SECONDS):
             self._marked_at = now
-            self.send(MARKER.pack(srtla.KEEPALIVE, self._sent, int(now * 1000)))
+            self._flights.marked(self._sent)
+            self.send(srtla.padded(MARKER.pack(srtla.KEEPALIVE, self._sent, int(now * 1000))))
 
     def leave(self, now: float) -> None:
         """Give what is in flight to the other links, and ask to join again."""
@@ -158,7 +151,7 @@ class StreamLink(Link):
         self.lane.skip_flight(now)
 
     def _carrying(self) -> Iterator[Packet]:
-        return (packet for packet, _ in self._flights.values() if packet.carrier is self)
+        return (packet for packet in self._flights if packet.carrier is self)
 
     def ask_at_once(self) -> None:
         self._asked_at = -math.inf
@@ -179,6 +172,7 @@ class StreamLink(Link):
 
     def _echoed(self, marker: bytes, now: float) -> None:
         _, count, milliseconds = MARKER.unpack_from(marker)
+        self._flights.echoed(count)
         self._pass(count, 0, now)
         if milliseconds <= self._marked_at * 1000 and (trip := now - milliseconds / 1000) < LONGEST_TRIP:
             # A queue that has gone is forgotten at once, since an unused link has few keepalives.
@@ -186,7 +180,7 @@ class StreamLink(Link):
 
     def _join(self, now: float) -> None:
         self.joined, self.trip = True, math.inf
-        self._flights.clear()
+        self._flights = Flights()
         self._pass(self._sent, 0, now)
         if self.health.state is State.STALLED:
             self.health.resumed(now, now - self.heard_at)
@@ -195,18 +189,13 @@ class StreamLink(Link):
             self.health.connected(now)
 
     def _acknowledged(self, sequences: tuple[int, ...], now: float) -> None:
-        newest = lost = 0
-        for sequence in sequences:
-            if flight := self._flights.pop(sequence, None):
-                newest = max(newest, flight[1])
-                self.delivered_bytes += self._queue.acknowledge(flight[0], now)
-        while self._flights and next(iter(self._flights.values()))[1] < newest - REORDERING_BYTES:
-            packet, _ = self._flights.popitem(last=False)[1]
-            if self.joined:
-                lost += len(packet.data)
-                if packet.carrier is self:
-                    self._queue.repair(packet)
-        self._pass(newest, lost, now)
+        outcome, queue = self._flights.settle(sequences), self._queue
+        self.delivered_bytes += sum(queue.acknowledge(packet, now) for packet in outcome.arrived)
+        self.delivered_bytes += sum(map(queue.count, outcome.presumed))
+        for packet in outcome.lost:
+            if self.joined and packet.carrier is self:
+                queue.repair(packet)
+        self._pass(outcome.passed, outcome.lost_bytes if self.joined else 0, now)
 
     def _pass(self, count: int, lost: int, now: float) -> None:
         if count <= self._sent:

@@ -33,6 +33,8 @@ class SendStats:
 class Packet:
     data: bytes
     born_at: float
+    rank: int = 0
+    """0 for data, and from 1 for the FEC packets that share its number. Those are sent only once."""
     queued: bool = True
     sent_at: float | None = None
     carrier: object = None
@@ -52,17 +54,20 @@ class SendQueue:
         self._repairs: deque[Packet] = deque()
         self._copies: deque[Packet] = deque()
         self._padding: deque[Packet] = deque(maxlen=MOST_PADDING)
-        self._known: OrderedDict[bytes, Packet] = OrderedDict()
+        self._known: OrderedDict[tuple[bytes, int], Packet] = OrderedDict()
 
     def add(self, data: bytes, now: float) -> None:
         """A data packet from the encoder, which may be its answer to a request to resend."""
-        key = srt.connection(data) + data[:4]
+        number, rank = srt.connection(data) + data[:4], 0
+        if srt.is_fec(data) and (number, 0) in self._known and not srt.is_retransmitted(data):
+            rank = 1 + ((number, 1) in self._known)
+        key = number, rank
         if (packet := self._known.get(key)) is not None:
             self._requested(packet, data, now)
         elif len(self._known) >= MOST_PACKETS:
             self._count_drop(data)
         elif not srt.is_retransmitted(data):
-            self._known[key] = packet = Packet(data, now)
+            self._known[key] = packet = Packet(data, now, rank)
             self._fresh.append(packet)
             self.queued_bytes += len(data)
             self.stats.stream_bytes += len(data)
@@ -87,10 +92,15 @@ class SendQueue:
     def acknowledge(self, packet: Packet, now: float) -> int:
         """Returns the bytes that have arrived for the first time."""
         packet.acknowledged_at = now
+        return self.count(packet)
+
+    def count(self, packet: Packet) -> int:
+        """As `acknowledge`, for a packet that has only probably arrived, and so may be asked for again."""
         if packet.counted:
             return 0
         packet.counted = True
-        self._padding.append(packet)
+        if not packet.rank:
+            self._padding.append(packet)
         return len(packet.data)
 
     def take(self, now: float) -> Packet | None:
@@ -127,7 +137,7 @@ class SendQueue:
         self.stats.dropped_bytes += len(data)
 
     def _push(self, queue: deque[Packet], packet: Packet) -> None:
-        if not packet.queued and packet.acknowledged_at is None:
+        if not (packet.queued or packet.rank) and packet.acknowledged_at is None:
             packet.queued = True
             queue.append(packet)
             self.queued_bytes += len(packet.data)

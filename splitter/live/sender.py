@@ -1,7 +1,6 @@
 """The sockets and timers around a `StreamSession`."""
 
 import asyncio
-import secrets
 import socket
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
@@ -20,8 +19,9 @@ from splitter.links.link import LinkContext
 from splitter.links.parse import STREAM_SCHEME
 from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger
-from splitter.live import srt, srtla
+from splitter.live import srt
 from splitter.live.link import StreamLink
+from splitter.live.memory import Memory, Place
 from splitter.live.session import TICK_SECONDS, StreamSession
 from splitter.net import udp
 from splitter.net.dial import WayOut
@@ -83,9 +83,10 @@ class StreamSender:
     ) -> None:
         self.context = LinkContext(UsageLedger(state_directory()))
         self.uplinks = UplinkWatch(lambda: self.links)
-        self.session = StreamSession(
-            Policy(), secrets.token_bytes(srtla.ID_BYTES), self._to_encoder, on_round
-        )
+        self._memory = Memory(state_directory(), listen)
+        place = self._memory.recall()
+        self.session = StreamSession(Policy(), place.group_id, self._to_encoder, on_round)
+        self.session.queue.latency = place.latency
         self.links: list[UdpLink] = []
         self._tasks = tasks
         self._port = udp.UdpPort(udp.listen(*listen), self._from_encoder)
@@ -98,6 +99,13 @@ class StreamSender:
     def reconfigure(self, specs: Sequence[LinkSpec], policy: Policy) -> None:
         """Unchanged links stay in the group. If this raises, nothing has changed."""
         self.uplinks.configure(specs, lambda links: self._set_links(links, policy))
+
+    async def remember(self) -> None:
+        kept = None
+        while True:
+            if kept != (kept := Place(self.session.group_id, self.session.queue.latency)):
+                await anyio.to_thread.run_sync(self._memory.keep, kept)
+            await anyio.sleep(LOOK_SECONDS)
 
     def close(self) -> None:
         if self._timer:
@@ -171,5 +179,6 @@ async def open_stream(
             sender.reconfigure(specs, policy)
             tasks.start_soon(sender.context.ledger.run)
             tasks.start_soon(sender.uplinks.run)
+            tasks.start_soon(sender.remember)
             yield sender
         tasks.cancel_scope.cancel()

@@ -40,7 +40,7 @@ class StreamSession:
         self.demand = Demand()
         self.links: list[StreamLink] = []
         self._engine = Engine(policy)
-        self._group_id = group_id
+        self.group_id = group_id
         self._to_encoder = to_encoder
         self._on_round = on_round
         self._wants_group = False
@@ -87,7 +87,7 @@ class StreamSession:
             # Each request may make a group, so only one is under way at a time.
             if not link.joined and not self._usable() and now - self._asked_at >= 2 * JOIN_SECONDS:
                 self._wants_group, self._asked_at = True, now
-                link.send(srtla.NEW_GROUP + self._group_id)
+                link.send(srtla.NEW_GROUP + self.group_id)
         elif kind == srtla.GROUP:
             self._take_group(srtla.group_id(packet))
         elif kind in (srtla.ERROR, srtla.REFUSED) and not link.joined:
@@ -95,7 +95,7 @@ class StreamSession:
 
     def tick(self, now: float) -> None:
         for link in self.links:
-            link.tend(self._group_id, now)
+            link.tend(self.group_id, now)
         self.queue.expire(now)
         links = self._usable()
         if self._doubt_silent(links, now) or now - self._round_at >= self.policy.round_seconds:
@@ -128,8 +128,8 @@ class StreamSession:
                 links.remove(link)
 
     def _take_group(self, group_id: bytes | None) -> None:
-        if self._wants_group and group_id and group_id.startswith(self._group_id[: srtla.SENDERS_HALF]):
-            self._group_id, self._wants_group = group_id, False
+        if self._wants_group and group_id and group_id.startswith(self.group_id[: srtla.SENDERS_HALF]):
+            self.group_id, self._wants_group = group_id, False
             for link in self.links:
                 link.ask_at_once()
 

@@ -5,11 +5,15 @@ import struct
 HEADER = 16
 LARGEST_PACKET = 1500
 SEQUENCE_SPACE = 1 << 31
+LONGEST_LATENCY = 65.535
+# One data packet may end both a row and a column.
+MOST_FEC_PACKETS = 2
 HANDSHAKE = b"\x80\x00"
 ACK = b"\x80\x02"
 SHUTDOWN = b"\x80\x05"
 
 _RETRANSMITTED = 0x04
+_MESSAGE_NUMBER = (1 << 26) - 1
 _HANDSHAKE_KIND = slice(36, 40)
 _CONCLUSION = b"\xff\xff\xff\xff"
 _EXTENSIONS = 64
@@ -28,6 +32,11 @@ def is_control(packet: bytes) -> bool:
 
 def sequence(data: bytes) -> int:
     return int.from_bytes(data[:4])
+
+
+def is_fec(data: bytes) -> bool:
+    """A packet filter's own packet has no message number, and repeats the last sequence number."""
+    return not int.from_bytes(data[4:8]) & _MESSAGE_NUMBER
 
 
 def is_retransmitted(data: bytes) -> bool:

@@ -18,8 +18,15 @@ REFUSED = b"\x92\x12"
 ID_BYTES = 256
 SENDERS_HALF = ID_BYTES // 2
 ACK_EVERY = 10
+# Some carriers drop UDP payloads that are smaller.
+SMALLEST_PACKET = 32
 
 _LINK_ACK = struct.Struct(f"!2s2x{ACK_EVERY}I")
+
+
+def padded(packet: bytes) -> bytes:
+    """Only for SRTLA's own packets. SRT would read the zeros in some of its as sequence numbers."""
+    return packet.ljust(SMALLEST_PACKET, b"\0")
 
 
 def group_id(packet: bytes) -> bytes | None:

@@ -5,8 +5,14 @@ import struct
 PAYLOAD = 1316
 
 
-def data(sequence, *, again=False, connection=7, size=PAYLOAD):
-    return struct.pack("!IIII", sequence % 2**31, 0xC0000000 | again << 26, 0, connection) + bytes(size)
+def data(sequence, *, again=False, connection=7, size=PAYLOAD, message=1):
+    return struct.pack("!IIII", sequence % 2**31, 0xC0000000 | again << 26 | message, 0, connection) + bytes(
+        size
+    )
+
+
+def fec(sequence, index=0):
+    return data(sequence, message=0) + bytes([index, 0, 0, 0])
 
 
 def control(kind, size=28):

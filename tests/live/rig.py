@@ -4,6 +4,8 @@ import socket
 import subprocess
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 
 from tests.lab import FAR, wait_until
 from tests.live.packets import PAYLOAD
@@ -21,24 +23,52 @@ def wait_for_udp(host, port):
     wait_until(bound, f"UDP port {port}")
 
 
-def start_receiver(lab, *more, host="0.0.0.0"):
-    ports = ["--listen", f"{host}:{RECEIVER}", "--forward", f"127.0.0.1:{LISTENER}"]
-    process = lab.far.popen([SPLITTER, "stream", "receive", "-q", *ports, *more])
+def start_receiver(lab, *more, host="0.0.0.0", program=SPLITTER, listener=LISTENER):
+    ports = ["--listen", f"{host}:{RECEIVER}", "--forward", f"127.0.0.1:{listener}"]
+    process = lab.far.popen([program, "stream", "receive", "-q", *ports, *more])
     wait_for_udp(lab.far, RECEIVER)
     return process
 
 
-def start_sender(lab, *more):
+def start_sender(lab, *more, program=SPLITTER):
     ports = ["--listen", f"127.0.0.1:{SENDER}", "--to", f"srtla://{FAR}:{RECEIVER}"]
-    process = lab.sender.popen([SPLITTER, "stream", "send", "-q", *ports, *lab.vias(), *more])
+    process = lab.sender.popen([program, "stream", "send", "-q", *ports, *lab.vias(), *more])
     wait_for_udp(lab.sender, SENDER)
     return process
+
+
+@contextmanager
+def tap(lab, passes):
+    """Yields a port that leads to the listener. Of the packets towards it, only those that `passes` do."""
+    listener, stop = ("127.0.0.1", LISTENER), threading.Event()
+
+    def relay():
+        caller = None
+        while not stop.is_set():
+            with suppress(TimeoutError):
+                packet, source = port.recvfrom(2048)
+                if source == listener:
+                    port.sendto(packet, caller)
+                elif passes(packet):
+                    caller = source
+                    port.sendto(packet, listener)
+
+    with lab.far.socket(kind=socket.SOCK_DGRAM) as port, ThreadPoolExecutor(1) as pool:
+        port.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
+        port.bind(("127.0.0.1", 0))
+        port.settimeout(0.1)
+        relaying = pool.submit(relay)
+        try:
+            yield port.getsockname()[1]
+        finally:
+            stop.set()
+        relaying.result()
 
 
 class Stream:
     """Numbered packets go in at the encoder's end, and `seen` has those that reached the player."""
 
-    def __init__(self, lab, latency_ms):
+    def __init__(self, lab, latency_ms, options=""):
         self.seen, self.sent = set(), 0
         self.longest_pause, self._seen_at = 0.0, None
         self._latency = latency_ms / 1000
@@ -50,10 +80,10 @@ class Stream:
         self._closed, self._connected = threading.Event(), threading.Event()
         self._watcher = threading.Thread(target=self._watch, daemon=True)
         transmit = need("srt-live-transmit")
-        listener = f"srt://127.0.0.1:{LISTENER}?mode=listener&lossmaxttl=40&latency={latency_ms}"
+        listener = f"srt://127.0.0.1:{LISTENER}?mode=listener&lossmaxttl=40&latency={latency_ms}{options}"
         lab.far.popen([transmit, listener, f"udp://127.0.0.1:{PLAYER}"], **QUIET)
         wait_for_udp(lab.far, LISTENER)
-        caller = f"srt://127.0.0.1:{SENDER}?latency={latency_ms}"
+        caller = f"srt://127.0.0.1:{SENDER}?latency={latency_ms}{options}"
         lab.sender.popen([transmit, f"udp://127.0.0.1:{ENCODER}?rcvbuf=4000000", caller], **QUIET)
 
     def __enter__(self):

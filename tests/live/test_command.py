@@ -9,10 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from splitter.live import srt
 from tests.command import only_line, splitter
 from tests.daemon.test_units import allowed_calls, traced_pid, values
 from tests.lab import FAR, FAR6, Path, metric, scrape, wait_until
-from tests.live.rig import LISTENER, RECEIVER, SENDER, Stream, start_receiver, start_sender, wait_for_udp
+from tests.live.rig import LISTENER, RECEIVER, SENDER, Stream, start_receiver, start_sender, tap, wait_for_udp
 from tests.programs import SPLITTER, need
 
 EXAMPLE = pathlib.Path(__file__).parents[2] / "examples/ffmpeg_over_srtla.sh"
@@ -177,3 +178,48 @@ def test_the_examples_encrypted_video_arrives_frame_for_frame(make_lab, tmp_path
     )
     assert len(wanted) == frames
     assert played == wanted
+
+
+@pytest.mark.lab
+def test_the_srt_connection_outlives_the_senders_restart(make_lab):
+    lab = make_lab(LINKS)
+    start_receiver(lab)
+    sender = start_sender(lab)
+    # SRT does not give up and call again within this test, so only the first connection can carry on.
+    with Stream(lab, latency_ms=2000, options="&peeridletimeo=600000") as stream:
+        assert stream.missed(stream.play(1, mbit=1)) == 0
+        sender.kill()
+        sender.wait()
+        start_sender(lab)
+        wait_until(lambda: stream.missed(stream.play(0.5, mbit=1)) == 0, "the stream to carry on")
+
+
+@pytest.mark.lab
+def test_srts_fec_rebuilds_packets_that_are_lost_beyond_the_receiver(make_lab):
+    lab, lost = make_lab(LINKS), set()
+
+    def passes(packet):
+        if len(packet) < 1000 or srt.is_fec(packet) or srt.sequence(packet) % 17:
+            return True
+        lost.add(srt.sequence(packet))
+        return False
+
+    with tap(lab, passes) as port:
+        start_receiver(lab, listener=port)
+        start_sender(lab)
+        with Stream(lab, latency_ms=2000, options="&packetfilter=fec,cols:5,rows:4,arq:never") as stream:
+            numbers = stream.play(2, mbit=1)
+            # These complete the last rows and columns.
+            stream.play(0.5, mbit=1)
+            assert stream.missed(numbers) == 0
+    assert len(lost) > 10
+
+
+@pytest.mark.lab
+@pytest.mark.parametrize("older", ["sender", "receiver"])
+def test_either_end_may_be_the_second_release(make_lab, second_release, older):
+    lab = make_lab(LINKS)
+    start_receiver(lab, program=second_release if older == "receiver" else SPLITTER)
+    start_sender(lab, program=second_release if older == "sender" else SPLITTER)
+    with Stream(lab, latency_ms=2000) as stream:
+        assert stream.missed(stream.play(1, mbit=1)) == 0

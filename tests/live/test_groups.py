@@ -9,6 +9,8 @@ from tests.lab.field import FIELD
 from tests.live.packets import control, data
 from tests.live.world import World
 
+JOINED, ERROR = srtla.JOINED + bytes(30), srtla.ERROR + bytes(30)
+
 
 class Site:
     def __init__(self):
@@ -35,11 +37,11 @@ class Site:
 
 def test_only_a_link_that_has_joined_reaches_the_listener():
     site = Site()
-    assert site.ask(srtla.GROUP + bytes(256), "a") == srtla.UNKNOWN_GROUP
+    assert site.ask(srtla.GROUP + bytes(256), "a") == srtla.padded(srtla.UNKNOWN_GROUP)
     site.groups.from_link(data(1), "a", 0.0)
     group = site.new_group()
     assert (site.forwarded, site.outlets) == ([], 0)
-    assert site.ask(group, "a") == srtla.JOINED
+    assert site.ask(group, "a") == JOINED
     for number in range(10):
         site.groups.from_link(data(number), "a", number / 100)
     assert site.forwarded == [data(number) for number in range(10)]
@@ -49,11 +51,30 @@ def test_only_a_link_that_has_joined_reaches_the_listener():
 def test_groups_and_links_are_bounded_and_forgotten():
     site = Site()
     links = [site.ask(site.new_group(), peer) for peer in range(MOST_LINKS + 1)]
-    assert links == [srtla.JOINED] * MOST_LINKS + [srtla.ERROR]
+    assert links == [JOINED] * MOST_LINKS + [ERROR]
     groups = [site.ask(site.new_group(number), -number) for number in range(1, MOST_GROUPS + 1)]
-    assert groups == [srtla.JOINED] * (MOST_GROUPS - 1) + [srtla.ERROR]
+    assert groups == [JOINED] * (MOST_GROUPS - 1) + [ERROR]
     site.groups.forget_silent(FORGET_SECONDS + 1)
     assert (site.outlets, site.groups.stats.links) == (0, 0)
+
+
+def test_a_silent_link_makes_room_in_a_full_group():
+    site = Site()
+    group = site.new_group()
+    for peer in range(MOST_LINKS):
+        site.ask(group, peer)
+    site.groups.from_link(group, "restarted", 2.0)
+    assert (site.replies["restarted"], site.groups.stats.links, site.outlets) == ([JOINED], MOST_LINKS, 1)
+
+
+def test_a_bare_keepalive_is_always_echoed_and_padded_once_that_is_paid_for():
+    site = Site()
+    site.ask(site.new_group(), "a")
+    for _ in range(300):
+        site.ask(srtla.KEEPALIVE, "a")
+    assert site.replies["a"][1:] == [srtla.KEEPALIVE] * 300
+    site.ask(data(1), "a")
+    assert site.ask(srtla.KEEPALIVE, "a") == srtla.KEEPALIVE + bytes(30)
 
 
 def mangled(pick, samples):

@@ -5,7 +5,7 @@ import pytest
 from splitter.datagrams.reorder import MOST_HELD
 from splitter.live import srt
 from splitter.live.reorder import SrtReorderer
-from tests.live.packets import data
+from tests.live.packets import data, fec
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -41,3 +41,17 @@ def test_a_new_connection_does_not_wait_for_the_old_one():
     reorderer.add_packet(data(1), 0)
     reorderer.add_packet(data(3), 0)
     assert reorderer.add_packet(data(900, connection=8), 0) == [data(3), data(900, connection=8)]
+
+
+def test_fec_packets_follow_the_data_whose_number_they_share():
+    reorderer = SrtReorderer()
+    arrivals = [data(1), fec(3, 0), data(3), fec(3, 1), data(4), data(2), fec(5), data(6)]
+    out = [packet for each in arrivals for packet in reorderer.add_packet(each, 0)]
+    assert out == [data(1), data(2), data(3), fec(3, 0), fec(3, 1), data(4)]
+    assert reorderer.expire_packets(1) == [fec(5), data(6)]
+
+
+def test_a_stream_without_message_numbers_is_not_taken_for_fec():
+    reorderer = SrtReorderer()
+    out = [packet for n in (1, 3, 2) for packet in reorderer.add_packet(data(n, message=0), 0)]
+    assert out == [data(n, message=0) for n in (1, 2, 3)]

@@ -1,5 +1,5 @@
 from splitter.live.send_queue import SendQueue
-from tests.live.packets import data
+from tests.live.packets import data, fec
 
 
 def with_one_sent():
@@ -35,3 +35,14 @@ def test_a_dropped_packet_stays_dropped():
     queue.add(data(1, again=True), 0.85)
     assert queue.take(0.85) is None
     assert (queue.stats.dropped_packets, queue.queued_bytes) == (1, 0)
+
+
+def test_fec_packets_are_no_copies_and_are_sent_once():
+    queue, _ = with_one_sent()
+    queue.add(fec(1, 0), 0.0)
+    queue.add(fec(1, 1), 0.0)
+    row, column = queue.take(0.0), queue.take(0.0)
+    assert (row.data, column.data, queue.stats.spared_copies) == (fec(1, 0), fec(1, 1), 0)
+    queue.repair(row)
+    queue.acknowledge(column, 0.1)
+    assert queue.take(0.1) is queue.take_padding(0.1) is None

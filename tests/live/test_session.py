@@ -190,3 +190,34 @@ def test_no_run_of_freezes_outages_and_restarts_leaves_the_stream_stuck(seed):
     calm = world.now
     world.run(1, 4)
     assert world.missed(since=calm) == 0
+
+
+def test_a_stream_starts_and_runs_where_small_packets_are_dropped():
+    world = World(FIELD["lte"], smallest=32)
+    world.run(3, 5)
+    assert [link.state for link in world.links] == [State.UP, State.UP]
+    assert world.missed() == 0
+
+
+@pytest.mark.parametrize("pause", [0.02, 0.12, 0.5])
+def test_withheld_acknowledgements_are_not_read_as_loss(pause):
+    world = World(FIELD["lte"])
+    world.run(2, 15)
+    world.links[0].ack_pause = pause
+    world.run(8, 15)
+    assert world.records[-1].links[0].report.condition.loss < 0.02
+    assert world.missed() == 0
+    assert world.overhead <= 1.2
+    assert sum(link.delivered_bytes for link in world.links) > 0.97 * world.session.queue.stats.stream_bytes
+
+
+def test_brief_outages_are_not_taken_for_withheld_acknowledgements():
+    world = World(FIELD["lte"])
+    world.run(2, 10)
+    for _ in range(15):
+        world.links[0].set_loss(1.0)
+        world.run(0.06, 10)
+        world.links[0].set_loss(0.0)
+        world.run(0.1, 10)
+    world.run(1, 10)
+    assert world.missed() == 0

@@ -13,7 +13,7 @@ from splitter.engine.policy import Policy
 from splitter.links.link import LinkContext
 from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger
-from splitter.live import srt
+from splitter.live import srt, srtla
 from splitter.live.groups import Groups
 from splitter.live.link import StreamLink
 from splitter.live.session import StreamSession
@@ -29,6 +29,8 @@ class ModelLink(StreamLink):
         super().__init__(spec, context, world.session.queue)
         self.world, self.up, self.down = world, Medium(path.up), Medium(path.down)
         self.wire_bytes = 0
+        self.ack_pause = self.acked_at = 0.0
+        """The receiver withholds this link's acknowledgements for so long after each that it sends."""
 
     async def run(self):
         raise AssertionError("the world drives a modelled link")
@@ -46,9 +48,10 @@ class ModelLink(StreamLink):
 
 
 class World:
-    def __init__(self, paths, latency=1.0, terms=(), policy=None):
-        """`terms` has each link's fields of LinkSpec."""
+    def __init__(self, paths, latency=1.0, terms=(), policy=None, smallest=0):
+        """`terms` has each link's fields of LinkSpec. The carriers drop packets under `smallest` bytes."""
         self.now, self.latency = 0.0, latency
+        self._smallest = smallest
         self.born, self.arrived, self.records = [], {}, []
         self._events, self._order = [], itertools.count()
         self._owed = self._tick_at = 0.0
@@ -68,6 +71,10 @@ class World:
         self.groups = Groups(repr(self.now).encode(), self._reply, lambda group_id: self)
 
     def _reply(self, packet, link):
+        if packet[:2] == srtla.LINK_ACK:
+            if self.now < link.acked_at + link.ack_pause:
+                return
+            link.acked_at = self.now
         self.carry(link.down, packet, lambda: self.session.from_link(packet, link, self.now))
 
     def send(self, packet):
@@ -75,7 +82,10 @@ class World:
         self.arrived.setdefault(srt.sequence(packet), self.now)
 
     def carry(self, medium, packet, deliver):
-        if (at := medium.carry(len(packet) + HEADERS, self.now)) is not None:
+        if (
+            len(packet) >= self._smallest
+            and (at := medium.carry(len(packet) + HEADERS, self.now)) is not None
+        ):
             heapq.heappush(self._events, (at, next(self._order), deliver))
 
     def run(self, seconds, mbit):
