@@ -29,6 +29,7 @@ COMMANDS = {
     "check": "Validate a config file without sending.",
     "doctor": "List the uplinks, or check each link's routing, DNS, TLS and token.",
     "status": "Show what a running splitter is doing.",
+    "usage": "Show what each uplink has carried, and when its cap will be spent.",
     "simulate": "Play a protocol against modelled capacities.",
     "seed": "Share an upload budget among peers or torrents.",
 }

@@ -65,12 +65,12 @@ class Daemon:
         config = self._config
         if config.stream is not None:
             live = await running.enter_async_context(
-                open_stream(config.stream, config.links, config.policy, self._on_round)
+                open_stream(config.stream, config.links, config.policy, self._on_round, config.path)
             )
             watch_session(self._telemetry, live.session)
             return live
         sender = await running.enter_async_context(
-            open_sender(config.links, config.policy, self._on_round, patience=None)
+            open_sender(config.links, config.policy, self._on_round, patience=None, config=config.path)
         )
         if config.tunnel is not None:
             self._tunnel = await running.enter_async_context(open_tunnel(config.tunnel, sender.session))

@@ -8,16 +8,19 @@ from dataclasses import dataclass, field, replace
 from splitter.common.errors import UsageError
 from splitter.common.log import log
 from splitter.common.proof import Risks
+from splitter.common.units import format_size
 from splitter.engine.channel import Condition, Limit, Report, State, Terms
 from splitter.links.health import Health
 from splitter.links.spec import LinkSpec
-from splitter.links.usage import UsageLedger
+from splitter.links.usage import UsageLedger, is_spent
 from splitter.net.tcp_info import billing_problem
 from splitter.pacing.lane import Lane
 
-# Usage is read once a round, so the rate tapers off towards a monthly cap and stops just short of it.
+# Usage is read once a round, so the rate tapers off towards a monthly cap.
 CAP_TAPER_SECONDS = 1.5
-CAP_RESERVE = 32 << 10
+# Processes learn of each other's bytes a few rounds late, so those that share a cap approach it more slowly.
+SHARED_TAPER_SECONDS = 5.0
+ROUTE_SECONDS = 1.0
 # If the event loop is on the CPU for more than this share of a round, the CPU is reported as the limit.
 BUSY = 0.85
 
@@ -45,11 +48,15 @@ class Link(ABC):
         self.context = context
         self.lane = self.fresh_lane()
         self.health = Health(self._state_changed)
-        self.account = context.ledger.account(spec.name, spec.monthly_cap, spec.billing_day)
+        self.account = context.ledger.account(
+            spec.name, spec.monthly_cap, spec.billing_day, spec.place, spec.uncapped
+        )
         self.delivered_bytes = 0
         self.resent_bytes = 0
         self.received_bytes = 0
         self._announced_down = False
+        self._announced_cap: tuple[str | None, int | None] = (None, None)
+        self._routed: tuple[str | None, float] = (None, 0.0)
         self._packet_limit: int | None = None
         self._clocks = (time.monotonic(), time.thread_time())
 
@@ -77,9 +84,14 @@ class Link(ABC):
         return self.spec.name
 
     @property
+    def peer(self) -> str | None:
+        """The address that the link last reached."""
+        return None
+
+    @property
     def capped(self) -> bool:
-        cap = self.spec.monthly_cap
-        return cap is not None and cap - self.account.used <= min(CAP_RESERVE, cap // 10)
+        cap = self.account.cap
+        return cap is not None and is_spent(cap, self.account.used)
 
     @property
     def state(self) -> State:
@@ -89,14 +101,15 @@ class Link(ABC):
     def reason(self) -> str:
         if self.capped:
             afresh = self.context.ledger.next_period(self.account)
-            return f"its monthly cap is used up, and starts afresh on {afresh}"
+            return f"its monthly cap is used up, and starts afresh on {afresh}{self._cap_origin()}"
         return self.health.reason
 
     @property
     def terms(self) -> Terms:
         limit = self.spec.limit
-        if self.spec.monthly_cap is not None:
-            taper = max(self.spec.monthly_cap - self.account.used, 0) / CAP_TAPER_SECONDS
+        if self.account.cap is not None:
+            shared = self.context.ledger.has_company(self.account)
+            taper = self.account.room / (SHARED_TAPER_SECONDS if shared else CAP_TAPER_SECONDS)
             limit = taper if limit is None else min(limit, taper)
         return Terms(self.spec.priority, limit)
 
@@ -106,6 +119,7 @@ class Link(ABC):
 
     def report(self, now: float) -> Report:
         self.bill()
+        self._review_cap(now)
         if self.health.state is State.PROVING:
             self.health.prove(now, needed=not any(link.state is State.UP for link in self.context.links))
         measurement, starved = self.lane.collect()
@@ -120,9 +134,39 @@ class Link(ABC):
             rtt=self.lane.rtt,
             base_rtt=self.lane.base_rtt,
             used_bytes=self.account.used,
-            cap_bytes=self.spec.monthly_cap,
+            cap_bytes=self.account.cap,
             condition=self._condition(now),
         )
+
+    def _review_cap(self, now: float) -> None:
+        ledger, account, peer = self.context.ledger, self.account, self.peer
+        if self.spec.via is None and peer and (peer != self._routed[0] or now > self._routed[1]):
+            self._routed = peer, now + ROUTE_SECONDS
+            ledger.route(account, peer)
+        ledger.refresh(now)
+        if self._announced_cap == (account.cap_of, account.cap):
+            return
+        self._announced_cap = account.cap_of, account.cap
+        # With no link left, the reason is the command's to report, in one line.
+        if account.cap is None or (self.context.links and all(link.capped for link in self.context.links)):
+            return
+        if origin := self._cap_origin():
+            self._announced_down |= self.capped
+            used = f"{format_size(account.used)} of its monthly cap of {format_size(account.cap)}"
+            log.warning(
+                f"link {'is capped, having' if self.capped else 'has'} used {used}{origin}", link=self.name
+            )
+
+    def _cap_origin(self) -> str:
+        """Empty for a cap that this command gave to this link."""
+        account, notes = self.account, []
+        if account.cap_of not in (account.key, account.routed_by):
+            notes.append(
+                f"cannot tell whether it is the uplink that was {account.cap_of}, so they share the cap"
+            )
+        if config := self.context.ledger.lender(account):
+            notes.append(f"the cap is from {config}, and --monthly-cap none overrides it")
+        return f" ({'; '.join(notes)})" if notes else ""
 
     def _condition(self, now: float) -> Condition | None:
         (then, cpu_before), self._clocks = self._clocks, (now, time.thread_time())

@@ -23,6 +23,7 @@ from splitter.common.names import LONGEST_NAME, LONGEST_PART
 from splitter.common.units import parse_duration, parse_rate, parse_size
 from splitter.links.destinations import BY_SCHEME, HTTP, SOCKET, TUS
 from splitter.links.spec import LARGEST_S3_PART, MAX_LINKS, NAME_PLACEHOLDER, SMALLEST_S3_PART, LinkSpec
+from splitter.net.devices import IDENTITY
 from splitter.wire.frames import DEFAULT_PORT
 
 T = TypeVar("T")
@@ -31,6 +32,7 @@ V = TypeVar("V")
 SOCKET_SCHEMES, HTTP_SCHEMES, TUS_SCHEMES = SOCKET.schemes, HTTP.schemes, TUS.schemes
 WEB_SCHEMES = (*HTTP_SCHEMES, *TUS_SCHEMES)
 STREAM_SCHEME = "srtla"
+NO_CAP = "none"
 MAX_NAME_LENGTH = 100
 MAX_PRIORITY = 100
 MAX_DEVICE_BYTES = 15
@@ -244,13 +246,15 @@ def _parse_link(index: int, words: LinkWords, passwords_in_urls: bool) -> LinkSp
     if url.explicit_port == 0:
         raise LinkError(index, "to", "the port must be from 1 to 65535")
     login = (url.user or "", url.password or "") if url.user or url.password else words.basic_auth
+    uncapped = str(words.monthly_cap or "").strip().lower() == NO_CAP
     spec = LinkSpec(
         name=read("name", _name, ""),
         url=url.with_user(None),
         via=read("via", _via, None),
         priority=read("priority", lambda value: _whole_number(str(value), MAX_PRIORITY), 1),
         limit=read("limit", parse_rate, None),
-        monthly_cap=read("monthly_cap", parse_size, None),
+        monthly_cap=None if uncapped else read("monthly_cap", parse_size, None),
+        uncapped=uncapped,
         billing_day=read("billing_day", lambda value: _whole_number(str(value), 31), 1),
         delay_budget=read("delay_budget", _delay_budget, None),
         ca_file=read("ca_file", _ca_file, None),
@@ -332,6 +336,8 @@ def _part_size(text: str, scheme: str) -> int:
 
 def _via(text: str) -> str:
     via = text.strip().removeprefix("[").removesuffix("]")
+    if IDENTITY.fullmatch(identity := via.lower() if via.lower().startswith("mac:") else via):
+        return identity
     is_device = via.isprintable() and re.fullmatch(r"[^\s/:]+", via) and len(via.encode()) <= MAX_DEVICE_BYTES
     if not (is_device or is_address(via)):
         raise UsageError(f"{text!r} is not a device, such as eth0, or a source address, such as 192.0.2.7")

@@ -12,13 +12,23 @@ NAME_PLACEHOLDER = "{name}"
 
 
 @dataclass(frozen=True)
+class Place:
+    """Where a running link is."""
+
+    uplink: str
+    account: str
+    """The name in the usage file that its bytes go under."""
+    device_index: int
+
+
+@dataclass(frozen=True)
 class LinkSpec:
     """Rates are bytes a second, sizes bytes and times seconds."""
 
     name: str
     url: URL = field(repr=False)
     via: str | None = None
-    """A device name or a source address."""
+    """A device's name or identity, or a source address."""
     priority: int = 1
     limit: float | None = None
     monthly_cap: int | None = None
@@ -39,6 +49,9 @@ class LinkSpec:
     """Sorted by key. NAME_PLACEHOLDER in a value stands for the file's name."""
     tus_upload_hosts: frozenset[str] = frozenset()
     """Other hosts on which a tus server may put its uploads, in lower-case ASCII."""
+    uncapped: bool = False
+    """The user has said that no cap binds this link, not even a config's."""
+    place: Place | None = None
 
     @property
     def http_url(self) -> URL:

@@ -1,95 +1,186 @@
-"""What each link has cost in its billing period, across restarts and across processes.
+"""What each link has cost in its billing period and which cap binds it, across restarts and processes.
 
-The file holds bytes per link and per day, so any billing day can be read from it. A process adds only
-what it counted since its last save, under a lock, so that a `send` and the daemon add up.
+A process adds only what it counted since its last save, so that a `send` and the daemon add up. The less a
+cap leaves, the sooner each process saves, and each looks for the others' saves in every round.
 """
 
-import calendar
-import json
-import os
-from collections.abc import Callable
-from datetime import date, timedelta
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 
 import anyio
 
-from splitter.common.errors import SplitterError, describe
-from splitter.common.locks import locked
+from splitter.common.errors import SplitterError
 from splitter.common.log import log
-from splitter.common.state import write_atomically
+from splitter.links.book import Book, book_file, enter, entries, merge, period_end, period_total
+from splitter.links.register import Cap, Known, Register
+from splitter.links.spec import Place
+from splitter.net.devices import Device, source_towards
 
-VERSION = 1
-FILE_NAME = "usage.json"
+# Usage is read once a round, so a link stops this far short of its cap.
+CAP_RESERVE = 32 << 10
 SAVE_SECONDS = 5.0
-DAYS_KEPT = 62
-EARLIEST_DAY = date(2026, 1, 1)
-
-Book = dict[str, dict[date, int]]
-
-
-def period_start(today: date, billing_day: int) -> date:
-    """The latest billing date up to today. A month too short for the day bills on its last."""
-    for month in (today, today.replace(day=1) - timedelta(days=1)):
-        start = month.replace(day=min(billing_day, calendar.monthrange(month.year, month.month)[1]))
-        if start <= today:
-            break
-    return start
+REFRESH_SECONDS = 0.05
+# A process saves early once it has counted this share of what a cap leaves, which makes about 300 more saves
+# on the way to a cap of 20 GB.
+UNSAVED_SHARE = 1 / 24
+LEAST_EARLY_SAVE = 2048
+# For so long after another process has spent from a cap, it is taken to be spending still.
+COMPANY_SECONDS = 3.0
 
 
-def period_end(today: date, billing_day: int) -> date:
-    """The first billing date after today."""
-    return period_start(period_start(today, billing_day) + timedelta(days=40), billing_day)
+@dataclass(frozen=True)
+class Standing:
+    """A cap, and what has been used of it."""
+
+    key: str
+    cap: Cap
+    used: int
+
+
+def is_spent(cap: int, used: int) -> bool:
+    return cap - used <= min(CAP_RESERVE, cap // 10)
+
+
+def tightest(
+    key: str, own: Cap | None, caps: dict[str, Cap], known: Known, today: date, *books: Book
+) -> Standing | None:
+    """Of the key's cap and those of the uplinks that it may be, the one that leaves the least."""
+
+    def standings() -> Iterator[Standing]:
+        mine = own or caps.get(key)
+        for each in (key, *known.suspects(key)):
+            if cap := mine if each == key else caps.get(each, mine):
+                yield Standing(
+                    each, cap, period_total(entries(known.accounts(each), *books), today, cap.billing_day)
+                )
+
+    return min(standings(), key=lambda each: each.cap.size - each.used, default=None)
 
 
 class Account:
-    __slots__ = ("_booked", "billing_day", "cap", "used")
-
-    def __init__(self, cap: int | None, billing_day: int) -> None:
-        self.cap = cap
+    def __init__(
+        self, name: str, own: Cap | None, billing_day: int, place: Place | None, uncapped: bool
+    ) -> None:
+        self.name, self.own, self.place, self.uncapped = name, own, place, uncapped
         self.billing_day = billing_day
+        self.routed_by: str | None = None
+        """For a link without a `via`, the uplink that its route takes."""
+        self.cap: int | None = None
+        self.cap_of: str | None = None
+        """The key that `cap` belongs to."""
         self.used = 0
-        self._booked = 0
+        self.unbooked = 0
 
     def add(self, count: int) -> None:
         self.used += count
+        self.unbooked += count
 
-    def take_unbooked(self) -> int:
-        count, self._booked = self.used - self._booked, self.used
-        return count
+    @property
+    def key(self) -> str:
+        return self.place.uplink if self.place else self.name
 
-    def set_booked(self, total: int) -> None:
-        self.used += total - self._booked
-        self._booked = total
+    @property
+    def room(self) -> float:
+        return math.inf if self.cap is None else max(self.cap - self.used, 0)
 
 
 class UsageLedger:
-    """Only links that have a cap, or once had one, are stored; without one no state folder is needed."""
+    """Only a cap needs the state folder; without one, a failure to save is not worth a word."""
 
-    def __init__(self, directory: Path | None, today: Callable[[], date] = date.today) -> None:
-        self._path = None if directory is None else directory / FILE_NAME
+    def __init__(
+        self, directory: Path | None, today: Callable[[], date] = date.today, config: Path | None = None
+    ) -> None:
+        """The daemon gives its `config`, whose caps then bind the other commands."""
+        self.register = Register(directory)
+        self.present: dict[str, Device] = {}
+        self._config = str(config.absolute()) if config else ""
+        self._file = None if directory is None else book_file(directory)
         self._today = today
         self._day = today()
-        self._accounts: dict[str, Account] = {}
+        self._accounts: dict[tuple[object, ...], Account] = {}
+        self._own_caps: dict[str, Cap] = {}
         self._stored: Book = {}
         self._unsaved: Book = {}
         self._trouble = ""
+        self._saving = False
+        self._nap: anyio.CancelScope | None = None
+        self._now = -math.inf
+        self._others_spent_at: dict[str, float] = {}
 
-    def account(self, name: str, cap: int | None, billing_day: int) -> Account:
-        """The same object for the same name. Raises SplitterError if a cap could not be kept."""
-        if cap is not None and self._path is not None:
-            self._stored = _open_book(self._path)
-        account = self._accounts.setdefault(name, Account(cap, billing_day))
-        account.cap, account.billing_day = cap, billing_day
+    def account(
+        self, name: str, cap: int | None, billing_day: int, place: Place | None = None, uncapped: bool = False
+    ) -> Account:
+        """Raises SplitterError if a cap could not be kept."""
+        fresh = Account(name, None if cap is None else Cap(cap, billing_day), billing_day, place, uncapped)
+        account = self._accounts.setdefault((name, cap, billing_day, place, uncapped), fresh)
+        self._settle()
+        if self._file is not None and account.cap is not None:
+            self._file.check_writable()
+            if not self._saving:
+                self._stored = self._file.read()
+        self._read_others()
         self._settle()
         return account
+
+    def set_caps(self, caps: dict[str, Cap], cleared: list[str]) -> None:
+        """This process's own caps. A config also vouches that the `cleared` uplinks are no other."""
+
+        def publish(known: Known) -> None:
+            known.caps, known.config = dict(caps), self._config if caps else ""
+            for key in known.uplinks.keys() & cleared:
+                known.uplinks[key].may_be = []
+
+        self._own_caps = caps
+        if self._config:
+            self.register.update(publish)
+        self._settle()
+
+    def route(self, account: Account, peer: str) -> None:
+        """Count a link without a `via` towards the uplink by which it reaches `peer`, too."""
+        source = source_towards(peer)
+        key = next((key for key, device in self.present.items() if source in device.addresses), None)
+        if key != account.routed_by:
+            self._settle()
+            account.routed_by = key
+            self._settle()
 
     def next_period(self, account: Account) -> date:
         return period_end(self._day, account.billing_day)
 
+    def lender(self, account: Account) -> str | None:
+        """The config whose cap binds the account, if this process did not set that cap itself."""
+        own = account.cap_of in self._own_caps or (account.own and account.cap == account.own.size)
+        return None if account.cap is None or own else self.register.known.config
+
+    def has_company(self, account: Account) -> bool:
+        """Whether another process is spending from the account's cap."""
+        names = self.register.known.accounts(account.cap_of or account.key)
+        return any(self._now - self._others_spent_at.get(name, -math.inf) < COMPANY_SECONDS for name in names)
+
+    def refresh(self, now: float) -> None:
+        """Once a round: learn what other links and processes have spent, and save early near a cap."""
+        if now - self._now < REFRESH_SECONDS:
+            return
+        self._now = now
+        capped = [each for each in self._accounts.values() if each.cap is not None]
+        if not (self.register.refresh() or capped):
+            return
+        self._read_others()
+        self._settle()
+        for each in capped:
+            unsaved = sum(count for _, count in entries(self._names(each), self._unsaved))
+            if self._nap and not self._trouble and unsaved > max(each.room * UNSAVED_SHARE, LEAST_EARLY_SAVE):
+                self._nap.cancel()
+
     async def run(self) -> None:
         try:
             while True:
-                await anyio.sleep(SAVE_SECONDS)
+                with anyio.CancelScope() as self._nap:
+                    await anyio.sleep(SAVE_SECONDS)
                 await self.save()
         finally:
             await self.save()
@@ -97,104 +188,64 @@ class UsageLedger:
     async def save(self) -> None:
         """Store what was counted, and learn what other processes have."""
         self._settle()
-        capped = {name for name, account in self._accounts.items() if account.cap is not None}
-        if self._path is None or not (capped or os.path.exists(self._path)):
-            return
-        additions = {name: dict(days) for name, days in self._unsaved.items()}
-        try:
-            with anyio.CancelScope(shield=True):
-                self._stored = await anyio.to_thread.run_sync(_merge, self._path, additions, capped)
-        except SplitterError as error:
-            if capped and str(error) != self._trouble:
-                log.error("usage is counted in memory until it can be saved", cause=str(error))
-            self._trouble = str(error)
-            return
-        self._trouble = ""
-        for name in additions.keys() & self._stored.keys():
-            for day, count in additions[name].items():
-                _book(self._unsaved, name, day, -count)
+        additions = {name: dict(days) for name, days in self._unsaved.items() if days}
+        if self._file is not None and additions:
+            self._saving = True
+            try:
+                with anyio.CancelScope(shield=True):
+                    merged = await anyio.to_thread.run_sync(merge, self._file, additions)
+            except SplitterError as error:
+                if str(error) != self._trouble and any(each.cap for each in self._accounts.values()):
+                    log.error("usage is counted in memory until it can be saved", cause=str(error))
+                self._trouble = str(error)
+                return
+            finally:
+                self._saving = False
+            self._trouble = ""
+            for name, days in additions.items():
+                for day, count in days.items():
+                    enter(self._unsaved, name, day, -count)
+                    enter(self._stored, name, day, count)
+            self._take(merged)
+        self._read_others()
         self._settle()
 
+    def _read_others(self) -> None:
+        # During a save, the file may already hold counts that are still among the unsaved.
+        if self._file is not None and not self._saving and self._file.changed:
+            with suppress(SplitterError):
+                self._take(self._file.read())
+
+    def _take(self, book: Book) -> None:
+        self._others_spent_at |= {name: self._now for name in book if book[name] != self._stored.get(name)}
+        self._stored = book
+
+    def _names(self, account: Account) -> set[str]:
+        """Those that its bytes are booked under."""
+        name = account.place.account if account.place else account.name
+        if (key := account.routed_by) is None or name in self.register.known.accounts(key):
+            return {name}
+        return {name, key}
+
     def _settle(self) -> None:
-        """Put fresh counts on the day they were made, and total each account's current period."""
+        """Put fresh counts on the day they were made, and find each account's cap and total."""
         day, self._day = self._day, self._today()
-        for name, account in self._accounts.items():
-            _book(self._unsaved, name, day, account.take_unbooked())
-            days = [*self._stored.get(name, {}).items(), *self._unsaved.get(name, {}).items()]
-            start, end = period_start(self._day, account.billing_day), self.next_period(account)
-            if self._day < EARLIEST_DAY:
-                # The clock is unset, as after a boot without a battery, so the latest period stands.
-                latest = period_start(max((each for each, _ in days), default=start), account.billing_day)
-                days = [(start, count) for each, count in days if each >= latest or start <= each < end]
-            # Days beyond the period were booked by a clock that ran ahead.
-            account.set_booked(sum(count for each, count in days if start <= each < end))
-
-
-def _book(book: Book, name: str, day: date, count: int) -> None:
-    days = book.get(name, {})
-    days[day] = days.get(day, 0) + count
-    # Days in the future must not push the present ones out.
-    past, future = [each for each in days if each <= day], [each for each in days if each > day]
-    kept = sorted(past)[-DAYS_KEPT:] + sorted(future)[:DAYS_KEPT]
-    book[name] = {each: days[each] for each in kept if days[each]}
-
-
-def _open_book(path: Path) -> Book:
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise _unwritable(path, describe(error)) from error
-    if not os.access(path.parent, os.W_OK):
-        raise _unwritable(path, "the folder is read-only")
-    return _read(path)
-
-
-def _unwritable(path: Path, cause: str) -> SplitterError:
-    return SplitterError(
-        f"cannot keep monthly usage in {path}: {cause}; fix that or set STATE_DIRECTORY to another folder"
-    )
-
-
-def _read(path: Path) -> Book:
-    try:
-        stored = json.loads(path.read_bytes())
-        if stored["version"] > VERSION:
-            raise SplitterError(
-                f"{path} has format {stored['version']}, and this splitter reads {VERSION}: upgrade splitter"
-            )
-        return {
-            name: {date.fromisoformat(day): _count(count) for day, count in days.items()}
-            for name, days in stored["links"].items()
-        }
-    except FileNotFoundError:
-        return {}
-    except OSError as error:
-        raise SplitterError(f"cannot read {path}: {describe(error)}") from error
-    except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
-        raise SplitterError(
-            f"{path} is damaged: restore it, or delete it to count this month's usage from zero"
-        ) from error
-
-
-def _count(value: object) -> int:
-    if not isinstance(value, int) or value < 0:
-        raise ValueError(value)
-    return value
-
-
-def _merge(path: Path, additions: Book, capped: set[str]) -> Book:
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        # The lock is on the folder because each save replaces the file.
-        with locked(os.open(path.parent, os.O_RDONLY)):
-            book = _read(path)
-            changed = [name for name, days in additions.items() if days and (name in capped or name in book)]
-            for name in changed:
-                for day, count in additions[name].items():
-                    _book(book, name, day, count)
-            if changed:
-                links = {name: {str(day): n for day, n in days.items()} for name, days in book.items()}
-                write_atomically(path, json.dumps({"version": VERSION, "links": links}, indent=1).encode())
-            return book
-    except OSError as error:
-        raise _unwritable(path, describe(error)) from error
+        for account in self._accounts.values():
+            count, account.unbooked = account.unbooked, 0
+            for name in self._names(account) if count else ():
+                enter(self._unsaved, name, day, count)
+        known, books = self.register.known, (self._stored, self._unsaved)
+        caps = self._own_caps if self._config else known.caps | self._own_caps
+        for account in self._accounts.values():
+            found = [tightest(account.key, account.own, caps, known, self._day, *books)]
+            if account.routed_by and (self._config or not account.own):
+                found.append(tightest(account.routed_by, None, caps, known, self._day, *books))
+            standing = min(filter(None, found), key=lambda each: each.cap.size - each.used, default=None)
+            if standing and not account.uncapped:
+                account.cap, account.billing_day = standing.cap.size, standing.cap.billing_day
+                account.cap_of, account.used = standing.key, standing.used
+            else:
+                account.cap = account.cap_of = None
+                account.used = period_total(
+                    entries(known.accounts(account.key), *books), self._day, account.billing_day
+                )

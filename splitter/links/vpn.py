@@ -167,7 +167,7 @@ def _choose(route: VpnRoute, before: Choice | None, specs: Sequence[LinkSpec], l
         return Choice(vpn, Way.AROUND if _all_down(through) else Way.THROUGH)
     if may_loop:
         return Choice(vpn, Way.AROUND, "it may run through splitter's own tunnel")
-    if any(spec.monthly_cap for spec in (*specs, *(link.spec for link in links))):
+    if any(spec.monthly_cap for spec in specs) or any(link.account.cap for link in links):
         return Choice(vpn, Way.AROUND, "its bytes would escape a monthly cap")
     # A new uplink does not displace the VPN before it has connected.
     tried = [link for link in direct if way is not Way.BOTH or link.state is not State.CONNECTING]

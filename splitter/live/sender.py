@@ -5,6 +5,7 @@ import socket
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, closing
+from pathlib import Path
 
 import anyio
 from anyio.abc import TaskGroup
@@ -14,11 +15,11 @@ from splitter.common.state import state_directory
 from splitter.engine.channel import State, Terms
 from splitter.engine.policy import Policy
 from splitter.engine.record import RoundRecord
-from splitter.links.auto import UplinkWatch
 from splitter.links.link import LinkContext
 from splitter.links.parse import STREAM_SCHEME
 from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger
+from splitter.links.watch import UplinkWatch
 from splitter.live import srt
 from splitter.live.link import StreamLink
 from splitter.live.memory import Memory, Place
@@ -38,7 +39,12 @@ class UdpLink(StreamLink):
         super().__init__(spec, context, session.queue)
         self._session = session
         self._endpoint: udp.UdpPort | None = None
+        self._peer: str | None = None
         self.scope = anyio.CancelScope()
+
+    @property
+    def peer(self) -> str | None:
+        return self._peer
 
     def transmit(self, packet: bytes) -> None:
         if self._endpoint:
@@ -62,6 +68,7 @@ class UdpLink(StreamLink):
 
     async def _use(self, opened: socket.socket) -> str:
         """Returns why the socket was given up."""
+        self._peer = opened.getpeername()[0]
         with closing(udp.UdpPort(opened, self._read)) as self._endpoint:
             self.ask_at_once()
             joined_at = time.monotonic()
@@ -79,10 +86,14 @@ class UdpLink(StreamLink):
 
 class StreamSender:
     def __init__(
-        self, listen: tuple[str, int], tasks: TaskGroup, on_round: Callable[[RoundRecord], None]
+        self,
+        listen: tuple[str, int],
+        tasks: TaskGroup,
+        on_round: Callable[[RoundRecord], None],
+        config: Path | None,
     ) -> None:
-        self.context = LinkContext(UsageLedger(state_directory()))
-        self.uplinks = UplinkWatch(lambda: self.links)
+        self.context = LinkContext(UsageLedger(state_directory(), config=config))
+        self.uplinks = UplinkWatch(self.context.ledger, lambda: self.links)
         self._memory = Memory(state_directory(), listen)
         place = self._memory.recall()
         self.session = StreamSession(Policy(), place.group_id, self._to_encoder, on_round)
@@ -172,9 +183,10 @@ async def open_stream(
     specs: Sequence[LinkSpec],
     policy: Policy,
     on_round: Callable[[RoundRecord], None],
+    config: Path | None = None,
 ) -> AsyncIterator[StreamSender]:
     async with anyio.create_task_group() as tasks:
-        with closing(StreamSender(listen, tasks, on_round)) as sender:
+        with closing(StreamSender(listen, tasks, on_round, config)) as sender:
             await sender.uplinks.vpns.look(specs)
             sender.reconfigure(specs, policy)
             tasks.start_soon(sender.context.ledger.run)

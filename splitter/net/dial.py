@@ -14,6 +14,7 @@ import anyio
 
 from splitter.common.errors import UsageError
 from splitter.net.clat import ipv4_device
+from splitter.net.devices import IDENTITY, PinnedName, device_name
 from splitter.net.pins import Strangers, pinned_address
 from splitter.net.resolver import Address, Resolver
 from splitter.net.tcp_info import read_tcp_info
@@ -63,7 +64,9 @@ class WayOut:
         if self._source is not None:
             _bind_address(opened, self._source)
         elif self._via is not None:
-            _bind_device(opened, ipv4_device(self._via) if opened.family == socket.AF_INET else self._via)
+            name = device_name(self._via)
+            translator = ipv4_device(name) if opened.family == socket.AF_INET else name
+            _bind_device(opened, self._via if translator == name else translator)
 
 
 class Dialer:
@@ -72,6 +75,8 @@ class Dialer:
     def __init__(self, via: str | None = None, packet_limit: int | None = None) -> None:
         self._way = WayOut(via)
         self._strangers = Strangers()
+        self.peer: str | None = None
+        """The address that was last connected to."""
         self.packet_limit = packet_limit
         """The largest IP packet that new connections use, on both ways; None leaves that to the kernel."""
 
@@ -118,6 +123,7 @@ class Dialer:
             self._strangers.forget()
             raise
         self._way.prefer(host, address)
+        self.peer = address.ip
         self._strangers.watch(connected, host, address, only_choice=len(addresses) == 1)
         return connected
 
@@ -210,9 +216,11 @@ def _bind_address(opened: socket.socket, source: Address) -> None:
 def _bind_device(opened: socket.socket, device: str) -> None:
     if sys.platform != "linux":
         raise OSError(errno.ENOTSUP, LINUX_ONLY)
+    pinned = device.ifindex if isinstance(device, PinnedName) else None
+    device = device_name(device)
     try:
         # The kernel would cut an overlong name short, and take an empty one as "any device".
-        socket.if_nametoindex(device)
+        index = socket.if_nametoindex(device)
         opened.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, os.fsencode(device))
     except PermissionError:
         reason = f"binding to device {device} needs Linux 5.7 or CAP_NET_RAW"
@@ -220,7 +228,11 @@ def _bind_device(opened: socket.socket, device: str) -> None:
     except (OSError, ValueError):
         if device == AUTO:
             raise OSError(errno.ENODEV, "no device has a way out; `splitter doctor` says why") from None
+        if IDENTITY.fullmatch(device):
+            raise OSError(errno.ENODEV, f"no device, or more than one, is {device}") from None
         raise OSError(errno.ENODEV, f"device {device} does not exist on this machine") from None
+    if pinned not in (None, index):
+        raise OSError(errno.ENODEV, f"device {device} has not been recognised as this link's uplink")
 
 
 def _source_address(via: str) -> Address | None:

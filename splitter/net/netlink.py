@@ -24,6 +24,7 @@ _RTM_GETLINK, _RTM_GETADDR, _RTM_GETROUTE = 18, 22, 26
 _REQUEST, _DUMP_REQUEST = 0x1, 0x301
 _NLMSG_ERROR, _NLMSG_DONE = 2, 3
 _IFLA_IFNAME, _IFLA_LINKINFO, _IFLA_INFO_KIND = 3, 18, 1
+_IFLA_ADDRESS, _IFLA_PERM_ADDRESS = 1, 54
 _IFA_ADDRESS, _IFA_LOCAL = 1, 2
 _RTA_DST, _RTA_OIF, _RTA_PRIORITY, _RTA_MULTIPATH = 1, 4, 6, 9
 _RTM_F_FIB_MATCH = 0x2000
@@ -44,6 +45,8 @@ class Device(NamedTuple):
     """Empty for real hardware."""
     up: bool
     carrier: bool
+    mac: str
+    """The permanent address if it has one, else the present one, else empty."""
 
 
 class Route(NamedTuple):
@@ -63,6 +66,7 @@ def devices() -> list[Device]:
             _text(_attributes(attributes.get(_IFLA_LINKINFO, b"")).get(_IFLA_INFO_KIND, b"")),
             bool(flags & _IFF_UP),
             bool(flags & _IFF_LOWER_UP),
+            _mac(attributes.get(_IFLA_PERM_ADDRESS) or attributes.get(_IFLA_ADDRESS, b"")),
         )
         for (number, flags), attributes in _ask(_RTM_GETLINK, _IFINFOMSG)
         if not flags & _IFF_LOOPBACK
@@ -134,6 +138,10 @@ def _records(data: bytes, header: struct.Struct) -> Iterator[tuple[tuple[int, ..
 
 def _attributes(data: bytes) -> dict[int, bytes]:
     return {kind & _ATTRIBUTE_TYPE: body for (_, kind), body in _records(data, _ATTRIBUTE)}
+
+
+def _mac(data: bytes) -> str:
+    return data.hex(":") if any(data) else ""
 
 
 def _text(data: bytes) -> str:

@@ -5,6 +5,7 @@ import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
+from pathlib import Path
 
 import anyio
 from anyio.abc import TaskGroup
@@ -19,11 +20,11 @@ from splitter.engine.channel import State
 from splitter.engine.engine import Engine
 from splitter.engine.policy import Policy
 from splitter.engine.record import RoundRecord
-from splitter.links.auto import UplinkWatch
 from splitter.links.destinations import BY_SCHEME
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger
+from splitter.links.watch import UplinkWatch
 from splitter.send.carrier import Carrier, DeliveryError, Item, NameTaken, Receipt
 from splitter.send.existing import deliver_under_free_name
 from splitter.send.link_rules import check_links
@@ -42,9 +43,12 @@ class Sender:
         on_round: Callable[[RoundRecord], None],
         patience: float | None,
         probing: bool,
+        config: Path | None,
     ) -> None:
         self.engine = Engine(policy, self._on_record)
-        self.context = LinkContext(UsageLedger(state_directory()), self.engine.wake, self.engine.rouse)
+        self.context = LinkContext(
+            UsageLedger(state_directory(), config=config), self.engine.wake, self.engine.rouse
+        )
         self._tasks = tasks
         self._on_round = on_round
         self.outages = Outages(patience, time.monotonic())
@@ -57,7 +61,7 @@ class Sender:
         self._deliveries: dict[anyio.CancelScope, Item] = {}
         self._mirror_check = MirrorCheck()
         self.spellings = Spellings(state_directory())
-        self.uplinks = UplinkWatch(lambda: self.links)
+        self.uplinks = UplinkWatch(self.context.ledger, lambda: self.links)
 
     @property
     def links(self) -> list[Link]:
@@ -196,11 +200,15 @@ async def open_sender(
     patience: float | None = None,
     *,
     probing: bool = False,
+    config: Path | None = None,
 ) -> AsyncIterator[Sender]:
-    """With `patience`, fail if no link works within that many seconds, or all are refused or capped."""
+    """With `patience`, fail if no link works within that many seconds, or all are refused or capped.
+
+    The daemon gives its `config`, so that its caps bind the other commands.
+    """
     async with AsyncExitStack() as closing, anyio.create_task_group() as bookkeeping:
         async with anyio.create_task_group() as tasks:
-            sender = Sender(tasks, policy, on_round, patience, probing)
+            sender = Sender(tasks, policy, on_round, patience, probing, config)
             closing.callback(sender.spellings.register.close)
             await sender.uplinks.vpns.look(specs)
             sender.reconfigure(specs, policy)

@@ -45,6 +45,7 @@ class Link:
         self._lab = lab
         self._index = index
         self._station = 2
+        self._billed_before = 0
         self._inner, self._outer = f"in{index}", f"out{index}"
         self._up, self._down = (History(way, time.monotonic()) for way in path.ways)
         # By the device that the direction comes in at.
@@ -187,6 +188,41 @@ class Link:
         self._station += 1
         self.plug()
 
+    def rename(self, name):
+        self.unplug()
+        self._lab.sender.ip(f"link set {self.device} name {name}")
+        self.device = name
+        self.plug()
+
+    def pull_out(self):
+        """Remove the sender's device, as a modem that is pulled from its port."""
+        self._billed_before = self.billed_bytes()
+        self._lab.sender.ip(f"link delete {self.device}")
+
+    def put_in(self, name, mac=SHARED_MAC):
+        """After `pull_out`, make a new device for this link, which the kernel must forward."""
+        self.device = name
+        _cable(self._lab.middle, self._inner, self._lab.sender, name)
+        self.set_mac(mac)
+        self._address_gateway()
+        self.plug()
+
+    def set_mac(self, mac):
+        self._lab.middle.ip(f"link set {self._inner} address {mac}")
+        self._lab.sender.ip(f"link set {self.device} address {mac}")
+
+    def billed_bytes(self):
+        """The frames that the sender's devices on this link have sent and received, by the kernel's count."""
+        rows = (line.replace(":", " ").split() for line in self._lab.middle.proc_net("dev")[2:])
+        return self._billed_before + sum(int(row[1]) + int(row[9]) for row in rows if row[0] == self._inner)
+
+    def _address_gateway(self):
+        for family, prefix in ((4, 24), (6, 64)):
+            address = f"{self._addresses(1)[family]}/{prefix}"
+            self._lab.middle.ip(
+                f"address add {address} dev {self._inner}{' nodad' * (family == 6)}", family=family
+            )
+
     def _addresses(self, station):
         return {4: f"10.77.{self._index}.{station}", 6: f"fd77:{self._index:x}::{station:x}"}
 
@@ -208,10 +244,10 @@ class Link:
 
     def _add_routes(self):
         lab, index, inner, outer = self._lab, self._index, self._inner, self._outer
-        for family, prefix, far in ((4, 24, FAR), (6, 64, FAR6)):
+        self._address_gateway()
+        for family, far in ((4, FAR), (6, FAR6)):
             subnet = self._subnets()[family]
             lab.middle.ip(
-                f"address add {self._addresses(1)[family]}/{prefix} dev {inner}{' nodad' * (family == 6)}",
                 f"route add {far} dev {outer} table {100 + index}",
                 *([] if self.path.up else [f"rule add iif {inner} table {100 + index}"]),
                 # The emulator forwards these instead of the kernel.

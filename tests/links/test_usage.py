@@ -7,8 +7,11 @@ import pytest
 from structlog.testing import capture_logs
 
 from splitter.common.errors import SplitterError
-from splitter.links import usage
-from splitter.links.usage import UsageLedger, period_start
+from splitter.links import state_file
+from splitter.links.book import period_start
+from splitter.links.identity import Uplink
+from splitter.links.register import Cap, Register
+from splitter.links.usage import UsageLedger
 
 pytestmark = pytest.mark.anyio
 
@@ -91,7 +94,7 @@ async def test_a_full_disk_is_reported_once_and_loses_no_count(tmp_path, monkeyp
     ledger = UsageLedger(tmp_path)
     ledger.account("lte", 100, 1).add(40)
     with monkeypatch.context() as patch, capture_logs() as logs:
-        patch.setattr(usage, "write_atomically", full)
+        patch.setattr(state_file, "write_atomically", full)
         await ledger.save()
         await ledger.save()
     assert ["No space left" in entry["cause"] for entry in logs] == [True]
@@ -120,3 +123,37 @@ async def test_only_a_cap_needs_a_state_folder(tmp_path):
     assert (account.used, logs) == (5, [])
     with pytest.raises(SplitterError, match="STATE_DIRECTORY"):
         ledger.account("lte", 100, 1)
+
+
+async def test_a_cap_added_later_starts_from_what_was_used(tmp_path):
+    ledger = UsageLedger(tmp_path)
+    ledger.account("lte", None, 1).add(70)
+    await ledger.save()
+    assert UsageLedger(tmp_path).account("lte", 100, 1).room == 30
+
+
+def test_a_running_command_learns_of_a_configs_cap_and_of_its_removal(tmp_path):
+    daemon, send = UsageLedger(tmp_path, config=tmp_path / "splitter.toml"), UsageLedger(tmp_path)
+    plain, own = send.account("lte", None, 1), send.account("lte", 500, 1)
+    free = send.account("lte", None, 1, uncapped=True)
+    daemon.set_caps({"lte": Cap(100, 15)}, [])
+    send.refresh(1.0)
+    assert (plain.cap, plain.billing_day, own.cap, free.cap) == (100, 15, 500, None)
+    daemon.set_caps({}, [])
+    send.refresh(2.0)
+    assert plain.cap is None
+
+
+def test_only_a_config_ends_a_doubt(tmp_path):
+    Register(tmp_path).update(lambda known: known.uplinks.update(a=Uplink("a"), b=Uplink("b", may_be=["a"])))
+    for config, suspects in ((None, ["a"]), (tmp_path / "splitter.toml", [])):
+        UsageLedger(tmp_path, config=config).set_caps({}, ["b"])
+        assert Register(tmp_path).known.suspects("b") == suspects
+
+
+def test_a_register_that_is_damaged_meanwhile_is_kept(tmp_path):
+    daemon = UsageLedger(tmp_path, config=tmp_path / "splitter.toml")
+    (tmp_path / "uplinks.json").write_text("{")
+    with pytest.raises(SplitterError, match="damaged"):
+        daemon.set_caps({"lte": Cap(100, 1)}, [])
+    assert (tmp_path / "uplinks.json").read_text() == "{"

@@ -5,6 +5,7 @@ import anyio
 import pytest
 
 from splitter.common.errors import UsageError, describe
+from splitter.net.devices import PinnedName
 from splitter.net.dial import Dialer, WayOut, check_via
 from splitter.net.tcp_info import Bill, TcpInfo, read_tcp_info
 from tests.programs import free_port
@@ -123,3 +124,12 @@ def test_a_bill_survives_the_wrap_of_the_packet_counters():
 def test_a_shut_window_is_told_from_the_whole_queue_not_only_its_unsent_part(window, queued, shut):
     info = TcpInfo(*[0] * len(TcpInfo._fields))._replace(mss=1448, peer_window=window)
     assert info.shuts_out(queued) is shut
+
+
+def test_a_name_that_has_passed_to_another_device_binds_nothing():
+    index = socket.if_nametoindex("lo")
+    with socket.socket() as opened:
+        with pytest.raises(OSError, match="not been recognised"):
+            WayOut(PinnedName("lo", index + 1)).bind(opened)
+        WayOut(PinnedName("lo", index)).bind(opened)
+        assert opened.getsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, 16) == b"lo\0"

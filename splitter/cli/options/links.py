@@ -30,6 +30,7 @@ from splitter.links.parse import (
     parse_stream_url,
 )
 from splitter.links.spec import LinkSpec
+from splitter.links.watch import has_successor
 from splitter.net.dial import AUTO, check_via
 from splitter.ssh.target import SshTarget, is_ssh, parse_ssh_url, split_command
 from splitter.wire.frames import DEFAULT_PORT
@@ -41,7 +42,10 @@ _SCP_STYLE = re.compile(r"((?:[\w.-]+@)?[\w.-]+):(?!//|\d+(?:/|$))([^@]*)")
 PER_LINK = {
     "limit": ("RATE", "The most that a link may carry."),
     "priority": ("N", "A higher number takes only what the lower ones cannot carry.  [default: 1]"),
-    "monthly_cap": ("SIZE", "Stop using a link after this much in a billing period."),
+    "monthly_cap": (
+        "SIZE",
+        "Stop using a link after this much in a billing period; none lifts a config's cap.",
+    ),
     "billing_day": ("DAY", "The day of the month on which the cap starts afresh.  [default: 1]"),
     "delay_budget": ("TIME", "The most queueing delay to add to a link.  [default: as little as fills it]"),
 }
@@ -135,10 +139,20 @@ def wait_option(command: Command) -> Command:
                 if via not in far_end.spare_vias:
                     check_via(via)
             except UsageError as error:
-                raise UsageError(f"--via: {error}; add --wait if it will appear later") from None
+                if not has_successor(via, far_end.links):
+                    raise UsageError(
+                        f"{_flag_naming(via)}: {error}; add --wait if it will appear later"
+                    ) from None
         return command(far_end=far_end, **rest)
 
     return wrapper
+
+
+def _flag_naming(device: str) -> str:
+    """Under `--via auto`, only an option for one link may have named the device."""
+    given = click.get_current_context().params
+    keys = [key for key in PER_LINK if any(each.startswith(f"{device}=") for each in given[key])]
+    return flag_for(keys[0] if keys and device not in given["via"] else "via")
 
 
 _SSH_OPTIONS = (

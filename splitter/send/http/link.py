@@ -77,6 +77,10 @@ class HttpLink(Link):
         if ca_file is not None:
             self._tls()
 
+    @property
+    def peer(self) -> str | None:
+        return self._dialer.peer
+
     def new_client(self) -> HttpClient:
         """Connections of their own over this link, for a last request when `run` has already ended."""
         return HttpClient(LinkConnector(self._dialer, self._tls, self.account.add), self._pump)

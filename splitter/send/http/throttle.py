@@ -5,7 +5,8 @@ import time
 
 import anyio
 
-from splitter.links.link import CAP_RESERVE, Link
+from splitter.links.link import Link
+from splitter.links.usage import CAP_RESERVE
 from splitter.pacing.pacer import Pacer
 
 BURST_SECONDS = 0.05
@@ -45,8 +46,7 @@ class Throttle:
     @property
     def room(self) -> float:
         """The bytes that the link's monthly cap leaves."""
-        cap = self._link.spec.monthly_cap
-        return math.inf if cap is None else max(cap - self._link.account.used - CAP_RESERVE, 0)
+        return max(self._link.account.room - CAP_RESERVE, 0)
 
     def receive_buffer(self) -> int | None:
         """None leaves it to the kernel."""

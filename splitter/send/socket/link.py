@@ -83,6 +83,10 @@ class SocketLink(Link):
         self._adding = 0
         self._filling = False
 
+    @property
+    def peer(self) -> str | None:
+        return self._connector.dialer.peer
+
     async def run(self) -> None:
         try:
             async with anyio.create_task_group() as self._tasks:

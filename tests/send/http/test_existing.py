@@ -118,13 +118,14 @@ async def test_a_file_is_downloaded_once_and_then_known_by_its_content(plain, tm
     url = f"{plain.url}/?key=sesame-sesame"
     async with sending(url) as sender:
         assert await attempt(sender, one) == Receipt(MIB, already_there=True)
-    assert MIB == sender.carrier.downloaded_bytes < sum(link.account.used for link in sender.links)
+    used = sum(link.account.used for link in sender.links)
+    assert MIB == sender.carrier.downloaded_bytes < used
     one.path.chmod(0o600)
     async with sending(url) as sender:
         assert await attempt(sender, again(one)) == Receipt(MIB, already_there=True)
         rewrite_keeping_time(one.path, MIB - 1)
         assert type(await attempt(sender, again(one))) is NameTaken
-    assert sum(link.account.used for link in sender.links) < 10_000
+    assert sum(link.account.used for link in sender.links) < used + 10_000
     assert not any(b"sesame" in path.read_bytes() for path in state_directory().iterdir())
 
 
