@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from splitter.net import netlink
+from splitter.net.clat import TRANSLATED, translators
 
 SYSFS = Path("/sys/class/net")
 # No device's name holds a colon, so a `via` of this form cannot mean anything else.
@@ -40,6 +41,7 @@ class Device:
     index: int
     marks: Marks = field(default_factory=Marks)
     addresses: tuple[str, ...] = ()
+    """A 464XLAT translator's count as its modem's, which carries their packets."""
 
 
 class PinnedName(str):
@@ -60,8 +62,12 @@ def list_devices() -> list[Device]:
         kernel += f"/{os.stat('/proc/self/ns/net').st_ino}"
     try:
         interfaces, addresses = netlink.devices(), netlink.addresses()
+        translated = any(address.ip in TRANSLATED for _, address in addresses)
+        served = translators(interfaces, addresses, netlink.routes()) if translated else {}
     except OSError:
         return []
+    modems = {translator.number: modem.number for translator, modem in served.items() if modem}
+    addresses = [(modems.get(number, number), address) for number, address in addresses]
     return [
         Device(
             each.name,

@@ -4,7 +4,7 @@ import pytest
 
 from tests.daemon.site import URL
 from tests.doctor.reports import findings, problems
-from tests.lab import FAR, FAR6, Path
+from tests.lab import FAR, FAR6, Path, wait_until
 from tests.lab.clat import translate
 from tests.scenarios.hosts import answers, send, splitter
 
@@ -48,3 +48,14 @@ def test_a_translator_of_an_unknown_uplink_is_left_out_and_a_tethered_phone_is_n
     report = splitter(site, "doctor").stdout
     assert "unclear for which uplink" in report
     assert "uplink dev0" in report
+
+
+@pytest.mark.parametrize("way", [[], ["--via=192.0.0.1"]])
+def test_the_modems_cap_binds_a_link_that_leaves_by_the_translators_address(site, way):
+    site.lab.links[0].unplug()
+    site.configure({"via": "dev1", "monthly_cap": "1MB"})
+    site.daemon()
+    wait_until(lambda: "started" in site.log(), "the daemon")
+    path = site.root / "large"
+    path.write_bytes(bytes(3_000_000))
+    assert "cap is used up" in splitter(site, "send", path, "--to", URL, *way).stderr
