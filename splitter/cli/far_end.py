@@ -1,6 +1,6 @@
 """The links of a command and what they lead to: a standing far end, or a receiver that ssh starts."""
 
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -35,6 +35,8 @@ class FarEnd:
     """That config's."""
     spare_vias: frozenset[str] = frozenset()
     """The ways that only the config names. One that is missing is a link that is down, not a typo."""
+    unused: Sequence[LinkSpec] = ()
+    """The config's links that have caps and that the flags left out."""
 
     @cached_property
     def expanded_links(self) -> list[LinkSpec]:
@@ -77,7 +79,9 @@ class FarEnd:
         self, policy: Policy, on_round: Callable[[RoundRecord], None], *, probing: bool = False
     ) -> AsyncIterator[Sender]:
         async with (
-            open_sender(self.links, policy, on_round, self.patience, probing=probing) as sender,
+            open_sender(
+                self.links, policy, on_round, self.patience, probing=probing, unused=self.unused
+            ) as sender,
             anyio.create_task_group() as tasks,
         ):
             if self.receiver is not None:

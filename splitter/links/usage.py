@@ -238,7 +238,8 @@ class UsageLedger:
         caps = self._own_caps if self._config else known.caps | self._own_caps
         for account in self._accounts.values():
             found = [tightest(account.key, account.own, caps, known, self._day, *books)]
-            if account.routed_by and (self._config or not account.own):
+            # A command's cap replaces the daemon's, but not another that the command itself has.
+            if account.routed_by and (not account.own or account.routed_by in self._own_caps or self._config):
                 found.append(tightest(account.routed_by, None, caps, known, self._day, *books))
             standing = min(filter(None, found), key=lambda each: each.cap.size - each.used, default=None)
             if standing and not account.uncapped:

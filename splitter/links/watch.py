@@ -41,6 +41,8 @@ class UplinkWatch:
 
     def __init__(self, ledger: UsageLedger, running: Callable[[], Sequence[Link]]) -> None:
         self.vpns = VpnWatch()
+        self.unused: Sequence[LinkSpec] = ()
+        """Links of the config that do not run. Their caps bind any other link on their uplinks."""
         self._ledger, self._running = ledger, running
         self._specs: Sequence[LinkSpec] = ()
         self._set_links: Callable[[list[LinkSpec]], None] = lambda links: None
@@ -64,13 +66,16 @@ class UplinkWatch:
         uplinks = list(dict.fromkeys([*self._uplinks, *found])) if has_auto(specs) else []
 
         def change(known: Known) -> Placement:
-            return place(
+            inherited = place(self.unused, known, devices, found, list).caps if self.unused else {}
+            placement = place(
                 self.vpns.apply(specs),
                 known,
                 devices,
                 [*found, *uplinks],
                 lambda links: expand_auto(links, uplinks),
             )
+            placement.caps = inherited | placement.caps
+            return placement
 
         placed = self._ledger.register.update(change)
         if placed.links != running:
@@ -86,6 +91,15 @@ class UplinkWatch:
             log.warning("an uplink has a new name, and its settings follow it", was=via, now=now)
         self._uplinks, self._devices, self._placed = uplinks, devices, placed
 
+    def _forgotten(self) -> bool:
+        """Whether the register has lost a link's place, as when its file is deleted."""
+        uplinks = self._ledger.register.known.uplinks
+        return any(
+            each.uplink not in uplinks or each.account not in uplinks[each.uplink].accounts
+            for link in self._placed.links
+            if (each := link.place)
+        )
+
     async def run(self) -> None:
         complaint = ""
         while True:
@@ -95,6 +109,7 @@ class UplinkWatch:
                     await self.vpns.look(self._specs, self._running())
                     or list_devices() != self._devices
                     or self._ledger.register.unsaved
+                    or self._forgotten()
                     or (has_auto(self._specs) and not set(find_uplinks()) <= set(self._uplinks))
                 ):
                     self._arrange(self._specs, self._set_links, self._placed.links)

@@ -184,9 +184,11 @@ async def open_stream(
     policy: Policy,
     on_round: Callable[[RoundRecord], None],
     config: Path | None = None,
+    unused: Sequence[LinkSpec] = (),
 ) -> AsyncIterator[StreamSender]:
     async with anyio.create_task_group() as tasks:
         with closing(StreamSender(listen, tasks, on_round, config)) as sender:
+            sender.uplinks.unused = unused
             await sender.uplinks.vpns.look(specs)
             sender.reconfigure(specs, policy)
             tasks.start_soon(sender.context.ledger.run)

@@ -201,15 +201,17 @@ async def open_sender(
     *,
     probing: bool = False,
     config: Path | None = None,
+    unused: Sequence[LinkSpec] = (),
 ) -> AsyncIterator[Sender]:
     """With `patience`, fail if no link works within that many seconds, or all are refused or capped.
 
-    The daemon gives its `config`, so that its caps bind the other commands.
+    The daemon gives its `config`, so that its caps bind the other commands. `unused` is as in `UplinkWatch`.
     """
     async with AsyncExitStack() as closing, anyio.create_task_group() as bookkeeping:
         async with anyio.create_task_group() as tasks:
             sender = Sender(tasks, policy, on_round, patience, probing, config)
             closing.callback(sender.spellings.register.close)
+            sender.uplinks.unused = unused
             await sender.uplinks.vpns.look(specs)
             sender.reconfigure(specs, policy)
             # It outlives the links, so that it saves their last bytes too.

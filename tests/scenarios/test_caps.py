@@ -187,3 +187,44 @@ def test_an_absent_device_is_blamed_on_the_flag_that_named_it(site):
         result = send(site, 100, "--via", "auto", *arguments)
         assert result.returncode == 2
         assert result.stderr.startswith(f"splitter: {flag}: device wwan0 does not exist")
+
+
+def send_by_config(site, size, *arguments):
+    command = [SPLITTER, "send", sparse(site.root / os.urandom(4).hex(), size), *arguments]
+    return site.lab.sender.run(command, env=site.env | {"SPLITTER_CONFIG": str(site.config)}, check=False)
+
+
+def test_none_lifts_the_cap_of_a_config_that_was_found(site):
+    site.configure({"via": "dev1", "name": "lte", "monthly_cap": "500kB"})
+    site.daemon()
+    assert "cap is used up" in send_by_config(site, MB).stderr
+    for override in ("none", "lte=none", "dev1=none"):
+        assert send_by_config(site, MB // 10, "--monthly-cap", override).returncode == 0
+    assert "cap is used up" in send_by_config(site, MB).stderr
+
+
+def test_a_routed_link_with_a_larger_cap_stops_at_that_of_its_uplink(site):
+    free, metered = site.lab.links
+    free.unplug()
+    site.configure({"monthly_cap": "1GB"}, {"via": "dev1", "monthly_cap": "1MB"})
+    assert "cap is used up" in send_by_config(site, 3 * MB).stderr
+    assert metered.billed_bytes() < 1.2 * MB
+
+
+@pytest.mark.parametrize("spelling", ["address", "identity"])
+def test_a_configs_cap_binds_its_uplink_under_another_spelling(site, spelling):
+    metered = site.lab.links[1]
+    metered.set_mac(MACS[1])
+    site.configure({"via": "dev0"}, {"via": "dev1", "monthly_cap": "1MB"})
+    way = "--via", metered.address if spelling == "address" else f"mac:{MACS[1]}"
+    assert "cap is used up" in send_by_config(site, 3 * MB, *way).stderr
+    assert metered.billed_bytes() < 1.2 * MB
+    for override in ("none", "1GB"):
+        assert send_by_config(site, MB // 10, *way, "--monthly-cap", override).returncode == 0
+
+
+def test_a_daemon_keeps_its_cap_when_the_uplinks_file_is_deleted(site):
+    start_daemon(site, {"via": "dev0"}, METERED | {"name": "lte"})
+    (site.root / "state/uplinks.json").unlink()
+    spend(site)
+    assert usage(site)["dev1"]["cap_bytes"] == CAP

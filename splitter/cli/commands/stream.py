@@ -51,7 +51,7 @@ def send(listen: Address, far_end: FarEnd, policy: Policy, metrics: Address | No
     telemetry = Telemetry("stream", [link.name for link in expand_auto(links)])
 
     async def work() -> None:
-        async with open_stream(listen, links, policy, telemetry.on_round) as sender:
+        async with open_stream(listen, links, policy, telemetry.on_round, unused=far_end.unused) as sender:
             watch_session(telemetry, sender.session)
             await _stay(sender.address, telemetry, metrics)
 

@@ -18,6 +18,7 @@ from splitter.daemon import schema
 from splitter.daemon.config import link_words, read_policy
 from splitter.daemon.document import reading
 from splitter.links.parse import LinkError, LinkWords, pair_up, parse_links, parse_url
+from splitter.links.spec import LinkSpec
 from splitter.net.dial import AUTO
 
 WAY_KEYS = ("via", "name", "priority", "limit", "monthly_cap", "billing_day", "delay_budget")
@@ -40,8 +41,9 @@ def read_configured(path: Path, flags: Flags, schemes: Collection[str], *, named
         else:
             words = [each for to, via in pairs for each in _choose(reader.links_to(to, lend=named), via)]
         policy = read_policy(document.demand, [])
+        unused = reader.capped_ways(but={AUTO, None, *(each.via for each in words)})
     # The total is a promise about the config's links.
-    return Configured(path, _distinct(words), replace(policy, total=None) if flags.via else policy)
+    return Configured(path, _distinct(words), replace(policy, total=None) if flags.via else policy, unused)
 
 
 def _knows(path: Path, flags: Flags) -> bool:
@@ -76,6 +78,15 @@ class _Reader:
         plain = replace(self._flags.shared, to=to)
         ways = {table.via: index for index, table in reversed(list(enumerate(self._tables))) if lend}
         return [replace(plain, **self._way(each)) for each in sorted(ways.values())] or [plain]
+
+    def capped_ways(self, but: Collection[str | None]) -> list[LinkSpec]:
+        """These have no secrets. A `--via` may mean one of their uplinks by another word."""
+        return [
+            link
+            for index, table in enumerate(self._tables)
+            if table.monthly_cap and table.via not in but
+            for link in parse_links([LinkWords(str(self.urls[index]), **self._way(index))])
+        ]
 
     def _way(self, index: int) -> dict[str, Any]:
         way = self._tables[index].model_dump(include=set(WAY_KEYS))

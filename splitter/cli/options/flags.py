@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from splitter.engine.policy import Policy
 from splitter.links.parse import LinkWords
+from splitter.links.spec import LinkSpec
 
 
 class Flags(NamedTuple):
@@ -38,3 +39,4 @@ class Configured(NamedTuple):
     path: Path
     words: list[LinkWords]
     policy: Policy
+    unused: list[LinkSpec]

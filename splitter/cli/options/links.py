@@ -239,7 +239,14 @@ def _read_far_end(given: dict[str, Any], schemes: Sequence[str], ssh: SshTarget 
         return FarEnd(_links(words, given, flags.shared), ssh)
     spare = frozenset(each.via for each in configured.words if each.via and each.via not in flags.via)
     links = _links(configured.words, given, flags.shared)
-    return FarEnd(links, ssh, config=configured.path, demand=configured.policy, spare_vias=spare)
+    return FarEnd(
+        links,
+        ssh,
+        config=configured.path,
+        demand=configured.policy,
+        spare_vias=spare,
+        unused=configured.unused,
+    )
 
 
 def _consult(named: str | None, flags: Flags, schemes: Sequence[str]) -> Configured | None:
