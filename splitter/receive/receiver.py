@@ -101,6 +101,8 @@ class Receiver:
         try:
             with anyio.move_on_after(HANDSHAKE_SECONDS) as handshake:
                 self._unauthenticated[handshake] = None
+                if not await _speaks(accepted):
+                    return
                 accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 await asyncio.get_running_loop().connect_accepted_socket(
                     lambda: connection, accepted, ssl=tls
@@ -163,6 +165,17 @@ async def open_receiver(settings: ReceiverSettings) -> AsyncIterator[Receiver]:
             tasks.start_soon(receiver.expire_partial_files)
             yield receiver
             tasks.cancel_scope.cancel()
+
+
+async def _speaks(accepted: socket.socket) -> bool:
+    """If not, it is closed. That is no refusal: a sender that dials two addresses drops the slower."""
+    with contextlib.ExitStack() as unless_heard, contextlib.suppress(ConnectionError):
+        unless_heard.enter_context(accepted)
+        await anyio.wait_readable(accepted)
+        if accepted.recv(1, socket.MSG_PEEK | socket.MSG_DONTWAIT):
+            unless_heard.pop_all()
+            return True
+    return False
 
 
 def _udp_beside(listener: socket.socket, opened: contextlib.ExitStack) -> SharedPort | None:

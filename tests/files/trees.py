@@ -36,7 +36,11 @@ def send(*arguments, status=0, **options):
 
 
 def partial_bytes(folder):
-    return sum(path.stat().st_blocks * 512 for path in folder.glob(".splitter-*.part"))
+    size = 0
+    for path in folder.glob(".splitter-*.part"):
+        with suppress(FileNotFoundError):
+            size += path.stat().st_blocks * 512
+    return size
 
 
 def rewrite_unseen(path, content):

@@ -104,6 +104,13 @@ async def test_a_silent_unauthenticated_connection_is_dropped(tmp_path, monkeypa
     assert receiver.stats.refused_connections == 1
 
 
+async def test_a_connection_that_hangs_up_without_a_word_is_no_refusal(tmp_path):
+    async with receiving(tmp_path) as receiver, await connect(receiver) as stream:
+        await stream.send_eof()
+        await wait_closed(stream)
+    assert receiver.stats.refused_connections == 0
+
+
 async def test_idle_unauthenticated_connections_cannot_lock_a_sender_out(tmp_path, monkeypatch):
     monkeypatch.setattr(receiver_module, "MOST_UNAUTHENTICATED", 3)
     async with receiving(tmp_path) as receiver, contextlib.AsyncExitStack() as idle:

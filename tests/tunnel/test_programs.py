@@ -193,14 +193,9 @@ def test_a_whole_host_goes_through_wireguard_over_a_link_that_drops_large_packet
     lab = make_lab([Path(up=small, down=small), Path(20)])
     target = f"{LOOPBACK}:{wireguard.PORT}/udp"
     with tunnelling(lab, "-L", f"{ENTRANCE}:{target}", grants=["--forward", target]):
-        wireguard.start_wireguard(lab, ENTRANCE)
-        # What wg-quick does for AllowedIPs = 0.0.0.0/0, and then the recipe's rule.
-        lab.sender.ip(
-            "route add default dev wg0 table 51820",
-            "rule add not fwmark 51820 table 51820",
-            "rule add table main suppress_prefixlength 0",
-            f"rule add to {FAR} lookup main",
-        )
+        wireguard.start_wireguard(lab, f"{LOOPBACK}:{ENTRANCE}")
+        wireguard.route_everything(lab)
+        lab.sender.ip(f"rule add to {FAR} lookup main")
         lab.far.ip(f"address add {PUBLIC}/32 dev lo")
         serve_household(lab, PUBLIC)
         assert report_of(household(lab, (PUBLIC, TARGET), 4, bulk="up"))["bulk"] > 1_000_000
