@@ -10,7 +10,7 @@ from splitter.datagrams.pieces import NUMBER_SPACE, PIECE, Datagram
 # counts for less than the second figure: the acknowledgements of a download in a VPN are no call.
 LIGHT_RATE = 320_000
 LEAST_COUNTED = 800
-RATE_MEMORY_SECONDS = 0.5
+RATE_MEMORY_SECONDS = 0.25
 LIGHT_AGAIN = 0.6
 # A burst may wait longer than a queue that has stood for a second, as in CoDel. That one gets about a round
 # trip, which is the buffer that a TCP inside the flow needs to keep the links full.

@@ -54,6 +54,8 @@ RETRANSMISSION_TIMEOUT = 0.19
 RTT_SMOOTHING = 1 / 8
 # After a rest this long, the delay of a past queue or stall is forgotten at the first better sample.
 REST_SECONDS = 0.5
+# The lowest of a call's round trips over this many seconds is as good as a drain.
+LIGHT_SECONDS = 1.0
 SHORTEST_STALL = 0.25
 UNMEASURED_STALL = 1.0
 STALL_TRIPS = 3
@@ -66,6 +68,7 @@ class _Flight:
     size: int
     mark: Mark
     departure: Departure
+    light: bool
 
 
 class Lane:
@@ -96,6 +99,8 @@ class Lane:
         self._meter = Meter()
         self._flights: deque[_Flight] = deque()
         self._progress_at = 0.0
+        self._rushed_at = -math.inf
+        self._light_trips: deque[tuple[float, float]] = deque()
         self._rested = False
         self._starving = self._starved = False
 
@@ -179,8 +184,12 @@ class Lane:
             LOOK_OF_SILENCE * self.silence(now),
         )
 
-    def sent(self, size: int, now: float, overhead: int = 0) -> None:
-        """`overhead` is delivered along with the `size` bytes of payload, but costs none of the quota."""
+    def sent(self, size: int, now: float, overhead: int = 0, *, rushed: bool = False) -> None:
+        """`overhead` is delivered along with the `size` bytes of payload, but costs none of the quota.
+
+        A frame that is `rushed` did not wait for an allowance.
+        """
+        light = self._is_light(size, rushed, now)
         if idle := not self._flights:
             self._rested = now - self._progress_at > REST_SECONDS
             self._progress_at = now
@@ -188,12 +197,26 @@ class Lane:
         self._quota.spend(size, now)
         self._spread.spend(size, now)
         mark, departure = self._meter.sent(size, now), self.window.depart(self._sent_bytes, now, alone=idle)
-        self._flights.append(_Flight(self._sent_bytes, size + overhead, mark, departure))
+        self._flights.append(_Flight(self._sent_bytes, size + overhead, mark, departure, light))
         if size:
             if self._starving:
                 self._on_payload()
-            self._starving = False
-            self._meter.set_activity(Activity.PACED, now)
+            if not (light and rushed):
+                self._starving = False
+                self._meter.set_activity(Activity.PACED, now)
+
+    def _is_light(self, size: int, rushed: bool, now: float) -> bool:
+        """A call on an otherwise idle link says nothing of its capacity, and must not end its doubling."""
+        if rushed:
+            self._rushed_at = now
+        if self._starving and (rushed or (size <= PACKET and now - self._rushed_at < REST_SECONDS)):
+            return True
+        if size:
+            if self._light_trips and self.window.growth.starting:
+                # The route may have grown longer since the call began. The next frames show if it has not.
+                self.window.delay.base = self.window.delay.envelope = min(rtt for _, rtt in self._light_trips)
+            self._light_trips.clear()
+        return False
 
     def starve(self, now: float) -> None:
         """There was an allowance and no payload for it."""
@@ -271,6 +294,11 @@ class Lane:
         self.rtt = rtt if self.rtt is None else self.rtt + RTT_SMOOTHING * (rtt - self.rtt)
         if self._rested:
             self.rtt, self._rested = min(self.rtt, rtt), False
+        if flight.light:
+            self._light_trips.append((now, rtt))
+            while self._light_trips[0][0] < now - LIGHT_SECONDS:
+                self._light_trips.popleft()
+            return
         window.arrived(flight.departure, now)
         # A link that loss keeps TCP from filling carries no more than that for us.
         hindered = self._activity is Activity.HELD_BY_TCP and window.loss.share > 0

@@ -26,6 +26,8 @@ HURRIED_PART = 0.25
 HURRIED_BURST_SECONDS = 0.2
 # Light datagrams pass the window too, until they have added this many seconds to the link's queue and jitter.
 RUSHED_QUEUE = 0.05
+# Their own queue can pass for jitter, and would then excuse itself.
+MOST_RUSHED_JITTER = 0.08
 # With UDP beside it, TCP may be silent for this many stall times. It has no SACKs to show for a lost packet.
 TCP_STALLS_BESIDE_UDP = 2
 # A second look, so that our own late loop is not taken for the link's silence.
@@ -140,7 +142,7 @@ class Subflow:
 
     def is_late(self, now: float) -> bool:
         window = self.lane.window
-        usual = window.delay.base + window.target.queue + 2 * window.delay.jitter
+        usual = window.delay.base + window.target.queue + min(2 * window.delay.jitter, MOST_RUSHED_JITTER)
         return self.lane.latency(now) > usual + RUSHED_QUEUE or self.is_silent(now)
 
     def may_rush(self, now: float, *, copy: bool = False) -> bool:
@@ -150,17 +152,24 @@ class Subflow:
 
     def rush(self, datagram: Datagram, now: float, *, copy: bool = False) -> None:
         self._rushed.spend(len(datagram.payload), now)
-        self.send_datagrams([datagram], now, copy=copy)
+        self.send_datagrams([datagram], now, rushed=True, copy=copy)
 
-    def send_datagrams(self, datagrams: Sequence[Datagram], now: float, *, copy: bool = False) -> None:
+    def send_datagrams(
+        self, datagrams: Sequence[Datagram], now: float, *, rushed: bool = False, copy: bool = False
+    ) -> None:
         size = sum(len(each.payload) for each in datagrams)
         self.resent_bytes += size * copy
         if self.path and self.path.is_open(now):
-            self._count(size, self.path.send(datagrams, 0 if copy else size, now) - size, now)
+            framed = self.path.send(datagrams, 0 if copy else size, now)
         else:
             outbox = self._outbox_for(size)
             framed = sum(outbox.connection.send(Datagrams(body)) for body in pack(datagrams, LARGEST_BODY))
-            self._track(outbox, 0 if copy else size, size, framed - size, now)
+            outbox.add(0 if copy else size, framed, now, self._udp_bytes)
+        self._count(size, framed - size, now, rushed=rushed)
+
+    @property
+    def _udp_bytes(self) -> int:
+        return self.path.sent_bytes if self.path else 0
 
     def _outbox_for(self, size: int) -> Outbox:
         """The first with room, so that each connection's window is used, and a spare one falls idle."""
@@ -236,13 +245,13 @@ class Subflow:
     def _track(
         self, outbox: Outbox, cargo: Piece | ReliableMessage | int, size: int, overhead: int, now: float
     ) -> None:
-        outbox.add(cargo, size + overhead, now, self.path.sent_bytes if self.path else 0)
+        outbox.add(cargo, size + overhead, now, self._udp_bytes)
         self._count(size, overhead, now)
 
-    def _count(self, size: int, overhead: int, now: float) -> None:
+    def _count(self, size: int, overhead: int, now: float, *, rushed: bool = False) -> None:
         if not self.lane.in_flight:
             self.rested_seconds = now - self.heard_at
-        self.lane.sent(size, now, overhead)
+        self.lane.sent(size, now, overhead, rushed=rushed)
         if not self.next_check.is_set:
             self._watch_silence(self.lane.stall_seconds, now)
 

@@ -105,8 +105,9 @@ def test_a_call_goes_ahead_of_bulk_which_gets_the_rest():
 
 def test_copies_do_not_fill_the_queue_of_a_link_that_is_too_thin_for_them():
     world, _, thin = world_with((10, 0.02), (0.3, 0.08))
-    talk = Talk(world).run(5)
-    assert thin.subflow.lane.latency(world.clock.now) < 0.4
+    talk = Talk(world)
+    # Unchecked, they would add 1.7 s of queue each second.
+    assert max(talk.run(0.1) and thin.subflow.lane.latency(world.clock.now) for _ in range(50)) < 0.6
     assert talk.finish().whole
 
 
@@ -134,7 +135,8 @@ def test_what_does_not_fit_is_dropped_and_not_queued():
     world, _ = world_with((5, 0.04))
     talk = Talk(world, per_second=1500, size=1300).run(5)
     assert len(talk.numbers) * 1300 > 0.85 * 5 * 5 * MBIT
-    assert max(talk.delays[1000:]) < LONGEST_STANDING_WAIT + 0.05
+    one_way, lanes_queue = 0.02, 0.05
+    assert max(talk.delays[1000:]) < LONGEST_STANDING_WAIT + one_way + lanes_queue
 
 
 @pytest.mark.parametrize(("live", "least", "most"), [(False, 0.4, 0.6), (True, 0.7, 0.85)])
