@@ -54,7 +54,7 @@ RETRANSMISSION_TIMEOUT = 0.19
 RTT_SMOOTHING = 1 / 8
 # After a rest this long, the delay of a past queue or stall is forgotten at the first better sample.
 REST_SECONDS = 0.5
-# The lowest of a call's round trips over this many seconds is as good as a drain.
+# The lowest of a light load's round trips over this many seconds is as good as a drain.
 LIGHT_SECONDS = 1.0
 SHORTEST_STALL = 0.25
 UNMEASURED_STALL = 1.0
@@ -99,7 +99,7 @@ class Lane:
         self._meter = Meter()
         self._flights: deque[_Flight] = deque()
         self._progress_at = 0.0
-        self._rushed_at = -math.inf
+        self._loaded_at = -math.inf
         self._light_trips: deque[tuple[float, float]] = deque()
         self._rested = False
         self._starving = self._starved = False
@@ -201,19 +201,18 @@ class Lane:
         if size:
             if self._starving:
                 self._on_payload()
-            if not (light and rushed):
+            if not rushed:
                 self._starving = False
                 self._meter.set_activity(Activity.PACED, now)
 
     def _is_light(self, size: int, rushed: bool, now: float) -> bool:
-        """A call on an otherwise idle link says nothing of its capacity, and must not end its doubling."""
-        if rushed:
-            self._rushed_at = now
-        if self._starving and (rushed or (size <= PACKET and now - self._rushed_at < REST_SECONDS)):
-            return True
+        """A call or a tunnel's messages on an idle link must not end its doubling, whatever delay they meet."""
+        if self._starving and rushed:
+            return now - self._loaded_at > REST_SECONDS
+        self._loaded_at = now
         if size:
             if self._light_trips and self.window.growth.starting:
-                # The route may have grown longer since the call began. The next frames show if it has not.
+                # The route may have grown longer meanwhile. The next frames show if it has not.
                 self.window.delay.base = self.window.delay.envelope = min(rtt for _, rtt in self._light_trips)
             self._light_trips.clear()
         return False
@@ -298,6 +297,7 @@ class Lane:
             self._light_trips.append((now, rtt))
             while self._light_trips[0][0] < now - LIGHT_SECONDS:
                 self._light_trips.popleft()
+            window.arrived_light(flight.departure, now)
             return
         window.arrived(flight.departure, now)
         # A link that loss keeps TCP from filling carries no more than that for us.

@@ -219,6 +219,15 @@ class Window:
         self._sampled_at = now
         self._resize()
 
+    def arrived_light(self, frame: Departure, now: float) -> None:
+        """In place of `arrived`, for a frame on an idle link. It can only show that the link carries more."""
+        if frame.presumed_at >= self._steady_from:
+            known = self.capacity
+            self._sample_rate(frame, now)
+            self.capacity = max(self.capacity, known)
+        self._sampled_at = now
+        self._resize()
+
     def _judge_queue(self, frame: Departure, now: float) -> None:
         jitter, queue, silence = self.delay.jitter, now - frame.at - self.delay.base, now - self._sampled_at
         if queue > self.target.queue + jitter and not frame.alone:

@@ -121,11 +121,11 @@ class Subflow:
     def ping(self, now: float) -> None:
         if self.outboxes:
             outbox = self.outboxes[0]
-            self._track(outbox, 0, 0, outbox.connection.send(Ping()), now)
+            self._track(outbox, 0, 0, outbox.connection.send(Ping()), now, rushed=True)
 
     def send_message(self, message: ReliableMessage, now: float) -> None:
         outbox = self._outbox_for(0)
-        self._track(outbox, message, 0, outbox.connection.send(message), now)
+        self._track(outbox, message, 0, outbox.connection.send(message), now, rushed=True)
 
     def may_hurry(self, now: float) -> bool:
         self._hurried.set_rate(HURRIED_PART * self.lane.rate, now)
@@ -134,7 +134,7 @@ class Subflow:
     def hurry(self, piece: Piece, now: float) -> None:
         """Send it now. The quota and the window pay for it afterwards."""
         self._hurried.spend(len(piece.payload), now)
-        self.send_piece(self._outbox_for(len(piece.payload)), piece, now)
+        self.send_piece(self._outbox_for(len(piece.payload)), piece, now, rushed=True)
 
     def is_silent(self, now: float) -> bool:
         heard_at = max(self.heard_at, self.path.heard_at if self.path else -math.inf)
@@ -199,9 +199,9 @@ class Subflow:
         connection.pace(lane.pacing_rate)
         return outbox, size
 
-    def send_piece(self, outbox: Outbox, piece: Piece, now: float) -> None:
+    def send_piece(self, outbox: Outbox, piece: Piece, now: float, *, rushed: bool = False) -> None:
         self.resent_bytes += piece.repeat and len(piece.payload)
-        self._track(outbox, piece, len(piece.payload), DATA_OVERHEAD, now)
+        self._track(outbox, piece, len(piece.payload), DATA_OVERHEAD, now, rushed=rushed)
         outbox.connection.send_data(piece.flow.number, piece.offset, piece.payload)
 
     def send_filler(self, outbox: Outbox, size: int, now: float) -> None:
@@ -243,10 +243,17 @@ class Subflow:
         )
 
     def _track(
-        self, outbox: Outbox, cargo: Piece | ReliableMessage | int, size: int, overhead: int, now: float
+        self,
+        outbox: Outbox,
+        cargo: Piece | ReliableMessage | int,
+        size: int,
+        overhead: int,
+        now: float,
+        *,
+        rushed: bool = False,
     ) -> None:
         outbox.add(cargo, size + overhead, now, self._udp_bytes)
-        self._count(size, overhead, now)
+        self._count(size, overhead, now, rushed=rushed)
 
     def _count(self, size: int, overhead: int, now: float, *, rushed: bool = False) -> None:
         if not self.lane.in_flight:

@@ -106,8 +106,9 @@ def test_a_call_goes_ahead_of_bulk_which_gets_the_rest():
 def test_copies_do_not_fill_the_queue_of_a_link_that_is_too_thin_for_them():
     world, _, thin = world_with((10, 0.02), (0.3, 0.08))
     talk = Talk(world)
-    # Unchecked, they would add 1.7 s of queue each second.
-    assert max(talk.run(0.1) and thin.subflow.lane.latency(world.clock.now) for _ in range(50)) < 0.6
+    # Unchecked, they would add 1.7 s of queue each second. The link counts as late from 0.22 s on, and by
+    # then has been given 2.8 times what it carries.
+    assert max(talk.run(0.1) and thin.subflow.lane.latency(world.clock.now) for _ in range(50)) < 2.8 * 0.23
     assert talk.finish().whole
 
 
