@@ -206,7 +206,7 @@ class Lane:
                 self._meter.set_activity(Activity.PACED, now)
 
     def _is_light(self, size: int, rushed: bool, now: float) -> bool:
-        """A call or a tunnel's messages on an idle link must not end its doubling, whatever delay they meet."""
+        """A call or a tunnel's messages on an idle link must not end its doubling, whatever their delay."""
         if self._starving and rushed:
             return now - self._loaded_at > REST_SECONDS
         self._loaded_at = now

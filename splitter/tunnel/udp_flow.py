@@ -82,6 +82,8 @@ class UdpFlow(Circuit):
         self._session.datagrams.forget(self._source)
         if self._timer is not None:
             self._timer.cancel()
+        # They point back at us, and a thousand flows would wait for the garbage collector.
+        del self._sink, self._deliver
 
 
 def with_address(target: Target, payload: bytes) -> bytes:

@@ -101,7 +101,7 @@ def level(lab):
     """The first rounds fill the table of UDP flows, which holds 1,024."""
     serve_household(lab)
     with tunnelling(lab, "-L", f"{ENTRANCE}:{UDP}", "-D", PROXY, grants=["--forward", UDP]) as tunnel:
-        for number in range(1, 5):
+        for number in range(1, 7):
             churn(lab, connections=2000, flows=1000)
             for name, end in ("sender", tunnel.near), ("receiver", tunnel.far):
                 yield f"round {number}: {name}, MB", peak_megabytes(end.pid)
