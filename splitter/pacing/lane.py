@@ -25,7 +25,7 @@ from splitter.pacing.growth import FAST_BOOST
 from splitter.pacing.meter import Activity, Mark, Meter
 from splitter.pacing.pacer import Pacer
 from splitter.pacing.target import LEAST_QUEUE, SMOOTH_LOSS
-from splitter.pacing.window import PACKET, SMALLEST, Departure, Window
+from splitter.pacing.window import INITIAL, PACKET, SMALLEST, Departure, Window
 
 LARGEST_FRAME = 256 << 10
 TINY_FRAME = 64
@@ -99,7 +99,8 @@ class Lane:
         self._meter = Meter()
         self._flights: deque[_Flight] = deque()
         self._progress_at = 0.0
-        self._loaded_at = -math.inf
+        self._load = math.inf
+        """The bytes that have waited for an allowance since payload last ran out."""
         self._light_trips: deque[tuple[float, float]] = deque()
         self._rested = False
         self._starving = self._starved = False
@@ -189,7 +190,13 @@ class Lane:
 
         A frame that is `rushed` did not wait for an allowance.
         """
-        light = self._is_light(size, rushed, now)
+        self._load += 0 if rushed else size
+        # A call or a request must not end the doubling, whatever its delay.
+        light = self._load < INITIAL and self.window.growth.starting
+        if self._light_trips and not light:
+            # The route may have grown longer meanwhile. The next frames show if it has not.
+            self.window.delay.base = self.window.delay.envelope = min(rtt for _, rtt in self._light_trips)
+            self._light_trips.clear()
         if idle := not self._flights:
             self._rested = now - self._progress_at > REST_SECONDS
             self._progress_at = now
@@ -205,21 +212,10 @@ class Lane:
                 self._starving = False
                 self._meter.set_activity(Activity.PACED, now)
 
-    def _is_light(self, size: int, rushed: bool, now: float) -> bool:
-        """A call or a tunnel's messages on an idle link must not end its doubling, whatever their delay."""
-        if self._starving and rushed:
-            return now - self._loaded_at > REST_SECONDS
-        self._loaded_at = now
-        if size:
-            if self._light_trips and self.window.growth.starting:
-                # The route may have grown longer meanwhile. The next frames show if it has not.
-                self.window.delay.base = self.window.delay.envelope = min(rtt for _, rtt in self._light_trips)
-            self._light_trips.clear()
-        return False
-
     def starve(self, now: float) -> None:
         """There was an allowance and no payload for it."""
         self._starving = self._starved = True
+        self._load = 0
         self._meter.set_activity(Activity.EXCUSED, now)
 
     def update(
@@ -293,13 +289,14 @@ class Lane:
         self.rtt = rtt if self.rtt is None else self.rtt + RTT_SMOOTHING * (rtt - self.rtt)
         if self._rested:
             self.rtt, self._rested = min(self.rtt, rtt), False
-        if flight.light:
-            self._light_trips.append((now, rtt))
-            while self._light_trips[0][0] < now - LIGHT_SECONDS:
-                self._light_trips.popleft()
+        if not flight.light:
+            window.arrived(flight.departure, now)
+        else:
             window.arrived_light(flight.departure, now)
-            return
-        window.arrived(flight.departure, now)
+            if self._load < INITIAL:
+                self._light_trips.append((now, rtt))
+                while self._light_trips[0][0] < now - LIGHT_SECONDS:
+                    self._light_trips.popleft()
         # A link that loss keeps TCP from filling carries no more than that for us.
         hindered = self._activity is Activity.HELD_BY_TCP and window.loss.share > 0
         full, at = window.full or hindered, flight.departure.at + window.delay.envelope

@@ -306,9 +306,9 @@ class Window:
         fill = (queue - self.target.frame) / (self._calm_queue() - self.target.frame)
         self.growth.end_trip(self.capacity, fill, limited=trip.limited, full=self.full)
         self.growth.review_reserve(self.capacity, now - trip.began, delay.base)
-        self._schedule.end_trip(
-            self.capacity, now, troubled=queue > self.target.queue or self.loss.overflowing
-        )
+        # A base that is too low by less than the target also stops every boost, and the window shrinks.
+        troubled = queue > min(max(self.target.calm, self.target.least), self.target.queue)
+        self._schedule.end_trip(self.capacity, now, troubled=troubled or self.loss.overflowing)
         if trip.limited and self._schedule.is_due(
             delay.base + self.target.least,
             delay.jitter,

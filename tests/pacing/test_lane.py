@@ -21,15 +21,17 @@ def test_a_confirmation_that_was_held_adds_no_delay_and_lowers_no_base():
     assert (lane.base_rtt, lane.rtt) == pytest.approx((0.05, 0.05))
 
 
-def test_a_call_neither_ends_the_doubling_nor_leaves_an_old_base_for_bulk():
+def test_a_call_and_requests_neither_end_the_doubling_nor_leave_an_old_base_for_bulk():
     lane = Lane()
     lane.offer(1e9, 0.0)
     lane.starve(0.0)
     for count in range(500):
         now = 1 + count / 100
-        lane.sent(1000, now, rushed=True)
+        lane.sent(1000, now, rushed=count % 50 > 0)
+        if count % 50 == 20:
+            lane.starve(now)
         # After a second, a handover makes the round trip three times as long.
         lane.update(now, 1000 * (3 if count < 100 else 9))
     assert lane.window.growth.starting and lane.base_rtt == pytest.approx(0.03)
-    lane.sent(2 * 1448, now)
+    lane.sent(10 * 1448, now)
     assert lane.base_rtt == pytest.approx(0.09)

@@ -171,3 +171,14 @@ def test_two_splitters_on_one_link_share_it_without_outbidding_each_other(head_s
     assert min(world.carried(30)) > 0.25 * 20
     assert sum(world.carried(30)) > 0.95 * 20
     assert first.p95_wait(start=30) < 0.060
+
+
+@pytest.mark.parametrize("rise_ms", [12, 16, 20])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_route_that_grows_by_less_than_the_target_is_found_too(rise_ms, seed):
+    up = Way(12, 13, slot_ms=4, jitter_ms=5, jitter_hold_ms=15, seed=seed)
+    world = World(Policy(), link := ModelLink(up=up, down=replace(up, mbit=None, slot_ms=0, seed=~seed)))
+    world.run(3)
+    link.set_rtt((13 + rise_ms) / 1000)
+    world.run(5)
+    assert link.goodput(3, 8) > 0.89
