@@ -19,6 +19,26 @@ class PortInUse(SplitterError):
     """Another socket has that port."""
 
 
+class Lobby:
+    """Connections that have yet to identify themselves.
+
+    When it is full the oldest makes way, or a few idle sockets could lock everybody out.
+    """
+
+    def __init__(self, seats: int) -> None:
+        self._seats = seats
+        self._waiting: dict[anyio.CancelScope, None] = {}
+
+    def enter(self, scope: anyio.CancelScope) -> None:
+        if len(self._waiting) >= self._seats:
+            self.leave(oldest := next(iter(self._waiting)))
+            oldest.cancel()
+        self._waiting[scope] = None
+
+    def leave(self, scope: anyio.CancelScope) -> None:
+        self._waiting.pop(scope, None)
+
+
 def listen(url: URL, *, has_token: bool) -> socket.socket:
     port = DEFAULT_PORT if url.port is None else url.port
     return bind(url.raw_host or "", port, needs_token=not has_token)

@@ -19,7 +19,7 @@ from splitter.common.descriptors import raise_descriptor_limit
 from splitter.common.errors import SplitterError, UsageError, describe
 from splitter.common.log import log
 from splitter.net import udp
-from splitter.net.listeners import accept, listen
+from splitter.net.listeners import Lobby, accept, listen
 from splitter.net.tls import describe_tls, server_context
 from splitter.receive.arrival import Writers
 from splitter.receive.buffer import WriteBuffer
@@ -73,7 +73,7 @@ class Receiver:
         self._disk = Disk(folder, Room(folder), writers, WriteBuffer()) if folder else None
         self._exit, self._ports = Exit(settings.grants), PublishedPorts()
         self._sessions = Sessions(self._make_session, self.stats)
-        self._unauthenticated: dict[anyio.CancelScope, None] = {}
+        self._lobby = Lobby(MOST_UNAUTHENTICATED)
         self._refusal_logged = -REFUSAL_LOG_SECONDS
 
     def _make_session(self) -> ReceiverSession:
@@ -92,15 +92,10 @@ class Receiver:
     async def _serve(
         self, accepted: socket.socket, peer: str, tls: ssl.SSLContext | None, port: SharedPort | None
     ) -> None:
-        # The oldest unauthenticated connection makes way, or a few idle sockets could lock every sender out.
-        if len(self._unauthenticated) >= MOST_UNAUTHENTICATED:
-            oldest = next(iter(self._unauthenticated))
-            del self._unauthenticated[oldest]
-            oldest.cancel()
         connection = Connection(LARGEST_HANDSHAKE_BODY)
         try:
             with anyio.move_on_after(HANDSHAKE_SECONDS) as handshake:
-                self._unauthenticated[handshake] = None
+                self._lobby.enter(handshake)
                 if not await _speaks(accepted):
                     return
                 accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -112,14 +107,14 @@ class Receiver:
                 )
             if handshake.cancelled_caught:
                 raise Refused("it did not finish the handshake in time")
-            self._unauthenticated.pop(handshake, None)
+            self._lobby.leave(handshake)
             await self._sessions.carry(Entry(connection, hello, port, secret))
         except (Refused, WireError, OSError) as error:
             self._note_refusal(
                 peer, describe_tls(error) if isinstance(error, ssl.SSLError) else describe(error)
             )
         finally:
-            self._unauthenticated.pop(handshake, None)
+            self._lobby.leave(handshake)
             connection.close("the receiver closed it")
 
     def _note_refusal(self, peer: str, reason: str) -> None:

@@ -32,7 +32,7 @@ def pull(
     urgent_only: bool,
 ) -> bool:
     """Send up to `limit` bytes of the queue on `subflow`, and return whether anything went."""
-    if not subflow.trusted:
+    if not subflow.trusted or (urgent_only and not queue.urgent):
         return False
     others = [each for each in subflows if each is not subflow and each.usable and each.lane.quota]
     heard = [each.lane.latency(now) for each in others if not each.is_silent(now)]

@@ -7,6 +7,7 @@ import anyio
 
 from splitter.common.errors import SplitterError
 from splitter.net import udp
+from splitter.net.listeners import Lobby
 from splitter.tunnel.circuit import Unreachable
 from splitter.tunnel.grants import plain_ip
 from splitter.tunnel.near_end import NearEnd
@@ -26,7 +27,7 @@ MOST_CLIENTS = 4096
 class Proxy:
     def __init__(self, near: NearEnd) -> None:
         self._near = near
-        self._greeting: dict[anyio.CancelScope, None] = {}
+        self._lobby = Lobby(MOST_GREETING)
         self._clients = 0
 
     async def serve(self, connection: socket.socket) -> None:
@@ -35,25 +36,21 @@ class Proxy:
                 None, Unreachable(f"the proxy is at its limit of {MOST_CLIENTS} connections")
             )
             return
-        # The oldest makes way, or a few idle sockets could lock every program out.
-        if len(self._greeting) >= MOST_GREETING:
-            del self._greeting[oldest := next(iter(self._greeting))]
-            oldest.cancel()
 
         def admit() -> None:
-            self._greeting.pop(scope, None)
+            self._lobby.leave(scope)
             scope.deadline = float("inf")
 
         client = Client(connection, self._near.settings.proxy_login, admit)
         with anyio.move_on_after(GREETING_SECONDS) as scope, suppress(OSError):
-            self._greeting[scope] = None
+            self._lobby.enter(scope)
             self._clients += 1
             try:
                 await client.read_more()
                 serve = {5: _serve_socks5, 4: _serve_socks4}.get(client.unread[0], serve_http)
                 await serve(self._near, client)
             finally:
-                self._greeting.pop(scope, None)
+                self._lobby.leave(scope)
                 self._clients -= 1
 
 
