@@ -14,8 +14,8 @@ from splitter.engine.policy import Policy
 from splitter.engine.record import RoundRecord
 from splitter.links.auto import expand_auto
 from splitter.links.spec import LinkSpec
+from splitter.send.bond import AnyBond
 from splitter.send.outages import NoLinkWorks
-from splitter.send.sender import Sender, open_sender
 from splitter.ssh.target import SshTarget
 
 if TYPE_CHECKING:
@@ -75,19 +75,24 @@ class FarEnd:
                 raise (error if error.capped else sending.explain_blocked(error, receiver)) from None
 
     @asynccontextmanager
-    async def open_sender(
-        self, policy: Policy, on_round: Callable[[RoundRecord], None], *, probing: bool = False
-    ) -> AsyncIterator[Sender]:
+    async def open(
+        self,
+        kind: type[AnyBond],
+        policy: Policy,
+        on_round: Callable[[RoundRecord], None],
+        *,
+        probing: bool = False,
+    ) -> AsyncIterator[AnyBond]:
         async with (
-            open_sender(
+            kind.open(
                 self.links, policy, on_round, self.patience, probing=probing, unused=self.unused
-            ) as sender,
+            ) as bond,
             anyio.create_task_group() as tasks,
         ):
             if self.receiver is not None:
                 from splitter.ssh.sending import watch_receiver
 
-                sender.outages.expects_late_start = False
-                tasks.start_soon(watch_receiver, self.receiver, sender)
-            yield sender
+                bond.outages.expects_late_start = False
+                tasks.start_soon(watch_receiver, self.receiver, bond)
+            yield bond
             tasks.cancel_scope.cancel()

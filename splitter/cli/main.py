@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 COMMANDS = {
     "demo": "Watch a file being split over three loopback links.",
     "send": "Send files over several links.",
+    "get": "Get files over several links.",
     "receive": "Accept files and tunnels from senders.",
     "probe": "Find out whether a rate fits the links, and with what split.",
     "tunnel": "Carry local TCP connections over several links.",

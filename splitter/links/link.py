@@ -10,6 +10,7 @@ from splitter.common.log import log
 from splitter.common.proof import Risks
 from splitter.common.units import format_size
 from splitter.engine.channel import Condition, Limit, Report, State, Terms
+from splitter.engine.policy import Policy
 from splitter.links.health import Health
 from splitter.links.spec import LinkSpec
 from splitter.links.usage import UsageLedger, is_spent
@@ -36,6 +37,7 @@ class LinkContext:
     will_resume: bool = False
     """Set by a service, which takes interrupted work up again by itself, so that work is not given up."""
     accepted_risks: Risks = ()
+    policy: Policy = field(default_factory=Policy)
 
 
 class Link(ABC):

@@ -56,6 +56,10 @@ class Arrival:
         return self.request.size < RESUMABLE_FROM
 
     @property
+    def failed(self) -> bool:
+        return self._failure is not None
+
+    @property
     def _complete(self) -> bool:
         """Whether the sender has said that no more is to come than is here."""
         if isinstance(self._commit, EarlyCommit):

@@ -1,27 +1,21 @@
 """The receiver's side of the conversation about files, for one session."""
 
-import itertools
 import os
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field
 
 from anyio import to_thread
 from anyio.abc import TaskGroup
 
 from splitter.common.batches import Batches
 from splitter.common.log import log
+from splitter.common.ranges import Ranges
 from splitter.common.text import printable
-from splitter.receive.arrival import Abandoned, Arrival, TakenOver, Writers
+from splitter.receive.arrival import Abandoned, Arrival, TakenOver
 from splitter.receive.buffer import WriteBuffer
 from splitter.receive.disk import tree
-from splitter.receive.disk.existing import find_comparison
-from splitter.receive.disk.folder import Folder
-from splitter.receive.disk.partial import Partial
-from splitter.receive.disk.room import Room
-from splitter.receive.disk.store import Store, StoreResult
+from splitter.receive.disk.store import StoreResult
+from splitter.receive.landing import Disk
 from splitter.receive.rejection import Rejection, as_rejection
 from splitter.receive.request import FileRequest
-from splitter.receive.room_queue import RoomQueue
 from splitter.receive.stats import ReceiverStats
 from splitter.session.session import Session
 from splitter.wire import frames
@@ -31,25 +25,9 @@ from splitter.wire.listings import unpack_listing
 # These limits bound what one sender can make us hold. Our own sender stays far below them.
 MOST_REQUESTS_OF_ONE_SENDER = 1024
 MOST_LISTINGS_OF_ONE_SENDER = 64
-# Small files are synced in several threads, since syncs that wait together share one journal commit.
-SYNCS_AT_ONCE = 4
 _FIRST_RELEASE_STATUS = {Status.NAME_TAKEN: Status.REFUSED, Status.UNAVAILABLE: Status.TRY_LATER}
 
 Asking = frames.Open | frames.Offer | frames.MakeFolder | frames.Make
-
-
-@dataclass(frozen=True)
-class Disk:
-    """What the inboxes of all sessions share."""
-
-    folder: Folder
-    room: Room
-    writers: Writers
-    buffer: WriteBuffer
-    queue: RoomQueue = field(default_factory=RoomQueue)
-
-    def open(self, request: FileRequest) -> Store:
-        return find_comparison(self.folder, request) or Partial(self.folder, self.room, request)
 
 
 class Inbox:
@@ -57,8 +35,7 @@ class Inbox:
         self._session = session
         self._tasks = tasks
         self._disk = disk
-        self._opening, self._listing = Batches(), Batches()
-        self._finishing = itertools.cycle([Batches() for _ in range(SYNCS_AT_ONCE)])
+        self._listing = Batches()
         self._stats = stats
         self._arrivals: dict[int, Arrival] = {}
         self._listings = self._holds = 0
@@ -144,29 +121,14 @@ class Inbox:
             if disk.buffer.crowded:
                 self._hold_sender(disk.buffer, listens=arrival.request.exact_version is not None)
 
-        def ready() -> None:
+        def ready(held: Ranges) -> None:
             self._session.sinks[flow] = sink
-            self._session.send_message(frames.Ready(flow, frames.pack_ranges(store.held)))
+            self._session.send_message(frames.Ready(flow, frames.pack_ranges(held)))
 
-        async def open_store() -> Store:
-            return await self._opening.run(lambda: disk.open(arrival.request))
-
-        async with disk.writers.hold(arrival):
-            store = await disk.queue.open(arrival, open_store, disk.writers)
-            failure: BaseException | None = None
-            try:
-                await arrival.fill(store, ready)
-                # A large file's last sync must not hold up a batch.
-                run: Callable[[Callable[[], StoreResult]], Awaitable[StoreResult]]
-                run = next(self._finishing).run if arrival.is_small else to_thread.run_sync
-                return await run(arrival.finisher(store))
-            except BaseException as error:
-                failure = error
-                raise
-            finally:
-                self._session.sinks.pop(flow, None)
-                await arrival.close(store, failure)
-                disk.queue.wake_first()
+        try:
+            return await disk.receive(arrival, ready)
+        finally:
+            self._session.sinks.pop(flow, None)
 
     def _hold_sender(self, buffer: WriteBuffer, *, listens: bool) -> None:
         buffer.call_on_relief(self._release_sender)

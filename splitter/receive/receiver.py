@@ -21,11 +21,8 @@ from splitter.common.log import log
 from splitter.net import udp
 from splitter.net.listeners import Lobby, accept, listen
 from splitter.net.tls import describe_tls, server_context
-from splitter.receive.arrival import Writers
-from splitter.receive.buffer import WriteBuffer
-from splitter.receive.disk.folder import Folder
-from splitter.receive.disk.room import Room
-from splitter.receive.inbox import Disk, Inbox
+from splitter.receive.inbox import Inbox
+from splitter.receive.landing import Disk, open_disk
 from splitter.receive.sessions import Entry, ReceiverSession, Sessions
 from splitter.receive.stats import ReceiverStats
 from splitter.session.sockets.connection import Connection, Refused
@@ -62,15 +59,14 @@ class ReceiverSettings:
 
 
 class Receiver:
-    def __init__(self, settings: ReceiverSettings, folder: Folder | None, tasks: TaskGroup) -> None:
+    def __init__(self, settings: ReceiverSettings, disk: Disk | None, tasks: TaskGroup) -> None:
         self.stats = ReceiverStats()
         self.tunnel_stats = TunnelStats()
         self.addresses: list[URL] = []
         """The addresses that it listens on, with the real port in place of 0."""
         self._settings = settings
         self._tasks = tasks
-        writers = Writers(raise_descriptor_limit())
-        self._disk = Disk(folder, Room(folder), writers, WriteBuffer()) if folder else None
+        self._disk = disk
         self._exit, self._ports = Exit(settings.grants), PublishedPorts()
         self._sessions = Sessions(self._make_session, self.stats)
         self._lobby = Lobby(MOST_UNAUTHENTICATED)
@@ -140,6 +136,7 @@ class Receiver:
 @contextlib.asynccontextmanager
 async def open_receiver(settings: ReceiverSettings) -> AsyncIterator[Receiver]:
     tls = _tls_context(settings)
+    raise_descriptor_limit()
     with contextlib.ExitStack() as opened:
         listeners = [
             opened.enter_context(listen(url, has_token=bool(settings.token))) for url in settings.listen
@@ -147,12 +144,13 @@ async def open_receiver(settings: ReceiverSettings) -> AsyncIterator[Receiver]:
         exposed = not all(is_loopback(listener.getsockname()[0]) for listener in listeners)
         if exposed and len(settings.token or "") < SHORTEST_SAFE_TOKEN:
             log.warning("the token is short enough to be guessed", fix="run: splitter init receiver")
-        folder = None
+        disk = None
         if settings.directory is not None:
-            folder = Folder(settings.directory, allows_replacing=settings.allow_replace)
-            opened.callback(folder.close)
+            disk = opened.enter_context(
+                open_disk(settings.directory, allows_replacing=settings.allow_replace)
+            )
         async with anyio.create_task_group() as tasks:
-            receiver = Receiver(settings, folder, tasks)
+            receiver = Receiver(settings, disk, tasks)
             for url, listener in zip(settings.listen, listeners, strict=True):
                 receiver.addresses.append(url.with_port(listener.getsockname()[1]))
                 port = _udp_beside(listener, opened) if settings.grants.has_udp else None

@@ -1,16 +1,17 @@
-"""A Sender whose links lead to the receiver that ssh has started."""
+"""Links that lead to the receiver that ssh has started."""
 
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import anyio
 
 from splitter.common.errors import SplitterError
 from splitter.engine.channel import State
 from splitter.links.spec import LinkSpec
+from splitter.send.bond import Bond
 from splitter.send.outages import CONNECTION_REFUSED, NoLinkWorks
-from splitter.send.sender import Sender
 from splitter.ssh.login import SSH_FAILED, RemoteReceiver
 
 # The receiver is known to be listening, so only a slow handshake needs waiting for.
@@ -31,17 +32,17 @@ def explain_blocked(error: NoLinkWorks, receiver: RemoteReceiver) -> SplitterErr
     )
 
 
-async def watch_receiver(receiver: RemoteReceiver, sender: Sender) -> None:
+async def watch_receiver(receiver: RemoteReceiver, bond: Bond[Any]) -> None:
     """Raise SplitterError once the receiver has ended, since nothing would start it again."""
     login, last_up = receiver.login, time.monotonic()
     while True:
         await anyio.sleep(LOOK_SECONDS)
-        if any(link.state is State.UP for link in sender.links):
+        if any(link.state is State.UP for link in bond.links):
             last_up = time.monotonic()
             continue
         # An ssh that failed or was killed says nothing of the receiver.
         exited = login.exit_status is not None and 0 <= login.exit_status < SSH_FAILED
-        refused = all(CONNECTION_REFUSED in link.reason for link in sender.links if link.health.ever_up)
-        ever_up = any(link.health.ever_up for link in sender.links)
+        refused = all(CONNECTION_REFUSED in link.reason for link in bond.links if link.health.ever_up)
+        ever_up = any(link.health.ever_up for link in bond.links)
         if exited or (ever_up and (refused or time.monotonic() - last_up > LONGEST_OUTAGE)):
             raise SplitterError(f"the receiver on {receiver.url.host} has ended; the same command resumes")

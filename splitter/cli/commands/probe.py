@@ -20,6 +20,7 @@ from splitter.common.units import format_rate, parse_duration
 from splitter.engine.channel import State
 from splitter.engine.policy import Policy
 from splitter.engine.record import RoundRecord
+from splitter.send.sender import Sender
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.status import EngineStatus
 
@@ -79,7 +80,7 @@ def command(
         async with (
             telemetry.serving(metrics),
             showing_progress(telemetry, lambda: f"probing for {format_seconds(time.monotonic() - began)}"),
-            far_end.open_sender(replace(policy, measuring=True), on_round, probing=True) as sender,
+            far_end.open(Sender, replace(policy, measuring=True), on_round, probing=True) as sender,
             anyio.create_task_group() as tasks,
         ):
             tasks.start_soon(sender.fill)

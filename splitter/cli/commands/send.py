@@ -1,10 +1,7 @@
 """`splitter send`: files, folders or standard input, over all links."""
 
-import json
 import sys
 import time
-from collections.abc import Sequence
-from typing import Any
 
 import click
 
@@ -14,11 +11,19 @@ from splitter.cli.options.files import file_options
 from splitter.cli.options.links import PER_LINK_HELP, link_options, wait_option
 from splitter.cli.output.progress import showing_progress
 from splitter.cli.output.split import Split, result
-from splitter.cli.output.tally import counts, headline, plan_lines, progress, summary_lines
+from splitter.cli.output.tally import (
+    counts,
+    headline,
+    name_failure,
+    plan_lines,
+    print_report,
+    progress,
+    summary_lines,
+)
 from splitter.cli.running import Interrupted, run
-from splitter.common.text import printable
 from splitter.engine.policy import Policy
 from splitter.send.link_rules import check_links
+from splitter.send.sender import Sender
 from splitter.send.transfer import Choices, Transfer
 from splitter.send.walk import Walk
 from splitter.telemetry.hub import Telemetry
@@ -48,7 +53,7 @@ def command(
       splitter send photos/ --to ssh://me@backup.example.org/~/backup --via auto
       splitter send photos/    # after `splitter init sender`
     """
-    transfer = Transfer(walk, choices, _name_failure)
+    transfer = Transfer(walk, choices, name_failure)
     tally = transfer.tally
     telemetry = Telemetry("send", far_end.link_names)
     telemetry.add_status("progress", lambda: progress(transfer, telemetry.engine_status()))
@@ -60,7 +65,7 @@ def command(
             showing_progress(telemetry, lambda: headline(transfer, telemetry.engine_status())),
         ):
             started = time.monotonic()
-            async with far_end.open_sender(policy, split.on_round) as sender:
+            async with far_end.open(Sender, policy, split.on_round) as sender:
                 await transfer.run(sender)
             return time.monotonic() - started
 
@@ -75,7 +80,7 @@ def command(
         else:
             transfer.plan()
         planned = {"dry_run": True, "bytes": tally.size, "names": tally.planned}
-        _print(planned | counts(tally) if as_json else plan_lines(tally))
+        print_report(planned | counts(tally) if as_json else plan_lines(tally))
     else:
         try:
             seconds = run_transfer()
@@ -85,16 +90,7 @@ def command(
             raise
         status = split.status(seconds)
         if as_json:
-            _print(result(status, tally.size, seconds) | counts(tally))
+            print_report(result(status, tally.size, seconds) | counts(tally))
         elif not click.get_current_context().params["quiet"]:
-            _print(summary_lines(tally, status, seconds))
+            print_report(summary_lines(tally, status, seconds))
     sys.exit(1 if tally.failed else 0)
-
-
-def _name_failure(name: str, reason: str) -> None:
-    print(printable(f"splitter: {name}: {reason}"), file=sys.stderr)
-
-
-def _print(report: dict[str, Any] | Sequence[str]) -> None:
-    if report:
-        click.echo(json.dumps(report) if isinstance(report, dict) else "\n".join(report))

@@ -13,6 +13,7 @@ from splitter.cli.running import serve
 from splitter.common.errors import UsageError
 from splitter.daemon.notify import Notifier
 from splitter.engine.policy import Policy
+from splitter.send.sender import Sender
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.tunnelling import watch_streams
 from splitter.tunnel.settings import TunnelSettings, check_tunnel_links
@@ -61,7 +62,7 @@ def command(
         with anyio.CancelScope(shield=True):
             async with (
                 telemetry.serving(metrics),
-                far_end.open_sender(policy, telemetry.on_round) as sender,
+                far_end.open(Sender, policy, telemetry.on_round) as sender,
                 open_tunnel(tunnel, sender.session, strict=True) as opened,
             ):
                 watch_streams(telemetry, opened.stats)

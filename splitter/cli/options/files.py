@@ -2,7 +2,7 @@
 
 import functools
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import click
@@ -19,6 +19,33 @@ SHORTEST_TIMEOUT = 1.0
 _PATH = click.Path(readable=False, allow_dash=True)
 
 
+def _exclusions(ctx: click.Context, param: click.Parameter, patterns: Sequence[str]) -> Exclusions:
+    try:
+        return Exclusions(patterns)
+    except UsageError as error:
+        raise UsageError(f"--exclude: {error}") from None
+
+
+exclude_option = click.option(
+    "--exclude",
+    multiple=True,
+    metavar="PATTERN",
+    callback=_exclusions,
+    help="A gitignore pattern to leave out. Repeats.",
+)
+
+
+def existing_option(where: str) -> Callable[[Command], Command]:
+    return click.option(
+        "--existing",
+        type=click.Choice([each.value for each in Existing]),
+        default=Existing.FAIL.value,
+        show_default=True,
+        callback=lambda ctx, param, value: value and Existing(value),
+        help=f"What to do when a different file has the name {where}.",
+    )
+
+
 def file_options(command: Command) -> Command:
     """Adds the file options, and hands them to the command as `walk` and `choices`."""
 
@@ -27,17 +54,9 @@ def file_options(command: Command) -> Command:
         "--name", metavar="NAME", help="The name that standard input arrives under.  [default: stdin]"
     )
     @click.option("--contents", is_flag=True, help="Send what is in each folder, without the folder's name.")
-    @click.option(
-        "--existing",
-        type=click.Choice([each.value for each in Existing]),
-        default=Existing.FAIL.value,
-        show_default=True,
-        help="What to do when a different file has the name at the far end.",
-    )
+    @existing_option("at the far end")
     @click.option("--quick-check", is_flag=True, help="Skip files whose size and time match at the receiver.")
-    @click.option(
-        "--exclude", multiple=True, metavar="PATTERN", help="A gitignore pattern to leave out. Repeats."
-    )
+    @exclude_option
     @click.option(
         "--files-from",
         type=_PATH,
@@ -61,7 +80,7 @@ def file_options(command: Command) -> Command:
     @functools.wraps(command)
     def wrapper(**given: Any) -> Any:
         choices = Choices(
-            Existing(given.pop("existing")),
+            given.pop("existing"),
             quick_check=given.pop("quick_check"),
             remove_sources=given.pop("remove_source_files"),
             dry_run=given.pop("dry_run"),
@@ -70,15 +89,11 @@ def file_options(command: Command) -> Command:
         )
         if choices.timeout is not None and choices.timeout < SHORTEST_TIMEOUT:
             raise UsageError("--timeout: the least is 1s")
-        try:
-            exclusions = Exclusions(given.pop("exclude"))
-        except UsageError as error:
-            raise UsageError(f"--exclude: {error}") from None
         roots, symlinks = (
             _roots(*map(given.pop, ("paths", "name", "files_from", "contents"))),
             given.pop("symlinks"),
         )
-        walk = Walk(roots, exclusions, symlinks and Symlinks(symlinks))
+        walk = Walk(roots, given.pop("exclude"), symlinks and Symlinks(symlinks))
         walk.refuse_clashes()
         return command(walk=walk, choices=choices, **given)
 

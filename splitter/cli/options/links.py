@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -62,29 +62,31 @@ def link_options(command: Command, *, http: bool = True, stream: bool = False) -
 
     @functools.wraps(command)
     def wrapper(**given: Any) -> Any:
-        return command(far_end=_read_far_end(given, schemes, _ssh_target(given)), **given)
+        return command(far_end=read_far_end(given, schemes), **given)
 
-    options = [
-        click.option(
-            "--to",
-            multiple=True,
-            metavar="URL",
-            help=f"Where to send: ssh, {', '.join(schemes[:-1])} or {schemes[-1]}. Repeats.  "
-            "[default: the config's]",
-        ),
-        config_option,
-        way_options,
-        token_option,
-        click.option(
-            "--ca-file", type=FILE, metavar="FILE", help="Trust these certificates, not the system's."
-        ),
-        *_SSH_OPTIONS,
-        *(_HTTP_OPTIONS if http else ()),
-    ]
-    decorated: Command = wrapper
-    for option in reversed(options):
-        decorated = option(decorated)
-    return decorated
+    to_option = click.option(
+        "--to",
+        multiple=True,
+        metavar="URL",
+        help=f"Where to send: ssh, {', '.join(schemes[:-1])} or {schemes[-1]}. Repeats.  "
+        "[default: the config's]",
+    )
+    return to_option(_with_options(wrapper, (*_UPLOAD_OPTIONS, *_HTTP_OPTIONS) if http else ()))
+
+
+def source_link_options(command: Command) -> Command:
+    """The link options for a command that has URLs in place of `--to`, and calls `read_far_end` itself."""
+    return _with_options(command, _HTTP_OPTIONS)
+
+
+def _with_options(command: Command, extra: Sequence[Callable[[Command], Command]]) -> Command:
+    ca_option = click.option(
+        "--ca-file", type=FILE, metavar="FILE", help="Trust these certificates, not the system's."
+    )
+    options: list[Callable[[Command], Command]] = [config_option, way_options, token_option, ca_option]
+    for option in reversed([*options, *_SSH_OPTIONS, *extra]):
+        command = option(command)
+    return command
 
 
 def way_options(command: Command) -> Command:
@@ -169,7 +171,7 @@ _SSH_OPTIONS = (
         help=f"For ssh://: the TCP port for the data.  [default: the first free one from {DEFAULT_PORT}]",
     ),
 )
-_HTTP_OPTIONS = (
+_UPLOAD_OPTIONS = (
     click.option("--method", metavar="PUT|POST", help="For HTTP links.  [default: PUT]"),
     click.option(
         "--form-field", metavar="NAME", help="For HTTP links: POST each file as this field of a form."
@@ -189,6 +191,8 @@ _HTTP_OPTIONS = (
         metavar="HOST",
         help="For tus links: another host that may get the uploads and the login. Repeats.",
     ),
+)
+_HTTP_OPTIONS = (
     click.option(
         "--header",
         multiple=True,
@@ -204,15 +208,24 @@ _HTTP_OPTIONS = (
 )
 
 
+def read_far_end(given: dict[str, Any], schemes: Sequence[str]) -> FarEnd:
+    """Takes the link options, and `to`, out of `given`."""
+    return _read_far_end(given, schemes, _ssh_target(given))
+
+
+def refuse_scp_style(text: str, purpose: str) -> None:
+    if scp_style := _SCP_STYLE.fullmatch(text):
+        host, path = scp_style.groups()
+        path = path if path.startswith("/") else f"/~/{path.removeprefix('~/')}"
+        raise UsageError(f"{purpose}, write it as a URL: ssh://{host}{path}")
+
+
 def _ssh_target(given: dict[str, Any]) -> SshTarget | None:
     """Takes the ssh options out of `given`, and puts a receiver's URL in the place of an ssh:// one."""
     keys = ("ssh_command", "remote_command", "remote_port")
     options = {key: value for key in keys if (value := given.pop(key, None)) is not None}
     for text in given["to"]:
-        if scp_style := _SCP_STYLE.fullmatch(text):
-            host, path = scp_style.groups()
-            path = path if path.startswith("/") else f"/~/{path.removeprefix('~/')}"
-            raise UsageError(f"--to: to send over ssh, write it as a URL: ssh://{host}{path}")
+        refuse_scp_style(text, "--to: to send over ssh")
     if not any(map(is_ssh, given["to"])):
         if options:
             raise UsageError(f"{flag_for(next(iter(options)))} is for ssh:// in --to")

@@ -1,12 +1,16 @@
-"""The split that `send`, `probe` and `demo` report at their end."""
+"""The split that `send`, `get`, `probe` and `demo` report at their end."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 from splitter.engine.channel import Report, State
 from splitter.engine.record import LinkRecord, RoundRecord
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.rates import Rates
-from splitter.telemetry.status import EngineStatus, engine_status
+from splitter.telemetry.status import EngineStatus, LinkStatus, engine_status
+
+Status = TypeVar("Status", EngineStatus, LinkStatus)
 
 
 class Split:
@@ -48,6 +52,28 @@ def _at_the_end(busy: LinkRecord, last: Report) -> LinkRecord:
     """What held a link back is told by the busy round: in the last one it is always the lack of payload."""
     condition = busy.report.condition if last.condition else None
     return replace(busy, report=replace(last, condition=condition or last.condition))
+
+
+def added_up(runs: Sequence[tuple[EngineStatus, float]]) -> tuple[EngineStatus, float]:
+    """The status and seconds of runs that followed each other: the last one's, with the bytes of all."""
+    seconds = sum(each for _, each in runs)
+    if len(runs) == 1:
+        return runs[0]
+
+    def add(parts: Sequence[Status]) -> Status:
+        total = parts[-1].copy()
+        total["delivered_bytes"] = sum(each["delivered_bytes"] for each in parts)
+        total["received_bytes"] = sum(each["received_bytes"] for each in parts)
+        total["throughput_bytes_per_second"] = round(total["delivered_bytes"] / seconds)
+        total["receiving_bytes_per_second"] = round(total["received_bytes"] / seconds)
+        return total
+
+    links: dict[str, list[LinkStatus]] = {}
+    for link in (link for status, _ in runs for link in status["links"]):
+        links.setdefault(link["name"], []).append(link)
+    status = add([status for status, _ in runs])
+    status["links"] = [add(each) for each in links.values()]
+    return status, seconds
 
 
 def result(status: EngineStatus, size: int, seconds: float) -> dict[str, object]:

@@ -1,19 +1,48 @@
-"""What `send` says of its files: while it runs, and at its end."""
+"""What `send` and `get` say of their files: while they run, and at their end."""
 
-from typing import Any
+import json
+import sys
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import click
 
 from splitter.cli.output.display import capacity, format_seconds, link_table, plural
 from splitter.common.text import printable
 from splitter.common.units import format_rate, format_size
-from splitter.send.transfer import Tally, Transfer
+from splitter.send.transfer import Tally
 from splitter.telemetry.status import EngineStatus
 
 RENAMED_SHOWN = 10
 WIDTH = 80
 
 
+class Transfer(Protocol):
+    tally: Tally
+
+    @property
+    def done_bytes(self) -> int: ...
+
+    @property
+    def current_file(self) -> str | None: ...
+
+
+def name_failure(name: str, reason: str) -> None:
+    print(printable(f"splitter: {name}: {reason}"), file=sys.stderr)
+
+
+def print_report(report: dict[str, Any] | Sequence[str], *, err: bool = False) -> None:
+    if report:
+        click.echo(json.dumps(report) if isinstance(report, dict) else "\n".join(report), err=err)
+
+
+def _rate(status: EngineStatus) -> float:
+    """Files go one way only."""
+    return max(status["throughput_bytes_per_second"], status["receiving_bytes_per_second"])
+
+
 def progress(transfer: Transfer, status: EngineStatus) -> dict[str, Any]:
-    tally, rate = transfer.tally, status["throughput_bytes_per_second"]
+    tally, rate = transfer.tally, _rate(status)
     total = None if tally.expected_size is None else max(tally.expected_size - tally.failed_size, 0)
     done = transfer.done_bytes if total is None else min(transfer.done_bytes, total)
     return {
@@ -53,16 +82,16 @@ def plan_lines(tally: Tally) -> list[str]:
     return [*map(printable, tally.planned), *_sentence(total, *_others(tally))]
 
 
-def summary_lines(tally: Tally, status: EngineStatus, seconds: float) -> list[str]:
+def summary_lines(tally: Tally, status: EngineStatus, seconds: float, *, getting: bool = False) -> list[str]:
     if tally.failed and not tally.done:
         return []
     if tally.done and not (tally.files or tally.failed):
         first, *rest = _others(tally)
-        return _sentence(f"Nothing to send: {first}", *rest)
+        return _sentence(f"Nothing to {'get' if getting else 'send'}: {first}", *rest)
     size = format_size(tally.size - tally.resumed_bytes)
     sent = (
-        f"Sent {plural(tally.files, 'file')}, {size}, in {format_seconds(seconds)} "
-        f"({format_rate(status['throughput_bytes_per_second'])})"
+        f"{'Got' if getting else 'Sent'} {plural(tally.files, 'file')}, {size}, in {format_seconds(seconds)} "
+        f"({format_rate(_rate(status))})"
     )
     lines = _sentence(sent, *_others(tally))
     lines += [

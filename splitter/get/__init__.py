@@ -1,0 +1,1 @@
+"""Getting files, with one subpackage for each kind of source."""

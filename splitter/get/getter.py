@@ -1,0 +1,38 @@
+"""The getting side put together: bonded links, and the fetcher that they serve."""
+
+import os
+from urllib.parse import unquote_to_bytes
+
+from splitter.common.errors import UsageError
+from splitter.get.fetcher import Fetcher, Order
+from splitter.send.bond import Bond
+from splitter.send.carrier import DeliveryError
+
+# By scheme, as `module:Class`. Each is imported when used, since aiohttp and botocore slow the start.
+FETCHERS: dict[str, str] = {}
+
+
+class Getter(Bond[Fetcher]):
+    _orders = 0
+
+    def _kind(self, scheme: str) -> str:
+        if scheme not in FETCHERS:
+            raise UsageError(f"nothing can be got from {scheme}://")
+        return FETCHERS[scheme]
+
+    @property
+    def _busy(self) -> bool:
+        return bool(self._orders)
+
+    async def get(self, order: Order) -> None:
+        """As `Fetcher.fetch`, but a URL that fails is one more of the order's outcomes."""
+        assert self._owner is not None
+        self._orders += 1
+        try:
+            await self._owner.fetch(order)
+        except DeliveryError as error:
+            # The rest of a URL may hold a secret.
+            path = os.fsdecode(unquote_to_bytes(order.url.raw_path))
+            order.outcomes.failed(path.rstrip("/").rpartition("/")[2] or order.url.host or "", str(error))
+        finally:
+            self._orders -= 1
