@@ -19,6 +19,22 @@ class DoesNotFit(SplitterError):
     exit_status = 3
 
 
+class DeliveryError(SplitterError):
+    """One item failed and the others can go on. The message gives the cause without the item's name."""
+
+    def __init__(self, message: str, *, retry: bool = False) -> None:
+        super().__init__(message)
+        self.retry = retry
+        """The cause may pass by itself, as a full disk or a file being rewritten may."""
+
+
+class DestinationTrouble(DeliveryError):
+    """The destination is full or cannot write. No item of this size or more is worth sending for now."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message, retry=True)
+
+
 def describe(error: BaseException) -> str:
     """The cause in words, without the `[Errno 111]` that `str` puts before it."""
     if isinstance(error, OSError) and error.strerror:

@@ -102,7 +102,7 @@ def _check_destination(index: int, link: LinkSpec) -> None:
     if adds_names and not link.url.raw_path.endswith("/"):
         raise LinkError(index, "to", "the URL names a single file: end it with / to add each file's name")
     if link.url.scheme == "s3":
-        from splitter.send.s3.carrier import bucket_class
+        from splitter.web.s3.settings import bucket_class
 
         bucket_class()
 

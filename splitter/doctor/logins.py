@@ -15,15 +15,15 @@ from splitter.links.spec import LinkSpec
 from splitter.net.dial import Dialer
 from splitter.net.tls import client_context
 from splitter.pacing.lane import Lane
-from splitter.send.http.client import HttpClient
-from splitter.send.http.connector import LinkConnector, Unreachable
-from splitter.send.http.message import LOGIN_REQUIRED, LinkLost, TryAgain
-from splitter.send.http.requester import build_request, refusal, unused_name_beside
-from splitter.send.s3.carrier import bucket_class, trusted_file
-from splitter.send.s3.errors import error_code, failure
-from splitter.send.s3.object import S3Object
 from splitter.session.sockets.connection import Connection, Refused
 from splitter.session.sockets.handshake import introduce
+from splitter.web.client import HttpClient
+from splitter.web.connector import LinkConnector, Unreachable
+from splitter.web.message import LOGIN_REQUIRED, LinkLost, TryAgain
+from splitter.web.requester import build_request, refusal, unused_name_beside
+from splitter.web.s3.errors import error_code, failure
+from splitter.web.s3.key import S3Key
+from splitter.web.s3.settings import bucket_class, trusted_file
 from splitter.wire.frames import WireError
 
 PATIENCE_SECONDS = 15.0
@@ -87,7 +87,7 @@ class LoginCheck:
     async def _ask_s3(self, client: HttpClient) -> tuple[Level, str]:
         assert self._bucket is not None
         query = {"list-type": "2", "max-keys": "1"}
-        reply = await S3Object(self._bucket, "", self.spec.headers).call(client.fetch, "GET", query)
+        reply = await S3Key(self._bucket, "", self.spec.headers).call(client.fetch, "GET", query)
         if reply.is_page:
             return Level.PROBLEM, "captive portal, or no S3 server: a listing is answered with a web page"
         if error_code(reply) == "AccessDenied":

@@ -3,10 +3,9 @@
 import os
 from urllib.parse import unquote_to_bytes
 
-from splitter.common.errors import UsageError
+from splitter.common.errors import DeliveryError, UsageError
 from splitter.get.fetcher import Fetcher, Order
 from splitter.send.bond import Bond
-from splitter.send.carrier import DeliveryError
 
 # By scheme, as `module:Class`. Each is imported when used, since aiohttp and botocore slow the start.
 FETCHERS: dict[str, str] = {}

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from splitter.common.log import log
+from splitter.common.progress import Progress
 from splitter.common.text import printable
-from splitter.send.progress import Progress
 from splitter.send.transfer import Tally
 
 

@@ -7,12 +7,12 @@ from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from splitter.common.errors import SplitterError
+from splitter.common.errors import DeliveryError
 from splitter.common.fingerprint import Fingerprint
+from splitter.common.progress import Progress
 from splitter.common.proof import UNKNOWN, Evidence, Existing
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
-from splitter.send.progress import Progress
 from splitter.wire.listings import Presence
 
 
@@ -56,15 +56,6 @@ class Receipt:
     """If set, `separate` also needs this answer, asked while the source is out of the way."""
 
 
-class DeliveryError(SplitterError):
-    """One item failed and the others can go on. The message gives the cause without the item's name."""
-
-    def __init__(self, message: str, *, retry: bool = False) -> None:
-        super().__init__(message)
-        self.retry = retry
-        """The cause may pass by itself, as a full disk or a file being rewritten may."""
-
-
 class NameTaken(DeliveryError):
     """Something else has the item's name. Whoever shows the message adds the ways out."""
 
@@ -87,13 +78,6 @@ class NameInDoubt(DeliveryError):
 class Changed(DeliveryError):
     def __init__(self) -> None:
         super().__init__("it changed while it was being sent", retry=True)
-
-
-class DestinationTrouble(DeliveryError):
-    """The destination is full or cannot write. No item of this size or more is worth sending for now."""
-
-    def __init__(self, message: str) -> None:
-        super().__init__(message, retry=True)
 
 
 class SizeCeiling:

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from splitter.common import proof
+from splitter.common.errors import DeliveryError
 from splitter.common.names import MOST_COPIES, dated_names
 from splitter.common.proof import NO, UNKNOWN, YES, Evidence, Existing, Write
-from splitter.send.carrier import Carrier, DeliveryError, Item, NameInDoubt, NameTaken, Receipt, Unreadable
+from splitter.send.carrier import Carrier, Item, NameInDoubt, NameTaken, Receipt, Unreadable
 
 TAKEN = "a file of that name is already on the server"
 DIFFERENT = "a different file of that name is already on the server"

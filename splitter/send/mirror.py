@@ -21,9 +21,9 @@ import anyio
 from anyio import to_thread
 
 from splitter.common import proof
-from splitter.common.errors import describe
+from splitter.common.errors import DeliveryError, DestinationTrouble, describe
 from splitter.common.proof import NO, UNKNOWN, YES, Evidence, Need, Risks
-from splitter.send.carrier import Carrier, DeliveryError, DestinationTrouble, Item, Receipt
+from splitter.send.carrier import Carrier, Item, Receipt
 
 MARKER_PREFIX = ".splitter-marker-"
 FOLDERS_REMEMBERED = 10_000

@@ -9,7 +9,7 @@ from anyio.abc import TaskGroup
 
 from splitter.common import proof
 from splitter.common.descriptors import raise_descriptor_limit
-from splitter.common.errors import UsageError
+from splitter.common.errors import DeliveryError, UsageError
 from splitter.common.proof import YES, Existing, Need, Risk
 from splitter.common.state import state_directory
 from splitter.common.text import printable
@@ -18,7 +18,7 @@ from splitter.engine.record import RoundRecord
 from splitter.links.destinations import BY_SCHEME
 from splitter.links.spec import LinkSpec
 from splitter.send.bond import Bond
-from splitter.send.carrier import Carrier, DeliveryError, Item, NameTaken, Receipt
+from splitter.send.carrier import Carrier, Item, NameTaken, Receipt
 from splitter.send.existing import deliver_under_free_name
 from splitter.send.mirror import MirrorCheck, check_separate
 from splitter.send.socket.carrier import SocketCarrier

@@ -11,9 +11,9 @@ from typing import NoReturn, Self
 
 from anyio import from_thread
 
-from splitter.common.errors import describe
+from splitter.common.errors import DeliveryError, describe
 from splitter.common.fingerprint import Stamp
-from splitter.send.carrier import Changed, DeliveryError, Item
+from splitter.send.carrier import Changed, Item
 
 # A read of a silent pipe gives up after this long, so that its thread never outlives a Ctrl-C.
 PIPE_POLL_SECONDS = 0.2

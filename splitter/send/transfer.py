@@ -9,18 +9,11 @@ import anyio
 from anyio import to_thread
 from anyio.abc import TaskGroup
 
-from splitter.common.errors import SplitterError, UsageError
+from splitter.common.errors import DeliveryError, DestinationTrouble, SplitterError, UsageError
 from splitter.common.log import log
 from splitter.common.proof import Existing, Risks
 from splitter.common.text import printable
-from splitter.send.carrier import (
-    DeliveryError,
-    DestinationTrouble,
-    Item,
-    NameTaken,
-    Receipt,
-    SizeCeiling,
-)
+from splitter.send.carrier import Item, NameTaken, Receipt, SizeCeiling
 from splitter.send.emptying import Emptying
 from splitter.send.removal import Delivered
 from splitter.send.sender import Sender

@@ -17,13 +17,13 @@ from splitter.common.errors import SplitterError
 from splitter.common.proof import Existing
 from splitter.links import health
 from splitter.send import mirror
-from splitter.send.http import portal
-from splitter.send.http.scheduling import dispatch, scheduler
+from splitter.send.http.scheduling import scheduler
 from splitter.send.removal import CLAIM_PREFIX
-from splitter.send.s3 import bucket as s3_bucket
 from splitter.send.s3 import carrier as s3_carrier
 from splitter.send.transfer import Choices, Transfer
 from splitter.send.walk import Walk, find_roots
+from splitter.web import portal, retries
+from splitter.web.s3 import bucket as s3_bucket
 from tests.contract.far_ends import EVERY_FAR_END
 from tests.contract.middlebox import LOSERS, TRICKS, Spell, bare_success, plain_text
 from tests.files.trees import contents, rewrite_unseen
@@ -49,7 +49,7 @@ def pytest_generate_tests(metafunc):
 
 @pytest.fixture(autouse=True)
 def small_and_quick(monkeypatch):
-    monkeypatch.setattr(dispatch, "FIRST_BACKOFF", 0.0005)
+    monkeypatch.setattr(retries, "FIRST_BACKOFF", 0.0005)
     monkeypatch.setattr(scheduler, "SHUN_SECONDS", 0.01)
     monkeypatch.setattr(health, "FIRST_RETRY", 0.01)
     monkeypatch.setattr(portal, "FIRST_PAUSE", 0.0005)

@@ -14,9 +14,10 @@ from anyio import to_thread
 from anyio.abc import TaskGroup
 
 from splitter.common.batches import Batches
-from splitter.common.errors import SplitterError, describe
+from splitter.common.errors import DeliveryError, DestinationTrouble, SplitterError, describe
 from splitter.common.fingerprint import Stamp
 from splitter.common.log import log
+from splitter.common.progress import Progress
 from splitter.common.proof import NO, UNKNOWN, YES, Evidence, Existing, Need, Objection, Risks
 from splitter.common.text import printable
 from splitter.daemon.spool.backlog import Signal, SpoolBacklog
@@ -24,16 +25,8 @@ from splitter.daemon.spool.clearing import ArchivePlace, set_aside
 from splitter.daemon.spool.file import FileState, SpoolFile
 from splitter.daemon.spool.listing import folder_modes
 from splitter.daemon.spool.pause import Pause
-from splitter.send.carrier import (
-    Changed,
-    DeliveryError,
-    DestinationTrouble,
-    Item,
-    NameTaken,
-    Receipt,
-)
+from splitter.send.carrier import Changed, Item, NameTaken, Receipt
 from splitter.send.exclusions import Exclusions
-from splitter.send.progress import Progress
 from splitter.send.removal import CHANGED, Delivered, Remover, is_claim, put_back
 from splitter.send.writers import is_on_network, leased
 

@@ -21,15 +21,15 @@ from splitter.links.link import LinkContext
 from splitter.links.spec import LinkSpec
 from splitter.send.carrier import Carrier, Item, NameTaken, Receipt
 from splitter.send.http.body import Filler
-from splitter.send.http.client import HttpClient
-from splitter.send.http.connector import Unreachable
-from splitter.send.http.link import HttpLink
-from splitter.send.http.message import BodyTransfer, LinkLost, Reply, Request, TryAgain, Way
 from splitter.send.http.place import Place
-from splitter.send.http.portal import Habits
-from splitter.send.http.requester import redirect_to_follow
 from splitter.send.http.scheduling.dispatch import Dispatcher
 from splitter.send.register import Register
+from splitter.web.client import HttpClient
+from splitter.web.connector import Unreachable
+from splitter.web.link import HttpLink
+from splitter.web.message import BodyTransfer, LinkLost, Reply, Request, TryAgain, Way
+from splitter.web.portal import Habits
+from splitter.web.requester import redirect_to_follow
 
 T = TypeVar("T")
 

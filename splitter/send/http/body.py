@@ -8,10 +8,10 @@ from pathlib import Path
 
 import anyio
 
-from splitter.common.errors import describe
-from splitter.send.carrier import DeliveryError, Item
-from splitter.send.http.message import Body
+from splitter.common.errors import DeliveryError, describe
+from splitter.send.carrier import Item
 from splitter.send.source import Source
+from splitter.web.message import Body
 
 BLOCK = 256 << 10
 

@@ -7,20 +7,23 @@ from urllib.parse import unquote
 from yarl import URL
 
 from splitter.common import proof
+from splitter.common.errors import DeliveryError
 from splitter.common.log import log
 from splitter.common.proof import YES, Existing, Risk
 from splitter.common.text import printable
 from splitter.links.link import LinkContext
 from splitter.links.spec import LinkSpec
-from splitter.send.carrier import DeliveryError, Item, NameTaken, Receipt
+from splitter.send.carrier import Item, NameTaken, Receipt
 from splitter.send.existing import TAKEN, written_receipt
 from splitter.send.http.base import RequestCarrier, last_request, under_free_name
 from splitter.send.http.body import Form, WholeFile, open_whole
 from splitter.send.http.endpoint import Endpoint, UrlPlace, escape
-from splitter.send.http.link import HttpLink
-from splitter.send.http.message import BodyTransfer, LinkLost, Reply
 from splitter.send.http.put import Acknowledged, Put
-from splitter.send.http.requester import (
+from splitter.send.http.scheduling.job import Job
+from splitter.send.source import Source
+from splitter.web.link import HttpLink
+from splitter.web.message import BodyTransfer, LinkLost, Reply
+from splitter.web.requester import (
     Requester,
     build_request,
     follow,
@@ -28,8 +31,6 @@ from splitter.send.http.requester import (
     refusal,
     unused_name_beside,
 )
-from splitter.send.http.scheduling.job import Job
-from splitter.send.source import Source
 
 _LOGIN_PAGE = re.compile(r"(?i)(wp-)?(log|sign)[-_]?(in|on)(\.\w+)?")
 

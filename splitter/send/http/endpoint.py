@@ -10,12 +10,14 @@ from urllib.parse import quote
 from anyio import to_thread
 from yarl import URL
 
+from splitter.common.errors import DeliveryError
 from splitter.common.proof import UNKNOWN, Evidence
-from splitter.send.carrier import DeliveryError
-from splitter.send.http.link import HttpLink
-from splitter.send.http.message import FULL, UNSUPPORTED, Download, Reply, Request, Way
+from splitter.send.http.conditions import Conditions
 from splitter.send.http.place import Manners, Place
-from splitter.send.http.requester import (
+from splitter.send.mirror import FolderTests, check_separate, marker_name, stays_absent
+from splitter.web.link import HttpLink
+from splitter.web.message import FULL, UNSUPPORTED, Download, Reply, Request, Way
+from splitter.web.requester import (
     Requester,
     beside,
     redirect_to_follow,
@@ -23,8 +25,6 @@ from splitter.send.http.requester import (
     unused_name_beside,
     with_path,
 )
-from splitter.send.http.scout import Conditions
-from splitter.send.mirror import FolderTests, check_separate, marker_name, stays_absent
 
 # RFC 4918 says 409 for a missing parent; nginx says 500, and others 404.
 MISSING_PARENT = (404, 409, 500)

@@ -12,7 +12,7 @@ import anyio
 from splitter.common import proof
 from splitter.common.proof import NO, UNKNOWN, YES, Evidence
 from splitter.send.existing import Sighting
-from splitter.send.http.message import ABSENT, UNSUPPORTED, Download, LinkLost, Reply, TryAgain, Way
+from splitter.web.message import ABSENT, UNSUPPORTED, Download, LinkLost, Reply, TryAgain, Way
 
 CLEAN_UP_SECONDS = 5.0
 SHOWN = (200, 206, 416)

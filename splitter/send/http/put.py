@@ -14,12 +14,12 @@ from splitter.send.carrier import Item, NameTaken, Receipt
 from splitter.send.existing import Likeness, Sighting, found_receipt, plan_write
 from splitter.send.http.body import WholeFile
 from splitter.send.http.endpoint import MISSING_PARENT, Endpoint, UrlPlace, parent
-from splitter.send.http.link import HttpLink
-from splitter.send.http.message import UNSUPPORTED, BodyTransfer, LinkLost, Reply, TryAgain
 from splitter.send.http.readback import ReadBack
-from splitter.send.http.requester import refusal
 from splitter.send.http.scheduling.dispatch import Dispatcher
 from splitter.send.register import Record, Register, place
+from splitter.web.link import HttpLink
+from splitter.web.message import UNSUPPORTED, BodyTransfer, LinkLost, Reply, TryAgain
+from splitter.web.requester import refusal
 
 VALIDATOR_SECONDS = 5.0
 # In the register, in place of a validator.

@@ -3,11 +3,12 @@
 import zlib
 from collections.abc import Awaitable, Callable
 
+from splitter.common.errors import DeliveryError
 from splitter.common.units import format_size
-from splitter.send.carrier import DeliveryError, Unreadable
-from splitter.send.http.link import HttpLink
-from splitter.send.http.message import Download, Reply, TryAgain
+from splitter.send.carrier import Unreadable
 from splitter.send.http.place import Place
+from splitter.web.link import HttpLink
+from splitter.web.message import Download, Reply, TryAgain
 
 # Files that differ mostly do so at once, so the pieces start small.
 FIRST_PIECE = 64 << 10

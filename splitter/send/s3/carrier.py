@@ -3,60 +3,49 @@
 import os
 from contextlib import AbstractAsyncContextManager, closing
 from functools import cache, partial
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import anyio
 from yarl import URL
 
-from splitter.common.errors import SplitterError, UsageError
+from splitter.common.errors import DeliveryError, SplitterError
 from splitter.common.log import log
 from splitter.common.proof import YES, Existing, Write
 from splitter.common.text import printable
 from splitter.links.link import LinkContext
 from splitter.links.spec import SMALLEST_S3_PART, LinkSpec
-from splitter.send.carrier import DeliveryError, Item, NameTaken, Receipt
+from splitter.send.carrier import Item, NameTaken, Receipt
 from splitter.send.existing import found_receipt, written_receipt
 from splitter.send.http.base import RequestCarrier, under_free_name
 from splitter.send.http.body import FileBody, open_source
-from splitter.send.http.connector import Unreachable
 from splitter.send.http.endpoint import check_only_file
-from splitter.send.http.link import HttpLink
-from splitter.send.http.message import BodyTransfer, Reply
 from splitter.send.http.scheduling.job import Job
 from splitter.send.http.state.journal import Header
 from splitter.send.http.state.resumption import FRESH_STARTS, OPEN_UPLOADS, Resumption, UploadGone
-from splitter.send.s3.errors import failure
 from splitter.send.s3.existing import TAKEN, Occupant
 from splitter.send.s3.journal import S3Entry
-from splitter.send.s3.object import Checksums, S3Object
+from splitter.send.s3.object import S3Object, checksums_of
 from splitter.send.s3.parts import FileParts, StreamParts, etag_of_parts, multipart_etag, part_size_for
 from splitter.send.s3.upload import MultipartUpload, abandon
 from splitter.send.source import Source
+from splitter.web.connector import Unreachable
+from splitter.web.link import HttpLink
+from splitter.web.message import BodyTransfer, Reply
+from splitter.web.s3.errors import failure
+from splitter.web.s3.settings import bucket_class, trusted_file
 
 if TYPE_CHECKING:
-    from splitter.send.s3.bucket import Bucket
-
-
-def bucket_class() -> "type[Bucket]":
-    try:
-        from splitter.send.s3.bucket import Bucket
-    except ImportError:
-        raise UsageError(
-            "s3:// links need the s3 extra: run pip install '.[s3]' in splitter's source folder"
-        ) from None
-    return Bucket
-
-
-def trusted_file(spec: LinkSpec) -> Path | None:
-    bundle = os.environ.get("AWS_CA_BUNDLE")
-    return spec.ca_file or (Path(bundle) if bundle else None)
+    from splitter.send.s3.bucket import TargetBucket
 
 
 class S3Carrier(RequestCarrier):
     def __init__(self, context: LinkContext) -> None:
         super().__init__(context)
-        self._bucket = cache(bucket_class())
+        # It says what to install if the import below would fail.
+        bucket_class()
+        from splitter.send.s3.bucket import TargetBucket
+
+        self._bucket = cache(TargetBucket)
         self._located = anyio.Event()
         self._only_names: dict[URL, str] = {}
         self._resumption = Resumption(context, S3Entry)
@@ -117,7 +106,7 @@ class S3Carrier(RequestCarrier):
     async def _put(self, target: S3Object, item: Item, source: Source) -> Receipt:
         body, occupant = FileBody(source), self._occupant(target, item)
         async with self._hashing:
-            sums = await Checksums.of(body)
+            sums = await checksums_of(body)
 
         async def put(link: HttpLink, transfer: BodyTransfer) -> str | None:
             write = await occupant.clearance(link)
@@ -212,7 +201,7 @@ class S3Carrier(RequestCarrier):
         bucket = target.bucket
         return self._resumption.hold(bucket.identity, target.key, partial(self._abandon, bucket))
 
-    async def _abandon(self, bucket: "Bucket", entry: S3Entry) -> None:
+    async def _abandon(self, bucket: "TargetBucket", entry: S3Entry) -> None:
         assert entry.header is not None
         target = S3Object(bucket, entry.header.key, self.context.links[0].spec.headers)
         if not await self.tidy_up(lambda way: abandon(way.fetch, target, entry)) and entry.upload_id:

@@ -10,17 +10,19 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 
+from splitter.common.errors import DeliveryError
 from splitter.common.proof import NO, YES, Evidence, Existing, Write
-from splitter.send.carrier import DeliveryError, Unreadable
+from splitter.send.carrier import Unreadable
 from splitter.send.existing import Likeness, Sighting, plan_write
 from splitter.send.http.body import WholeFile
-from splitter.send.http.link import HttpLink
 from splitter.send.http.readback import ReadBack
 from splitter.send.http.scheduling.dispatch import Dispatcher
 from splitter.send.register import Record, Register, place_of
-from splitter.send.s3.object import Checksums, S3Object
+from splitter.send.s3.object import S3Object, checksums_of
 from splitter.send.s3.parts import FileParts, StreamParts, likely_part_sizes, multipart_etag
 from splitter.send.source import Source
+from splitter.web.link import HttpLink
+from splitter.web.s3.key import Checksums
 
 TAKEN = "an object of that name is already in the bucket"
 DIFFERENT = "a different object of that name is already in the bucket"
@@ -112,7 +114,7 @@ class Occupant:
                 return False
             if await self._read_back(stored, body.holds, min(start + SAMPLE, end), start) is None:
                 return False
-            read.append((start, end, await Checksums.of(body)))
+            read.append((start, end, await checksums_of(body)))
             if self._existing is Existing.FAIL:
                 parts.release(number)
         if end != stored.size:

@@ -1,143 +1,67 @@
 """The S3 calls about one key. Each is a single try over one link; the dispatcher does the rest."""
 
-import base64
-import hashlib
 import html
-import re
-import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from splitter.common import proof
+from splitter.common.errors import DeliveryError
 from splitter.common.proof import YES, Evidence, Need, Write
-from splitter.send.carrier import DeliveryError
 from splitter.send.existing import Sighting
 from splitter.send.http.body import FileBody
-from splitter.send.http.link import HttpLink
-from splitter.send.http.message import (
+from splitter.send.http.place import Place
+from splitter.send.http.state.resumption import UploadGone
+from splitter.web.link import HttpLink
+from splitter.web.message import (
     UNSUPPORTED,
     BodyTransfer,
     Download,
     Fetch,
     Reply,
-    Request,
     TryAgain,
     Way,
 )
-from splitter.send.http.place import Place
-from splitter.send.http.state.resumption import UploadGone
-from splitter.send.s3.errors import (
+from splitter.web.s3.errors import (
     ADVICE,
-    EXPIRED,
-    UNKNOWN_KEYS,
     error_code,
-    failure,
     field,
     is_full,
 )
+from splitter.web.s3.key import Checksums, S3Key
 
 if TYPE_CHECKING:
-    from splitter.send.s3.bucket import Bucket
+    from splitter.send.s3.bucket import TargetBucket
 
 NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
-LONGEST_KEY = 1024
-# S3 allows 15 minutes; other servers allow less.
-SKEW_SECONDS = 60
-CORRECTIONS = 3
-# The user's other headers describe the object, and S3 refuses them on the later calls of an upload.
-ON_EVERY_CALL = ("x-amz-request-payer", "x-amz-expected-bucket-owner")
 ENCRYPTION = "x-amz-server-side-encryption"
-WITH_THE_DATA = "x-amz-server-side-encryption-customer-"
 ABORTS = 3
-REDIRECTS = (301, 302, 307)
-# S3 may take minutes to put the parts together.
-COMPLETION_SECONDS = 600.0
 
 
-@dataclass(frozen=True)
-class Checksums:
-    """A body's hashes. Both are sent, and the server turns down a body that does not match."""
-
-    md5: bytes
-    sha256: bytes
-
-    @classmethod
-    async def of(cls, body: FileBody) -> "Checksums":
-        return cls(*await body.digests("md5", "sha256"))
+async def checksums_of(body: FileBody) -> Checksums:
+    return Checksums(*await body.digests("md5", "sha256"))
 
 
-class S3Object(Place):
-    def __init__(self, bucket: "Bucket", key: str, headers: Sequence[tuple[str, str]] = ()) -> None:
-        try:
-            length = len(key.encode())
-        except UnicodeEncodeError:
-            raise DeliveryError("its name is not UTF-8, as an S3 key must be") from None
-        if length > LONGEST_KEY:
-            raise DeliveryError(f"its key is {length} bytes long, and S3 allows {LONGEST_KEY}")
-        super().__init__(bucket.manners, key.rpartition("/")[2])
-        self.bucket = bucket
+class PartsDiffer(UploadGone):
+    """Some of the parts that we listed are missing at the server, or have other ETags there."""
+
+
+class S3Object(S3Key, Place):
+    bucket: "TargetBucket"
+
+    def __init__(self, bucket: "TargetBucket", key: str, headers: Sequence[tuple[str, str]] = ()) -> None:
+        S3Key.__init__(self, bucket, key, headers)
+        Place.__init__(self, bucket.manners, key.rpartition("/")[2])
         self._headers = headers
-        self.key = key
         self._describing = [each for each in headers if each[0].lower() not in ("authorization", "host")]
         if not any(name.lower() == "content-type" for name, _ in headers):
             self._describing.append(("Content-Type", "application/octet-stream"))
-        self._always = [each for each in headers if each[0].lower().startswith(ON_EVERY_CALL)]
-        self._customer_key = [each for each in headers if each[0].lower().startswith(WITH_THE_DATA)]
         self.hidden = False
         """The credentials are not allowed to read this object."""
 
-    async def call(
-        self,
-        fetch: Fetch,
-        method: str,
-        query: Mapping[str, str] | None = None,
-        *,
-        headers: Sequence[tuple[str, str]] = (),
-        content: BodyTransfer | bytes | None = None,
-        sums: Checksums | None = None,
-        download: Download | None = None,
-    ) -> Reply:
-        """Goes again at once if the answer shows that our clock, region or credentials were out of date."""
-        headers = [
-            *self._always,
-            *(self._customer_key if method != "DELETE" else ()),
-            *headers,
-        ]
-        if sums is not None:
-            sha256 = sums.sha256.hex()
-            headers.append(("Content-MD5", base64.b64encode(sums.md5).decode()))
-        else:
-            sha256 = "UNSIGNED-PAYLOAD" if isinstance(content, BodyTransfer) else _sha256(content or b"")
-        bucket = self.bucket
-        for _ in range(CORRECTIONS):
-            signed_with = bucket.region, bucket.clock_offset
-            url = bucket.object_url(self.key, query or {})
-            signed = await bucket.sign(method, url, headers, sha256)
-            extra = COMPLETION_SECONDS if method == "POST" and content else 0.0
-            reply = await fetch(Request(method, url, signed, content, download, method != "PUT", extra))
-            if reply.status not in (*REDIRECTS, 400, 401, 403):
-                break
-            if not await self._correct(reply, *signed_with, temporary="X-Amz-Security-Token" in dict(signed)):
-                break
-        return reply
-
-    async def _correct(self, reply: Reply, region: str, clock_offset: float, *, temporary: bool) -> bool:
-        named = reply.headers.get("x-amz-bucket-region") or field("Region", reply.text)
-        if named != region and re.fullmatch(r"[a-z0-9-]{1,40}", named):
-            await self.bucket.load(named)
-            return True
-        if reply.date is not None and abs((offset := reply.date - time.time()) - clock_offset) > SKEW_SECONDS:
-            self.bucket.clock_offset = offset
-            return True
-        if (code := error_code(reply)) in (*EXPIRED, *UNKNOWN_KEYS):
-            self.bucket.forget_credentials()
-        return code in EXPIRED or (temporary and code in UNKNOWN_KEYS)
-
-    def _check(self, reply: Reply) -> Reply:
-        if error_code(reply):
-            raise failure(reply, self.bucket.name)
-        return reply
+    def check(self, reply: Reply) -> Reply:
+        if gone := {"NoSuchUpload": UploadGone, "InvalidPart": PartsDiffer}.get(code := error_code(reply)):
+            raise gone(code)
+        return super().check(reply)
 
     async def ask(
         self,
@@ -153,7 +77,7 @@ class S3Object(Place):
         # AWS's own libraries send `x-id`, so servers have learnt to ignore it.
         query = {"x-id": tag} if tag else {}
         reply = await self.call(way.fetch, method, query, headers=every, download=download)
-        return self._check(reply) if reply.may_pass or is_full(reply) else reply
+        return self.check(reply) if reply.may_pass or is_full(reply) else reply
 
     def beside(self, name: str) -> Place:
         return S3Object(self.bucket, self.key.removesuffix(self.last_name) + name, self._headers)
@@ -161,7 +85,7 @@ class S3Object(Place):
     def check_refusal(self, way: Way, reply: Reply) -> None:
         denied = reply.status == 403 and ((code := error_code(reply)) == "AccessDenied" or code not in ADVICE)
         if not denied and reply.status not in UNSUPPORTED:
-            self._check(reply)
+            self.check(reply)
 
     async def look(self, way: Way) -> Sighting:
         seen = await super().look(way)
@@ -199,11 +123,11 @@ class S3Object(Place):
             return None
         if error_code(reply) == "ConditionalRequestConflict" and "uploadId" in query:
             raise UploadGone("ConditionalRequestConflict")
-        return self._check(reply)
+        return self.check(reply)
 
     async def create(self, link: HttpLink) -> str:
         reply = await self.call(link.fetch, "POST", {"uploads": ""}, headers=self._describing)
-        if upload_id := field("UploadId", self._check(reply).text):
+        if upload_id := field("UploadId", self.check(reply).text):
             return upload_id
         raise DeliveryError("the server's answer is not S3's: check AWS_ENDPOINT_URL")
 
@@ -212,7 +136,7 @@ class S3Object(Place):
     ) -> str:
         query = {"partNumber": str(number), "uploadId": upload_id}
         reply = await self.call(link.fetch, "PUT", query, content=transfer, sums=sums)
-        if etag := self._check(reply).headers.get("ETag"):
+        if etag := self.check(reply).headers.get("ETag"):
             return etag
         raise TryAgain("S3 took a part and gave no ETag for it")
 
@@ -241,7 +165,7 @@ class S3Object(Place):
             reply = await self.call(fetch, "DELETE", {"uploadId": upload_id})
             if reply.status == 404:
                 return
-            self._check(reply)
+            self.check(reply)
             if "<Part>" not in (await self._first_part(fetch, upload_id)).text:
                 return
 
@@ -255,7 +179,7 @@ class S3Object(Place):
         while True:
             page = await self.call(link.fetch, "GET", query)
             if page.may_pass:
-                self._check(page)
+                self.check(page)
             if error_code(page):
                 return None
             known = len(held)
@@ -269,7 +193,3 @@ class S3Object(Place):
 
 def _minds_condition(reply: Reply) -> bool:
     return reply.status == 501 or error_code(reply) == "NotImplemented"
-
-
-def _sha256(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()

@@ -4,9 +4,9 @@ import hashlib
 from collections.abc import Collection, Mapping, Sequence
 from typing import Protocol
 
+from splitter.common.errors import DeliveryError
 from splitter.common.units import format_size
 from splitter.links.spec import LARGEST_S3_PART, SMALLEST_S3_PART
-from splitter.send.carrier import DeliveryError
 from splitter.send.http.body import FileBody, spool
 from splitter.send.source import Source
 

@@ -11,18 +11,18 @@ from splitter.common.log import log
 from splitter.common.proof import YES
 from splitter.common.text import printable
 from splitter.send.http.body import FileBody
-from splitter.send.http.link import HttpLink
-from splitter.send.http.message import Fetch
 from splitter.send.http.scheduling.dispatch import Dispatcher
 from splitter.send.http.scheduling.job import SHORTEST_PATIENCE, Held, Job
 from splitter.send.http.state.journal import Header
 from splitter.send.http.state.resumption import UploadGone
-from splitter.send.s3.errors import PartsDiffer
 from splitter.send.s3.existing import Occupant
 from splitter.send.s3.journal import S3Entry
-from splitter.send.s3.object import Checksums, S3Object
+from splitter.send.s3.object import PartsDiffer, S3Object, checksums_of
 from splitter.send.s3.parts import Parts
 from splitter.send.together import together
+from splitter.web.link import HttpLink
+from splitter.web.message import Fetch
+from splitter.web.s3.key import Checksums
 
 REPAIRS = 3
 
@@ -72,7 +72,7 @@ class MultipartUpload:
         for number, etag in sorted(etags.items()):
             if (body := await self._parts.part(number)) is None:
                 raise UploadGone("the file is shorter than it was")
-            sums = await Checksums.of(body)
+            sums = await checksums_of(body)
             self.md5s[number] = sums.md5
             if sha256 := self._entry.sha256s.get(number):
                 same = sha256 == sums.sha256.hex()
@@ -141,7 +141,7 @@ class MultipartUpload:
                     if (body := await self._parts.part(number)) is None:
                         self._room.release()
                         break
-                    tasks.start_soon(self._send_part, upload_id, number, body, await Checksums.of(body))
+                    tasks.start_soon(self._send_part, upload_id, number, body, await checksums_of(body))
                     arrived(body.size)
 
     async def _send_part(self, upload_id: str, number: int, body: FileBody, sums: Checksums) -> None:

@@ -15,7 +15,7 @@ from anyio import to_thread
 
 from splitter.common import proof
 from splitter.common.batches import Batches
-from splitter.common.errors import SplitterError
+from splitter.common.errors import DeliveryError, DestinationTrouble, SplitterError
 from splitter.common.log import log
 from splitter.common.names import LONGEST_NAME
 from splitter.common.proof import NO, UNKNOWN, YES, Evidence, Existing, Write
@@ -23,15 +23,7 @@ from splitter.common.ranges import Ranges
 from splitter.common.text import printable
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
-from splitter.send.carrier import (
-    Carrier,
-    DeliveryError,
-    DestinationTrouble,
-    Item,
-    Listing,
-    NameTaken,
-    Receipt,
-)
+from splitter.send.carrier import Carrier, Item, Listing, NameTaken, Receipt
 from splitter.send.socket.link import SocketLink
 from splitter.send.socket.reader import Reader
 from splitter.send.socket.session import SenderSession

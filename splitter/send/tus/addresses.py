@@ -9,7 +9,7 @@ from yarl import URL
 from splitter.common.errors import SplitterError
 from splitter.common.text import printable
 from splitter.links.spec import LinkSpec
-from splitter.send.http.requester import may_contact, same_origin
+from splitter.web.requester import may_contact, same_origin
 
 _OUR_QUERY = "{query}"
 

@@ -14,21 +14,18 @@ from functools import cache, partial
 import anyio
 from yarl import URL
 
-from splitter.common.errors import SplitterError
+from splitter.common.errors import DeliveryError, SplitterError
 from splitter.common.log import log
 from splitter.common.proof import UNKNOWN, YES, Evidence, Existing, Write
 from splitter.common.text import printable
 from splitter.common.units import format_size
 from splitter.links.link import LinkContext
 from splitter.links.spec import LinkSpec
-from splitter.send.carrier import DeliveryError, Item, NameTaken, Receipt
+from splitter.send.carrier import Item, NameTaken, Receipt
 from splitter.send.existing import TAKEN, found_receipt, written_receipt
 from splitter.send.http.base import RequestCarrier, last_request, under_free_name
 from splitter.send.http.body import WholeFile, open_whole
 from splitter.send.http.endpoint import UrlPlace
-from splitter.send.http.link import HttpLink
-from splitter.send.http.message import BodyTransfer, Reply, Way
-from splitter.send.http.requester import Requester, refusal
 from splitter.send.http.state.journal import Header
 from splitter.send.http.state.resumption import FRESH_STARTS, OPEN_UPLOADS, Resumption, UploadGone
 from splitter.send.register import Record
@@ -40,6 +37,9 @@ from splitter.send.tus.journal import WASTE, TusEntry
 from splitter.send.tus.parted import ERRANDS_AT_ONCE
 from splitter.send.tus.server import LARGEST_REQUEST, CreationFailed, Refused, Server
 from splitter.send.tus.upload import MIB, WHOLE, Upload, part_size_for
+from splitter.web.link import HttpLink
+from splitter.web.message import BodyTransfer, Reply, Way
+from splitter.web.requester import Requester, refusal
 
 
 class TusCarrier(RequestCarrier):

@@ -5,12 +5,12 @@ from dataclasses import replace
 from splitter.common.proof import NO, YES, Evidence, Existing, Write
 from splitter.send.existing import Likeness, Sighting, plan_write
 from splitter.send.http.body import WholeFile
-from splitter.send.http.link import HttpLink
 from splitter.send.http.readback import ReadBack
 from splitter.send.http.scheduling.dispatch import Dispatcher
 from splitter.send.register import Record, Register, place_of
 from splitter.send.tus.journal import TusEntry
 from splitter.send.tus.server import Server
+from splitter.web.link import HttpLink
 
 
 class Occupant:

@@ -7,17 +7,18 @@ from functools import partial
 
 import anyio
 
-from splitter.send.carrier import DeliveryError
+from splitter.common.errors import DeliveryError
 from splitter.send.http.body import FileBody
-from splitter.send.http.link import HttpLink
-from splitter.send.http.message import BodyTransfer
-from splitter.send.http.scheduling.dispatch import TRIES, Dispatcher
+from splitter.send.http.scheduling.dispatch import Dispatcher
 from splitter.send.http.scheduling.job import SHORTEST_PATIENCE, Held, Job
 from splitter.send.http.state.resumption import FRESH_STARTS, UploadGone
 from splitter.send.source import Source
 from splitter.send.tus.fallback import AFTER_TROUBLE, PartsFailed
 from splitter.send.tus.journal import TusEntry
 from splitter.send.tus.server import CreationFailed, Server
+from splitter.web.link import HttpLink
+from splitter.web.message import BodyTransfer
+from splitter.web.retries import TRIES
 
 SHORTEST_EXPIRY = 3600.0
 

@@ -6,13 +6,13 @@ from functools import partial
 import anyio
 
 from splitter.common.errors import SplitterError
-from splitter.send.http.message import TryAgain, Way
 from splitter.send.http.scheduling.dispatch import Dispatcher
 from splitter.send.together import together
 from splitter.send.tus.fallback import AFTER_REFUSAL, THIS_FILE, PartsFailed
 from splitter.send.tus.journal import TusEntry
 from splitter.send.tus.part import Part
 from splitter.send.tus.server import Refused, Server, Unjoined
+from splitter.web.message import TryAgain, Way
 
 # Each small request needs a connection, and a burst of those overflows a small server's queue.
 ERRANDS_AT_ONCE = 4

@@ -10,16 +10,13 @@ import anyio
 from yarl import URL
 
 from splitter.common import proof
-from splitter.common.errors import SplitterError
+from splitter.common.errors import DeliveryError, SplitterError
 from splitter.common.log import log
 from splitter.common.proof import UNKNOWN, YES, Evidence
 from splitter.common.text import printable
 from splitter.links.spec import LinkSpec
-from splitter.send.carrier import DeliveryError
 from splitter.send.http.endpoint import Endpoint
-from splitter.send.http.message import BodyTransfer, Download, Reply, TryAgain, Way
 from splitter.send.http.place import PAST_CACHES
-from splitter.send.http.requester import Requester, location, refusal, with_path
 from splitter.send.http.state.resumption import UploadGone
 from splitter.send.register import Register, place, place_of
 from splitter.send.tus.addresses import Addresses
@@ -30,6 +27,8 @@ from splitter.send.tus.fallback import (
     PartsFailed,
 )
 from splitter.send.tus.metadata import metadata_header, without_metadata
+from splitter.web.message import BodyTransfer, Download, Reply, TryAgain, Way
+from splitter.web.requester import Requester, location, refusal, with_path
 
 VERSION = "1.0.0"
 GONE = (403, 404, 410)

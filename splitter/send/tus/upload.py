@@ -5,9 +5,9 @@ from functools import partial
 
 import anyio
 
-from splitter.send.carrier import DeliveryError, Item
+from splitter.common.errors import DeliveryError
+from splitter.send.carrier import Item
 from splitter.send.http.body import WholeFile
-from splitter.send.http.message import Way
 from splitter.send.http.scheduling.dispatch import Dispatcher
 from splitter.send.http.state.resumption import UploadGone
 from splitter.send.together import together
@@ -16,6 +16,7 @@ from splitter.send.tus.journal import TusEntry
 from splitter.send.tus.part import Part
 from splitter.send.tus.parted import PartedUpload
 from splitter.send.tus.server import JOINING_SPEED, Server
+from splitter.web.message import Way
 
 MIB = 1 << 20
 WHOLE = 0

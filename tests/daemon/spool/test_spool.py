@@ -11,7 +11,7 @@ import anyio
 import pytest
 from structlog.testing import capture_logs
 
-from splitter.common.errors import SplitterError
+from splitter.common.errors import DeliveryError, SplitterError
 from splitter.common.proof import Existing, Risk
 from splitter.daemon.spool import backlog, clearing, spool
 from splitter.daemon.spool.file import SpoolFile
@@ -19,7 +19,7 @@ from splitter.daemon.spool.report import spool_problem, spool_status
 from splitter.daemon.spool.spool import Spool, SpoolSettings
 from splitter.daemon.spool.watch import Watcher
 from splitter.send import removal, writers
-from splitter.send.carrier import DeliveryError, NameTaken
+from splitter.send.carrier import NameTaken
 from splitter.send.existing import written_receipt
 from splitter.send.source import Source
 from tests.lab import wait_until

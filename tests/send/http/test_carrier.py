@@ -8,11 +8,11 @@ import pytest
 import trustme
 from aiohttp import web
 
-from splitter.common.errors import SplitterError
+from splitter.common.errors import DeliveryError, SplitterError
 from splitter.engine.channel import State
-from splitter.send.carrier import DeliveryError, Item, Receipt
-from splitter.send.http.message import Reply
-from splitter.send.http.scheduling import dispatch as http_dispatch
+from splitter.send.carrier import Item, Receipt
+from splitter.web import retries
+from splitter.web.message import Reply
 from tests.programs import SPLITTER, free_port
 from tests.send.uploading import MIB, attempt, deliver, interfering, item, sending, serving, until
 from tests.servers import nginx
@@ -86,7 +86,7 @@ async def test_an_existing_file_is_recognised_or_left_alone(dav, tmp_path):
     ],
 )
 async def test_a_second_try_replaces_only_its_own_stump(tmp_path, monkeypatch, left, shown, outcome):
-    monkeypatch.setattr(http_dispatch, "FIRST_BACKOFF", 0.001)
+    monkeypatch.setattr(retries, "FIRST_BACKOFF", 0.001)
     files = {}
 
     async def in_place(request):
@@ -111,7 +111,7 @@ async def test_a_second_try_replaces_only_its_own_stump(tmp_path, monkeypatch, l
 
 
 async def test_nginx_keeps_a_file_that_appeared_between_two_tries(dav, tmp_path, monkeypatch):
-    monkeypatch.setattr(http_dispatch, "FIRST_BACKOFF", 0.001)
+    monkeypatch.setattr(retries, "FIRST_BACKOFF", 0.001)
 
     async def meddle(request, body, forward):
         if request.method == "PUT" and not (dav.root / "f").exists():
@@ -194,7 +194,7 @@ async def test_a_large_file_ends_up_on_the_faster_link(dav, tmp_path):
 
 
 async def test_passing_failures_are_retried_no_sooner_than_asked(tmp_path, monkeypatch):
-    monkeypatch.setattr(http_dispatch, "FIRST_BACKOFF", 0.01)
+    monkeypatch.setattr(retries, "FIRST_BACKOFF", 0.01)
     sink = Sink(web.Response(status=429, headers={"Retry-After": "1"}), web.Response(status=503), "reset")
     one = item(tmp_path, "f", 300_000)
     async with serving(sink) as url, sending(f"{url}/") as sender:
@@ -211,7 +211,7 @@ def test_retry_after_as_a_date_is_read_on_the_servers_clock():
 
 
 async def test_retries_end(tmp_path, monkeypatch):
-    monkeypatch.setattr(http_dispatch, "FIRST_BACKOFF", 0.001)
+    monkeypatch.setattr(retries, "FIRST_BACKOFF", 0.001)
     sink = Sink(*(web.Response(status=502, text="no backend") for _ in range(20)))
     async with serving(sink) as url:
         error = await deliver(f"{url}/", item(tmp_path, "f", 10), {})
@@ -238,7 +238,7 @@ async def test_lasting_failures_are_tried_once_and_keep_secrets(tmp_path, answer
 
 
 async def test_a_server_that_does_not_speak_http_fails_the_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(http_dispatch, "FIRST_BACKOFF", 0.001)
+    monkeypatch.setattr(retries, "FIRST_BACKOFF", 0.001)
 
     async def greet(request):
         request.transport.write(b"SSH-2.0-OpenSSH\r\n\r\n")

@@ -12,12 +12,12 @@ import pytest
 from aiohttp import web
 from yarl import URL
 
-from splitter.common.errors import SplitterError
-from splitter.send.carrier import DeliveryError, DestinationTrouble, Item, Receipt
-from splitter.send.http import client as http_client
-from splitter.send.http.login import LoginGuard, Paused
-from splitter.send.http.message import Reply, Request
-from splitter.send.http.scheduling import dispatch
+from splitter.common.errors import DeliveryError, DestinationTrouble, SplitterError
+from splitter.send.carrier import Item, Receipt
+from splitter.web import client as http_client
+from splitter.web import retries
+from splitter.web.login import LoginGuard, Paused
+from splitter.web.message import Reply, Request
 from tests.send.http.test_carrier import Sink
 from tests.send.uploading import MIB, attempt, deliver, item, sending, serving
 from tests.servers import ACCESS_KEY, BUCKET, SECRET_KEY, nginx, s3_client, wsgidav
@@ -203,7 +203,7 @@ def dripping(method, opening):
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(dispatch, "TRIES", 1)
+    monkeypatch.setattr(retries, "TRIES", 1)
     for name in ("REPLY_SECONDS", "FAILURE_TEXT_SECONDS", "UNREAD_BODY_SECONDS"):
         monkeypatch.setattr(http_client, name, 1.0)
     monkeypatch.setattr(http_client, "LOOK_SECONDS", 0.1)

@@ -9,9 +9,10 @@ import anyio
 import pytest
 from aiohttp import web
 
+from splitter.common.errors import DeliveryError
 from splitter.common.proof import NO, UNKNOWN, YES, Existing
 from splitter.common.state import state_directory
-from splitter.send.carrier import DeliveryError, Item, NameTaken, Receipt
+from splitter.send.carrier import Item, NameTaken, Receipt
 from tests.send.http.test_carrier import logged
 from tests.send.uploading import (
     MIB,

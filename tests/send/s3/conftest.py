@@ -1,12 +1,12 @@
 import pytest
 
-from splitter.send.http.scheduling import dispatch
+from splitter.web import retries
 from tests.servers import aws_env, rclone_s3
 
 
 @pytest.fixture
 def point_at(monkeypatch):
-    monkeypatch.setattr(dispatch, "FIRST_BACKOFF", 0.01)
+    monkeypatch.setattr(retries, "FIRST_BACKOFF", 0.01)
 
     def point(endpoint):
         for name, value in aws_env(endpoint).items():

@@ -9,7 +9,7 @@ import pytest
 from botocore.credentials import RefreshableCredentials
 
 from splitter.common.errors import SplitterError
-from splitter.send.s3.bucket import Bucket
+from splitter.web.s3.bucket import Bucket
 from tests.servers import aws_env
 
 pytestmark = pytest.mark.anyio

@@ -8,9 +8,9 @@ import anyio
 import pytest
 from aiohttp import web
 
-from splitter.common.errors import SplitterError, UsageError
+from splitter.common.errors import DeliveryError, SplitterError, UsageError
 from splitter.common.state import state_directory
-from splitter.send.carrier import DeliveryError, Item, Receipt
+from splitter.send.carrier import Item, Receipt
 from tests.send.uploading import MIB, attempt, deliver, interfering, item, sending, serving, until
 from tests.servers import BUCKET, moto_s3, s3_client, unfinished_uploads
 
@@ -98,7 +98,7 @@ async def test_a_missing_extra_and_missing_credentials_are_named(tmp_path, point
         await deliver(URL, item(tmp_path, "f", 1))
     assert caught.group_contains(SplitterError, match="no AWS credentials were found: set AWS_ACCESS_KEY_ID")
     monkeypatch.setitem(sys.modules, "botocore.session", None)
-    monkeypatch.delitem(sys.modules, "splitter.send.s3.bucket")
+    monkeypatch.delitem(sys.modules, "splitter.web.s3.bucket")
     with pytest.raises(ExceptionGroup) as caught:
         await deliver(URL, item(tmp_path, "f", 1))
     assert caught.group_contains(UsageError, match=r"pip install '.\[s3\]'")

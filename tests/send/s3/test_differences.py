@@ -10,12 +10,12 @@ from aiohttp import web
 
 from splitter.common.proof import Existing
 from splitter.send.carrier import Item, Receipt
-from splitter.send.http.message import Reply
-from splitter.send.http.scheduling import dispatch as http_dispatch
-from splitter.send.s3 import bucket as s3_bucket
 from splitter.send.s3 import carrier as s3_carrier
 from splitter.send.s3 import parts as s3_parts
-from splitter.send.s3.errors import failure, field
+from splitter.web import retries
+from splitter.web.message import Reply
+from splitter.web.s3 import bucket as s3_bucket
+from splitter.web.s3.errors import failure, field
 from tests.send.s3.test_carrier import URL, journal, kind_of, s3_error
 from tests.send.uploading import MIB, again, attempt, deliver, item, sending, serving, until
 from tests.servers import aws_env
@@ -76,7 +76,7 @@ class StandIn:
 
 @pytest.fixture
 async def server(monkeypatch):
-    monkeypatch.setattr(http_dispatch, "FIRST_BACKOFF", 0.001)
+    monkeypatch.setattr(retries, "FIRST_BACKOFF", 0.001)
     monkeypatch.setattr(s3_carrier, "SMALLEST_S3_PART", PART)
     monkeypatch.setattr(s3_carrier, "part_size_for", lambda size, wanted=None: PART)
     async with serving(stand_in := StandIn()) as url:

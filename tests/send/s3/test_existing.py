@@ -6,8 +6,9 @@ import re
 
 import pytest
 
+from splitter.common.errors import DeliveryError
 from splitter.common.proof import NO, UNKNOWN, YES, Existing
-from splitter.send.carrier import DeliveryError, NameTaken, Receipt
+from splitter.send.carrier import NameTaken, Receipt
 from splitter.send.s3.parts import likely_part_sizes, part_size_for
 from tests.command import started, until
 from tests.files.trees import send

@@ -2,7 +2,7 @@ from contextlib import closing
 
 import pytest
 
-from splitter.send.carrier import DeliveryError
+from splitter.common.errors import DeliveryError
 from splitter.send.http.state.journal import Header, Journal
 from splitter.send.s3.journal import S3Entry
 

@@ -6,7 +6,8 @@ import re
 import anyio
 import pytest
 
-from splitter.send.carrier import DestinationTrouble, NameTaken, Receipt
+from splitter.common.errors import DestinationTrouble
+from splitter.send.carrier import NameTaken, Receipt
 from tests.send.s3.test_carrier import URL, assert_stored, journal, kind_of, s3_error
 from tests.send.uploading import MIB, again, attempt, deliver, interfering, item, sending, sent_bytes, until
 from tests.servers import unfinished_uploads

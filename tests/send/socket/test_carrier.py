@@ -4,7 +4,8 @@ from pathlib import Path
 import anyio
 import pytest
 
-from splitter.send.carrier import DeliveryError, Item
+from splitter.common.errors import DeliveryError
+from splitter.send.carrier import Item
 from tests.send.ends import both_ends, item, receiving, relay, sending, until, walk
 
 pytestmark = pytest.mark.anyio

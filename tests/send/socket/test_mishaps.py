@@ -11,10 +11,11 @@ import anyio
 import pytest
 from structlog.testing import capture_logs
 
+from splitter.common.errors import DeliveryError
 from splitter.engine.policy import Policy
 from splitter.links.spec import LinkSpec
 from splitter.send import source
-from splitter.send.carrier import DeliveryError, Item
+from splitter.send.carrier import Item
 from splitter.wire.frames import Abandon, Offer
 from tests.send.ends import TOKEN, both_ends, item, receiving, sending, until, walk
 

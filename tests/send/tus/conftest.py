@@ -1,12 +1,12 @@
 import pytest
 
-from splitter.send.http.scheduling import dispatch
+from splitter.web import retries
 from tests.servers import TUS_SERVERS, resumable_upload
 
 
 @pytest.fixture(autouse=True)
 def quick_retries(monkeypatch):
-    monkeypatch.setattr(dispatch, "FIRST_BACKOFF", 0.01)
+    monkeypatch.setattr(retries, "FIRST_BACKOFF", 0.01)
 
 
 @pytest.fixture(params=TUS_SERVERS)

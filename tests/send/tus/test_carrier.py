@@ -9,11 +9,11 @@ import anyio
 import pytest
 from aiohttp import web
 
-from splitter.common.errors import SplitterError
+from splitter.common.errors import DeliveryError, DestinationTrouble, SplitterError
 from splitter.common.proof import NO, YES, Existing
 from splitter.common.state import state_directory
 from splitter.engine.policy import Policy
-from splitter.send.carrier import Changed, DeliveryError, DestinationTrouble, NameTaken, Receipt
+from splitter.send.carrier import Changed, NameTaken, Receipt
 from splitter.send.tus import server as tus_server
 from splitter.send.tus.upload import WHOLE, part_size_for
 from tests.send.uploading import (

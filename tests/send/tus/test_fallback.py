@@ -9,8 +9,9 @@ import pytest
 from aiohttp import web
 from yarl import URL
 
+from splitter.common.errors import DeliveryError
 from splitter.common.state import state_directory
-from splitter.send.carrier import DeliveryError, Receipt
+from splitter.send.carrier import Receipt
 from tests.send.tus.test_carrier import SIZE, answer_lost, assert_holds_only, journal, kind_of
 from tests.send.uploading import MIB, again, attempt, deliver, interfering, item, sending, sent_bytes, until
 

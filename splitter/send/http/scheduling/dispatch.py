@@ -1,6 +1,5 @@
 """Hands requests to links as they become ready, races or moves stragglers, and retries what may pass."""
 
-import random
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
@@ -9,22 +8,18 @@ from typing import Any, TypeVar
 import anyio
 from yarl import URL
 
-from splitter.common.log import log
 from splitter.engine.channel import State
-from splitter.send.carrier import DeliveryError
 from splitter.send.http.body import NoBody
-from splitter.send.http.link import HttpLink
-from splitter.send.http.message import TryAgain
 from splitter.send.http.scheduling.job import Job
 from splitter.send.http.scheduling.scheduler import ASSUMED_SPEED, Scheduler
+from splitter.web import retries
+from splitter.web.link import HttpLink
+from splitter.web.message import TryAgain
 
 T = TypeVar("T")
 
 TICK_SECONDS = 0.02
 QUIET_TICK_SECONDS = 0.5
-TRIES = 7
-FIRST_BACKOFF = 0.25
-LONGEST_RETRY_AFTER = 600.0
 
 
 class Dispatcher:
@@ -83,18 +78,11 @@ class Dispatcher:
         return await self.carry(Job(lambda link, _: call(link), NoBody()))
 
     def _back_off(self, job: Job[T], error: TryAgain, tries: int) -> float:
-        if error.after > LONGEST_RETRY_AFTER:
-            raise DeliveryError(f"{error}, and asks for a wait of {error.after:.0f} s", retry=True)
-        if tries == TRIES:
-            raise DeliveryError(f"{error} ({TRIES} tries)", retry=True)
-        delay: float = max(error.after, FIRST_BACKOFF * 2 ** (tries - 1) * random.uniform(0.75, 1.25))
+        delay = retries.back_off(error, tries)
         if error.busy and job.failed_on is not None:
             url = job.failed_on.spec.url
-            pause = max(error.after, FIRST_BACKOFF)
+            pause = max(error.after, retries.FIRST_BACKOFF)
             self._busy_until[url] = max(self._busy_until.get(url, 0.0), time.monotonic() + pause)
-        (log.info if delay > 3 else log.debug)(
-            "trying again", cause=str(error), after_seconds=round(delay, 1)
-        )
         return delay
 
     async def run(self) -> None:

@@ -9,8 +9,8 @@ import anyio
 from anyio.abc import TaskGroup
 
 from splitter.common.log import log
-from splitter.send.http.link import HttpLink
-from splitter.send.http.message import Body, BodyTransfer, LinkLost, TryAgain
+from splitter.web.link import HttpLink
+from splitter.web.message import Body, BodyTransfer, LinkLost, TryAgain
 
 T = TypeVar("T")
 

@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
-from splitter.send.http.link import HttpLink
 from splitter.send.http.scheduling.choice import Outlook, Running, choose
 from splitter.send.http.scheduling.job import Attempt, Held, Job
+from splitter.web.link import HttpLink
 
 REQUESTS_PER_LINK = 16
 ASSUMED_SPEED = 1e6

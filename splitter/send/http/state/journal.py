@@ -16,10 +16,10 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import BinaryIO, ClassVar, Generic, TypeVar
 
-from splitter.common.errors import describe
+from splitter.common.errors import DeliveryError, describe
 from splitter.common.log import log
 from splitter.common.state import sync_directory
-from splitter.send.carrier import DeliveryError, Item
+from splitter.send.carrier import Item
 from splitter.send.source import Source
 
 VERSION = 1

@@ -9,9 +9,10 @@ from typing import Generic
 
 import anyio
 
+from splitter.common.errors import DeliveryError, DestinationTrouble
 from splitter.common.state import state_directory
 from splitter.links.link import LinkContext
-from splitter.send.carrier import DeliveryError, DestinationTrouble, Item
+from splitter.send.carrier import Item
 from splitter.send.http.body import open_source
 from splitter.send.http.state.journal import E, Header, Journal
 

@@ -18,8 +18,8 @@ from aiohttp.http import StreamWriter
 
 from splitter.common.errors import describe
 from splitter.links.paced_writer import PacedWriter, Pump
-from splitter.send.http.connector import UNREAD_BODY_SECONDS, LinkConnector, discard_on_close
-from splitter.send.http.message import BodyTransfer, Download, LinkLost, Reply, Request, TryAgain
+from splitter.web.connector import UNREAD_BODY_SECONDS, LinkConnector, discard_on_close
+from splitter.web.message import BodyTransfer, Download, LinkLost, Reply, Request, TryAgain
 
 REPLY_SECONDS = 300.0
 # Where the status is the answer, its body is read only to keep the connection, or to quote a reason.

@@ -18,9 +18,9 @@ from yarl import URL
 from splitter.common import proof
 from splitter.common.proof import NO, UNKNOWN, YES, Evidence, Risk
 from splitter.links.link import Link
-from splitter.send.http.login import UPLOADS
-from splitter.send.http.message import ABSENT, LOGIN_REQUIRED, Fetch, LinkLost, Reply, Request, TryAgain
-from splitter.send.http.requester import (
+from splitter.web.login import UPLOADS
+from splitter.web.message import ABSENT, LOGIN_REQUIRED, Fetch, LinkLost, Reply, Request, TryAgain
+from splitter.web.requester import (
     build_request,
     follow,
     redirect_to_follow,

@@ -1,30 +1,11 @@
-"""Learning something about a server from one request, before many others make the same mistake."""
+"""Writing a name only if it is free."""
 
-from collections import defaultdict
-from collections.abc import AsyncIterator, Awaitable, Callable, Hashable
-from contextlib import asynccontextmanager
-
-import anyio
+from collections.abc import Awaitable, Callable, Hashable
 
 from splitter.common.proof import Write
 from splitter.send.carrier import NameInDoubt
-from splitter.send.http.message import Reply
-
-
-class Scout:
-    def __init__(self) -> None:
-        self.known = False
-        self._queues: dict[Hashable, anyio.Lock] = defaultdict(anyio.Lock)
-
-    @asynccontextmanager
-    async def turn(self, queue: Hashable = None) -> AsyncIterator[None]:
-        """Until the answer is `known`, the requests of one queue go one at a time."""
-        if not self.known:
-            async with self._queues[queue]:
-                if not self.known:
-                    yield
-                    return
-        yield
+from splitter.web.message import Reply
+from splitter.web.scout import Scout
 
 
 class Conditions:

@@ -11,13 +11,12 @@ from functools import partial
 
 from yarl import URL
 
-from splitter.common.errors import SplitterError
+from splitter.common.errors import DeliveryError, DestinationTrouble, SplitterError
 from splitter.common.text import printable
 from splitter.links.parse import keep_escapes
 from splitter.links.spec import LinkSpec
-from splitter.send.carrier import DeliveryError, DestinationTrouble
-from splitter.send.http.login import LoginGuard, Paused
-from splitter.send.http.message import FULL, BodyTransfer, Download, Fetch, Reply, Request, Way
+from splitter.web.login import LoginGuard, Paused
+from splitter.web.message import FULL, BodyTransfer, Download, Fetch, Reply, Request, Way
 
 MOST_REDIRECTS = 5
 LONGEST_REASON = 200

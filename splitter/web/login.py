@@ -4,8 +4,8 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 
-from splitter.send.http.message import BUSY_STATUSES, Reply, Request, Way
-from splitter.send.http.scout import Scout
+from splitter.web.message import BUSY_STATUSES, Reply, Request, Way
+from splitter.web.scout import Scout
 
 UPLOADS = ("PUT", "POST", "PATCH")
 # A try costs two failed logins, so these pauses allow eight in any 30 minutes.

@@ -2,11 +2,9 @@
 
 import re
 
-from splitter.common.errors import SplitterError
+from splitter.common.errors import DeliveryError, DestinationTrouble, SplitterError
 from splitter.common.text import printable
-from splitter.send.carrier import DeliveryError, DestinationTrouble
-from splitter.send.http.message import FULL, Reply, TryAgain
-from splitter.send.http.state.resumption import UploadGone
+from splitter.web.message import FULL, Reply, TryAgain
 
 PASSING = (
     "InternalError",
@@ -47,10 +45,6 @@ ADVICE = {
     ),
     "AuthorizationHeaderMalformed": f"S3 turned down the signature's region or key: {_REGION}, and {_KEYS}",
 }
-
-
-class PartsDiffer(UploadGone):
-    """Some of the parts that we listed are missing at the server, or have other ETags there."""
 
 
 def _unescape(entity: re.Match[str]) -> str:
@@ -98,10 +92,6 @@ def failure(reply: Reply, bucket: str) -> Exception:
         )
     if code == "InvalidArgument" and "part number" in message.lower():
         return DeliveryError(f"{reason}; raise the part size")
-    if code == "NoSuchUpload":
-        return UploadGone(code)
-    if code == "InvalidPart":
-        return PartsDiffer(code)
     if reply.may_pass or reply.ok or code in PASSING:
         again: TryAgain = reply.try_again(reason)
         again.busy |= code == "SlowDown"

@@ -11,10 +11,10 @@ from typing import Protocol
 
 from yarl import URL
 
+from splitter.common.progress import Progress
 from splitter.common.text import printable
 from splitter.links.paced_writer import PacedWriter
 from splitter.links.spec import LinkSpec
-from splitter.send.progress import Progress
 
 PASSING_STATUSES = (408, 423, 425, 429)
 ABSENT = (404, 410)

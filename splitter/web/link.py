@@ -21,12 +21,12 @@ from splitter.links.spec import LinkSpec
 from splitter.net.dial import LARGE_FRAME, Dialer
 from splitter.net.tls import client_context
 from splitter.pacing.lane import STALL_TRIPS, UNMEASURED_STALL
-from splitter.send.http.client import HttpClient
-from splitter.send.http.connector import LinkConnector, Unreachable
-from splitter.send.http.message import BodyTransfer, LinkLost, Reply, Request, TryAgain
-from splitter.send.http.portal import Habits, Intercepted, PortalCheck
-from splitter.send.http.speed import Speedometer
-from splitter.send.http.throttle import Throttle
+from splitter.web.client import HttpClient
+from splitter.web.connector import LinkConnector, Unreachable
+from splitter.web.message import BodyTransfer, LinkLost, Reply, Request, TryAgain
+from splitter.web.portal import Habits, Intercepted, PortalCheck
+from splitter.web.speed import Speedometer
+from splitter.web.throttle import Throttle
 
 WATCH_SECONDS = 0.04
 IDLE_WATCH_SECONDS = 1.0
