@@ -49,7 +49,12 @@ class FarEnd:
 
     @contextmanager
     def started(
-        self, *, files: bool = False, dry_run: bool = False, grants: "Grants | None" = None
+        self,
+        *,
+        files: bool = False,
+        dry_run: bool = False,
+        grants: "Grants | None" = None,
+        read: Sequence[str] = (),
     ) -> Iterator["FarEnd"]:
         """Starts an ssh:// receiver. Enter this before the event loop, since ssh may ask for a password."""
         if self.config:
@@ -59,7 +64,7 @@ class FarEnd:
             return
         from splitter.ssh import login, sending
 
-        purpose = login.Purpose(files, dry_run, grants)
+        purpose = login.Purpose(files, dry_run, grants, read)
         with login.start_receiver(self.ssh, purpose) as receiver:
             links, patience = (
                 sending.redirect(self.links, receiver),

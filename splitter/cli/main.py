@@ -20,6 +20,7 @@ COMMANDS = {
     "demo": "Watch a file being split over three loopback links.",
     "send": "Send files over several links.",
     "get": "Get files over several links.",
+    "verify": "Compare files with what a far end holds.",
     "receive": "Accept files and tunnels from senders.",
     "probe": "Find out whether a rate fits the links, and with what split.",
     "tunnel": "Carry local TCP connections over several links.",

@@ -8,7 +8,9 @@ from splitter.get.fetcher import Fetcher, Order
 from splitter.send.bond import Bond
 
 # By scheme, as `module:Class`. Each is imported when used, since aiohttp and botocore slow the start.
-FETCHERS: dict[str, str] = {}
+FETCHERS = {
+    **dict.fromkeys(("tcp", "tls"), "splitter.get.socket.fetcher:SocketFetcher"),
+}
 
 
 class Getter(Bond[Fetcher]):

@@ -40,6 +40,13 @@ def listen_url(pairing: Pairing) -> str:
     return f"tls://{format_host_port(address_to_listen_on(pairing.host), pairing.port)}"
 
 
+def refuse_key_inside(directory: Path, key_file: Path | None) -> None:
+    if key_file and Path(os.path.realpath(key_file)).is_relative_to(os.path.realpath(directory)):
+        raise UsageError(
+            f"--allow-read would let senders get the private key {key_file}: keep it outside --dir"
+        )
+
+
 def receiver_identity(folder: Path, host: str, port: int) -> tuple[Pairing, list[PlannedPath]]:
     """What exists is kept, so that senders that are paired already stay so."""
     token_file, cert_file, key_file = folder / TOKEN, folder / CERTIFICATE, folder / KEY

@@ -56,6 +56,11 @@ class Arrival:
         return self.request.size < RESUMABLE_FROM
 
     @property
+    def received(self) -> Ranges:
+        """From `ready` on, it includes what was held."""
+        return self._received
+
+    @property
     def failed(self) -> bool:
         return self._failure is not None
 

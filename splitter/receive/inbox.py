@@ -1,4 +1,4 @@
-"""The receiver's side of the conversation about files, for one session."""
+"""The side of a conversation about files at which they arrive."""
 
 import os
 
@@ -12,13 +12,15 @@ from splitter.common.text import printable
 from splitter.receive.arrival import Abandoned, Arrival, TakenOver
 from splitter.receive.buffer import WriteBuffer
 from splitter.receive.disk import tree
+from splitter.receive.disk.checking import check_made
 from splitter.receive.disk.store import StoreResult
-from splitter.receive.landing import Disk
-from splitter.receive.rejection import Rejection, as_rejection
+from splitter.receive.landing import Disk, Landing, OnReady
+from splitter.receive.rejection import Missing, Rejection, as_rejection
 from splitter.receive.request import FileRequest
 from splitter.receive.stats import ReceiverStats
 from splitter.session.session import Session
 from splitter.wire import frames
+from splitter.wire.conversation import Talk
 from splitter.wire.frames import Result, Status, WhenTaken, WireError
 from splitter.wire.listings import unpack_listing
 
@@ -31,23 +33,27 @@ Asking = frames.Open | frames.Offer | frames.MakeFolder | frames.Make
 
 
 class Inbox:
-    def __init__(self, session: Session, tasks: TaskGroup, disk: Disk | None, stats: ReceiverStats) -> None:
-        self._session = session
+    def __init__(
+        self, session: Session, talk: Talk, tasks: TaskGroup, landing: Landing | None, stats: ReceiverStats
+    ) -> None:
+        """The data comes through `session`, and the messages through `talk`."""
+        self._session, self._talk = session, talk
         self._tasks = tasks
-        self._disk = disk
+        self._landing = landing
+        self._folder = landing.folder if isinstance(landing, Disk) else None
         self._listing = Batches()
         self._stats = stats
         self._arrivals: dict[int, Arrival] = {}
         self._listings = self._holds = 0
-        session.handle(frames.Open, self._begin)
-        session.handle(frames.Offer, self._begin)
-        session.handle(frames.MakeFolder, self._begin)
-        session.handle(frames.Make, self._begin)
-        session.handle(frames.Commit, self._on_commit)
-        session.handle(frames.EarlyCommit, self._on_commit)
-        session.handle(frames.Abandon, self._on_abandon)
-        session.handle(frames.Survey, self._on_listing)
-        session.handle(frames.FinishFolders, self._on_listing)
+        talk.handle(frames.Open, self._begin)
+        talk.handle(frames.Offer, self._begin)
+        talk.handle(frames.MakeFolder, self._begin)
+        talk.handle(frames.Make, self._begin)
+        talk.handle(frames.Commit, self._on_commit)
+        talk.handle(frames.EarlyCommit, self._on_commit)
+        talk.handle(frames.Abandon, self._on_abandon)
+        talk.handle(frames.Survey, self._on_listing)
+        talk.handle(frames.FinishFolders, self._on_listing)
 
     @property
     def busy(self) -> bool:
@@ -65,16 +71,18 @@ class Inbox:
         if message.flow in self._arrivals:
             raise WireError("a flow was opened twice")
         request = FileRequest.of(message)
-        if self._disk is None:
+        if self._landing is None and request.when_taken == WhenTaken.VERIFY:
+            self._reject(message, request, Missing())
+        elif self._landing is None:
             reason = "the receiver takes no files: start it with --dir"
             self._reject(message, request, Rejection(reason, Status.UNAVAILABLE))
         elif len(self._arrivals) >= MOST_REQUESTS_OF_ONE_SENDER:
             reason = f"the receiver is at its limit of {MOST_REQUESTS_OF_ONE_SENDER} files of one sender"
-            self._session.send_message(Result(message.flow, Status.TRY_LATER, reason.encode()))
+            self._talk.send_message(Result(message.flow, Status.TRY_LATER, reason.encode()))
         else:
-            self._arrivals[message.flow] = Arrival(request, self._disk.buffer, self._is_connected)
+            self._arrivals[message.flow] = Arrival(request, self._landing.buffer, self._is_connected)
             self._stats.open_files += 1
-            self._tasks.start_soon(self._answer, message, self._disk)
+            self._tasks.start_soon(self._answer, message, self._landing)
 
     def _on_commit(self, message: frames.Commit | frames.EarlyCommit) -> None:
         if arrival := self._arrivals.get(message.flow):
@@ -84,49 +92,58 @@ class Inbox:
         if arrival := self._arrivals.get(message.flow):
             arrival.abandon(message)
 
-    async def _answer(self, message: Asking, disk: Disk) -> None:
+    async def _answer(self, message: Asking, landing: Landing) -> None:
         arrival = self._arrivals[message.flow]
         request = arrival.request
         try:
             if isinstance(message, frames.Open | frames.Offer):
-                outcome = await self._receive_file(message.flow, arrival, disk)
-                self._stats.files_received += 1
+                outcome = await self._receive_file(message.flow, arrival, landing)
             else:
-                outcome = StoreResult(await to_thread.run_sync(tree.make, disk.folder, request))
+                assert self._folder is not None
+                work = check_made if request.when_taken == WhenTaken.VERIFY else tree.make
+                outcome = StoreResult(await to_thread.run_sync(work, self._folder, request))
         except Abandoned:
             log.debug("file abandoned", name=_shown(request.name))
         except (Rejection, OSError) as error:
             self._reject(message, request, as_rejection(error))
         else:
-            event = "file stored" if outcome.status is Status.STORED else "file already there"
-            log.debug(event, name=_shown(request.name))
-            self._session.send_message(Result(message.flow, *outcome))
+            self._accept(message, request, outcome)
         finally:
             del self._arrivals[message.flow]
             self._stats.open_files -= 1
 
+    def _accept(self, message: Asking, request: FileRequest, outcome: StoreResult) -> None:
+        is_file = isinstance(message, frames.Open | frames.Offer)
+        self._stats.files_received += is_file and request.when_taken != WhenTaken.VERIFY
+        event = "file stored" if outcome.status is Status.STORED else "file already there"
+        log.debug(event, name=_shown(request.name))
+        self._talk.send_message(Result(message.flow, *outcome))
+
     def _reject(self, message: Asking, request: FileRequest, rejection: Rejection) -> None:
         status = rejection.status
         expected = status is Status.NAME_TAKEN and request.when_taken != WhenTaken.COMPARE
-        if not expected and not isinstance(rejection, TakenOver):
+        if not (expected or request.when_taken == WhenTaken.VERIFY or isinstance(rejection, TakenOver)):
             self._stats.files_failed += 1
             log.warning("file not stored", name=_shown(request.name), reason=str(rejection))
         if isinstance(message, frames.Open | frames.MakeFolder):
             status = _FIRST_RELEASE_STATUS.get(status, status)
-        self._session.send_message(Result(message.flow, status, str(rejection).encode(errors="replace")))
+        self._talk.send_message(Result(message.flow, status, str(rejection).encode(errors="replace")))
 
-    async def _receive_file(self, flow: int, arrival: Arrival, disk: Disk) -> StoreResult:
+    async def _receive(self, landing: Landing, arrival: Arrival, ready: OnReady) -> StoreResult:
+        return await landing.receive(arrival, ready)
+
+    async def _receive_file(self, flow: int, arrival: Arrival, landing: Landing) -> StoreResult:
         def sink(offset: int, payload: bytes | memoryview) -> None:
             self._stats.received_bytes += arrival.take(offset, payload)
-            if disk.buffer.crowded:
-                self._hold_sender(disk.buffer, listens=arrival.request.exact_version is not None)
+            if landing.buffer.crowded:
+                self._hold_sender(landing.buffer, listens=arrival.request.exact_version is not None)
 
         def ready(held: Ranges) -> None:
             self._session.sinks[flow] = sink
-            self._session.send_message(frames.Ready(flow, frames.pack_ranges(held)))
+            self._talk.send_message(frames.Ready(flow, frames.pack_ranges(held)))
 
         try:
-            return await disk.receive(arrival, ready)
+            return await self._receive(landing, arrival, ready)
         finally:
             self._session.sinks.pop(flow, None)
 
@@ -144,23 +161,23 @@ class Inbox:
 
     def _post_hold(self) -> None:
         self._holds += 1
-        self._session.send_message(frames.Hold(self._holds))
+        self._talk.send_message(frames.Hold(self._holds))
 
     def _on_listing(self, message: frames.Survey | frames.FinishFolders) -> None:
         if self._listings >= MOST_LISTINGS_OF_ONE_SENDER:
             raise WireError(f"more than {MOST_LISTINGS_OF_ONE_SENDER} listings await an answer")
-        entries, disk = unpack_listing(message.listing), self._disk
+        entries, folder = unpack_listing(message.listing), self._folder
 
         def work() -> bytes:
-            if disk is None:
+            if folder is None:
                 return bytes(len(entries))
             if isinstance(message, frames.Survey):
-                return tree.survey(disk.folder, entries)
-            tree.finish_folders(disk.folder, entries, replace=message.replace)
+                return tree.survey(folder, entries)
+            tree.finish_folders(folder, entries, replace=message.replace)
             return b""
 
         async def answer() -> None:
-            self._session.send_message(Result(message.flow, Status.STORED, await self._listing.run(work)))
+            self._talk.send_message(Result(message.flow, Status.STORED, await self._listing.run(work)))
             self._listings -= 1
 
         self._listings += 1

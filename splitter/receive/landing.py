@@ -13,6 +13,7 @@ from splitter.common.descriptors import raise_descriptor_limit
 from splitter.common.ranges import Ranges
 from splitter.receive.arrival import Arrival, Writers
 from splitter.receive.buffer import WriteBuffer
+from splitter.receive.disk.checking import open_check
 from splitter.receive.disk.existing import find_comparison
 from splitter.receive.disk.folder import Folder
 from splitter.receive.disk.partial import Partial
@@ -20,6 +21,7 @@ from splitter.receive.disk.room import Room
 from splitter.receive.disk.store import Store, StoreResult
 from splitter.receive.request import FileRequest
 from splitter.receive.room_queue import RoomQueue
+from splitter.wire.frames import WhenTaken
 
 # Small files are synced in several threads, since syncs that wait together share one journal commit.
 SYNCS_AT_ONCE = 4
@@ -64,6 +66,8 @@ class Disk(Landing):
         self._opening = Batches()
 
     def open(self, request: FileRequest) -> Store:
+        if request.when_taken == WhenTaken.VERIFY:
+            return open_check(self.folder, request)
         return find_comparison(self.folder, request) or Partial(self.folder, self.room, request)
 
     async def receive(self, arrival: Arrival, ready: OnReady) -> StoreResult:
@@ -79,7 +83,7 @@ class Disk(Landing):
 
 
 @contextmanager
-def open_disk(path: Path, *, allows_replacing: bool) -> Iterator[Disk]:
+def open_disk(path: Path, *, allows_replacing: bool, writable: bool = True) -> Iterator[Disk]:
     """The folder is made if it is missing."""
-    with closing(Folder(path, allows_replacing=allows_replacing)) as folder:
+    with closing(Folder(path, allows_replacing=allows_replacing, writable=writable)) as folder:
         yield Disk(folder)

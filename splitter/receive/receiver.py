@@ -5,8 +5,9 @@ import contextlib
 import socket
 import ssl
 import time
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import anyio
@@ -21,11 +22,15 @@ from splitter.common.log import log
 from splitter.net import udp
 from splitter.net.listeners import Lobby, accept, listen
 from splitter.net.tls import describe_tls, server_context
+from splitter.receive.arrival import MOST_OPEN_FILES
+from splitter.receive.disk.shelf import named_paths, whole_folder
 from splitter.receive.inbox import Inbox
 from splitter.receive.landing import Disk, open_disk
+from splitter.receive.serving import Reading, Serving
 from splitter.receive.sessions import Entry, ReceiverSession, Sessions
 from splitter.receive.stats import ReceiverStats
 from splitter.session.sockets.connection import Connection, Refused
+from splitter.session.sockets.driver import SocketSession
 from splitter.session.sockets.handshake import HANDSHAKE_SECONDS, admit
 from splitter.session.sockets.paths import SharedPort
 from splitter.tunnel.exit import Exit
@@ -33,8 +38,9 @@ from splitter.tunnel.forwarder import Forwarder
 from splitter.tunnel.grants import Grants
 from splitter.tunnel.publishing import PublishedPorts
 from splitter.tunnel.stats import TunnelStats
+from splitter.tunnel.way_back import WaysBack
 from splitter.wire.codec import LARGEST_HANDSHAKE_BODY
-from splitter.wire.frames import WireError
+from splitter.wire.frames import RECEIVERS_FLOWS, WireError
 
 MOST_UNAUTHENTICATED = 128
 KEEP_PARTIAL_SECONDS = 7 * 86400
@@ -56,6 +62,11 @@ class ReceiverSettings:
     """None keeps them for ever."""
     grants: Grants = field(default_factory=Grants)
     allow_replace: bool = False
+    allow_read: bool = False
+    readable: Mapping[bytes, Path] = field(default_factory=dict)
+    """In place of `allow_read`: the only names that may be fetched, and where each is."""
+    must_write: bool = True
+    """Whether a folder in which nothing could be stored is an error."""
 
 
 class Receiver:
@@ -66,16 +77,26 @@ class Receiver:
         """The addresses that it listens on, with the real port in place of 0."""
         self._settings = settings
         self._tasks = tasks
-        self._disk = disk
+        self._disk, self._reading = disk, None
+        if settings.readable or (disk and settings.allow_read):
+            shelf = (
+                whole_folder(disk.folder) if disk and settings.allow_read else named_paths(settings.readable)
+            )
+            slots = max(min(MOST_OPEN_FILES, raise_descriptor_limit() // 8), 1)
+            self._reading = Reading(shelf, anyio.Semaphore(slots, fast_acquire=True))
         self._exit, self._ports = Exit(settings.grants), PublishedPorts()
         self._sessions = Sessions(self._make_session, self.stats)
         self._lobby = Lobby(MOST_UNAUTHENTICATED)
         self._refusal_logged = -REFUSAL_LOG_SECONDS
 
     def _make_session(self) -> ReceiverSession:
+        session, tasks = SocketSession(RECEIVERS_FLOWS), self._tasks
+        ways = WaysBack(session, tasks)
         return ReceiverSession(
-            lambda session: Inbox(session, self._tasks, self._disk, self.stats),
-            lambda session: Forwarder(session, self._tasks, self._exit, self._ports, self.tunnel_stats),
+            ways,
+            Inbox(session, session, tasks, self._disk, self.stats),
+            Serving(session, tasks, self._reading, self.stats, partial(ways.need, "fetches")),
+            Forwarder(ways, tasks, self._exit, self._ports, self.tunnel_stats),
         )
 
     async def accept(
@@ -147,7 +168,9 @@ async def open_receiver(settings: ReceiverSettings) -> AsyncIterator[Receiver]:
         disk = None
         if settings.directory is not None:
             disk = opened.enter_context(
-                open_disk(settings.directory, allows_replacing=settings.allow_replace)
+                open_disk(
+                    settings.directory, allows_replacing=settings.allow_replace, writable=settings.must_write
+                )
             )
         async with anyio.create_task_group() as tasks:
             receiver = Receiver(settings, disk, tasks)

@@ -16,10 +16,21 @@ class Rejection(Exception):
         super().__init__(reason)
         self.status = status
 
+    @property
+    def here(self) -> str:
+        """The reason, for a user at whose own end the file was to be stored."""
+        reason = str(self).replace("at the receiver", "here").replace("the receiver's disk", "the disk")
+        return reason.replace("the receiver", "splitter")
+
 
 class Taken(Rejection):
     def __init__(self, reason: str = DIFFERENT_FILE) -> None:
         super().__init__(reason, Status.NAME_TAKEN)
+
+
+class Missing(Rejection):
+    def __init__(self) -> None:
+        super().__init__("nothing has that name at the receiver", Status.MISSING)
 
 
 def as_rejection(error: Rejection | OSError) -> Rejection:

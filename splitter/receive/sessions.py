@@ -9,16 +9,15 @@ import anyio
 
 from splitter.pacing.lane import Lane
 from splitter.receive.inbox import Inbox
+from splitter.receive.serving import Serving
 from splitter.receive.stats import ReceiverStats
-from splitter.session.session import Session
 from splitter.session.sockets.connection import Connection, Refused
-from splitter.session.sockets.driver import SocketSession
 from splitter.session.sockets.paths import SharedPort
 from splitter.session.subflow import Subflow
 from splitter.tunnel.forwarder import Forwarder
-from splitter.tunnel.way_back import WayBack
+from splitter.tunnel.way_back import WayBack, WaysBack
 from splitter.wire.extensions import SUBFLOW_ID, Extension, unpack_extensions
-from splitter.wire.frames import RECEIVERS_FLOWS, Hello
+from splitter.wire.frames import Hello
 
 MOST_CONNECTIONS = 1024
 MOST_SESSIONS = 256
@@ -37,20 +36,22 @@ class Entry(NamedTuple):
 
 
 class ReceiverSession:
-    def __init__(
-        self, make_inbox: Callable[[Session], Inbox], make_forwarder: Callable[[Session], Forwarder]
-    ) -> None:
+    def __init__(self, ways: WaysBack, inbox: Inbox, serving: Serving, forwarder: Forwarder) -> None:
         self.incarnation = os.urandom(16)
-        self.session = SocketSession(RECEIVERS_FLOWS)
-        self.inbox = make_inbox(self.session)
-        self.forwarder = make_forwarder(self.session)
+        self.session, self._ways = ways.session, ways
+        self.inbox, self.serving, self.forwarder = inbox, serving, forwarder
         self.alone_since: float | None = None
         self._links: dict[bytes, tuple[int, Subflow]] = {}
         self._detach_path: dict[Subflow, Callable[[], object]] = {}
 
     @property
     def busy(self) -> bool:
-        return self.inbox.busy or bool(len(self.forwarder.table)) or self.session.backlog.has_messages
+        return (
+            self.inbox.busy
+            or self.serving.busy
+            or bool(len(self.forwarder.table))
+            or self.session.backlog.has_messages
+        )
 
     async def carry(self, entry: Entry) -> None:
         """Until the connection closes."""
@@ -76,11 +77,11 @@ class ReceiverSession:
                 self.session, subflow, connection, entry.path_secret
             )
         self.session.attach(subflow, connection)
-        self.forwarder.engine.wake()
+        self._ways.engine.wake()
         await self._until_closed(connection)
 
     def _open_subflow(self, link: bytes, hello: Hello, delay_budget: float | None) -> Subflow:
-        engine = self.forwarder.engine
+        engine = self._ways.engine
 
         def on_change() -> None:
             if subflow.close_reason is not None:
@@ -92,7 +93,7 @@ class ReceiverSession:
         subflow = Subflow(
             self.session.backlog, Lane(delay_budget, on_payload=engine.rouse), hello.priority, on_change
         )
-        engine.add(way_back := WayBack(self.session, subflow, hello.limit or None))
+        engine.add(way_back := WayBack(self._ways, link, subflow, hello.limit or None))
         return subflow
 
     async def _until_closed(self, connection: Connection) -> None:
@@ -104,6 +105,7 @@ class ReceiverSession:
 
     def end(self) -> None:
         self.inbox.close()
+        self.serving.close()
         self.forwarder.table.abort_all("the sender is gone")
 
 

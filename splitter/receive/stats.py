@@ -9,6 +9,9 @@ class ReceiverStats:
     """Payload, each byte counted once."""
     files_received: int = 0
     files_failed: int = 0
+    files_served: int = 0
+    served_bytes: int = 0
+    """Of the files that senders have got whole, less what they had already."""
     refused_connections: int = 0
     """A wrong token, a broken or late handshake, or a limit."""
     connections: int = 0

@@ -6,13 +6,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Literal, NamedTuple
 
-from splitter.common.errors import DeliveryError
+from splitter.common.errors import DeliveryError, UsageError
 from splitter.common.fingerprint import Fingerprint
 from splitter.common.progress import Progress
 from splitter.common.proof import UNKNOWN, Evidence, Existing
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
+from splitter.send.tree import WHOLE_TREE, Tree
 from splitter.wire.listings import Presence
 
 
@@ -36,6 +38,7 @@ class Item:
     """Its Source keeps this up to date, so that the caller can tell afterwards what was sent."""
     progress: Progress = field(default_factory=Progress, compare=False)
     """Its carrier keeps this up to date."""
+    tree: Tree = field(default=WHOLE_TREE, compare=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,8 +102,16 @@ Listing = Sequence[tuple[str, os.stat_result]]
 """Names as in an Item, each with the status of its file."""
 
 
-class Carrier(ABC):
-    """A carrier supplies evidence. Whether to overwrite or delete is for `common/proof.py` to say."""
+class Finding(NamedTuple):
+    """How the far end's copy of an item compares."""
+
+    verdict: Literal["identical", "missing", "different"]
+    size: int = 0
+    """Of an identical file."""
+
+
+class Courier(ABC):
+    """Delivers items and supplies evidence. `common/proof.py` says whether to overwrite or delete."""
 
     keeps_symlinks = False
     sees_disk = False
@@ -108,17 +119,10 @@ class Carrier(ABC):
     concurrency: int
     """How many calls of `deliver` to keep going at once."""
 
-    def __init__(self, context: LinkContext) -> None:
-        self.context = context
-
     @property
     def downloaded_bytes(self) -> int:
         """What was fetched from the far end in order to compare it."""
         return 0
-
-    @abstractmethod
-    def make_link(self, spec: LinkSpec) -> Link:
-        """A link that carries this carrier's items for as long as its `run` runs."""
 
     @abstractmethod
     async def deliver(self, item: Item) -> Receipt:
@@ -126,6 +130,10 @@ class Carrier(ABC):
 
         Raise DeliveryError if this item fails, and any other SplitterError if every item would.
         """
+
+    async def verify(self, item: Item) -> Finding:
+        """Compare by content, and change nothing. Raise DeliveryError if this item cannot be told."""
+        raise UsageError("this kind of destination cannot be read back, so nothing can be verified there")
 
     async def has(self, name: str) -> Evidence:
         """Whether the far end shows a file of this name. Stores nothing."""
@@ -151,5 +159,16 @@ class Carrier(ABC):
     async def finish_folders(self, folders: Listing, existing: Existing) -> None:  # noqa: B027
         """Give folders their permissions and times, where the far end keeps such."""
 
-    async def run(self) -> None:  # noqa: B027
+
+class Carrier(Courier):
+    """A courier with links of its own."""
+
+    def __init__(self, context: LinkContext) -> None:
+        self.context = context
+
+    @abstractmethod
+    def make_link(self, spec: LinkSpec) -> Link:
+        """A link that carries this carrier's items for as long as its `run` runs."""
+
+    async def run(self) -> None:
         """Housekeeping, run beside the deliveries until cancelled."""

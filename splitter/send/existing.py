@@ -8,7 +8,7 @@ from splitter.common import proof
 from splitter.common.errors import DeliveryError
 from splitter.common.names import MOST_COPIES, dated_names
 from splitter.common.proof import NO, UNKNOWN, YES, Evidence, Existing, Write
-from splitter.send.carrier import Carrier, Item, NameInDoubt, NameTaken, Receipt, Unreadable
+from splitter.send.carrier import Item, NameInDoubt, NameTaken, Receipt, Unreadable
 
 TAKEN = "a file of that name is already on the server"
 DIFFERENT = "a different file of that name is already on the server"
@@ -79,20 +79,20 @@ async def plan_write(
     return write
 
 
-async def deliver_under_free_name(carrier: Carrier, item: Item) -> Receipt:
+async def deliver_under_free_name(deliver: Callable[[Item], Awaitable[Receipt]], item: Item) -> Receipt:
     """Deliver the item, under a dated name if its own is taken and both files are to be kept.
 
     The date is the file's own modification time, so a retry finds the copy that an earlier try made.
     """
     try:
-        return await carrier.deliver(item)
+        return await deliver(item)
     except NameTaken:
         if item.existing is not Existing.KEEP_BOTH or item.path is None or item.fingerprint.stamp is None:
             raise
         modified = item.fingerprint.stamp.modified
     for name in dated_names(item.name, modified):
         try:
-            return replace(await carrier.deliver(replace(item, name=name)), stored_as=name)
+            return replace(await deliver(replace(item, name=name)), stored_as=name)
         except Unreadable:
             # It is probably our own copy, and going on would add another at every try.
             raise

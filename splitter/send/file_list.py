@@ -67,7 +67,9 @@ def with_listed(roots: Sequence[Root], listing: FileList) -> list[Root]:
     listed = [_listed(name, base, own) for name in _names(listing, exists)]
     # `find` lists a folder before the files in it, and does not mean all of them by that.
     parents = {str(parent) for root in listed for parent in Path(str(root.path)).parents}
-    chosen = [root for root in listed if (root.name or base) and root.path not in parents]
+    chosen = [root for root in listed if root.path not in parents]
+    if any(not root.name and root.path == "/" for root in chosen):
+        raise UsageError("the root folder has no name to arrive under; list the folders in it")
     return distinct([*(root for root in roots if not root.is_named_folder), *chosen])
 
 

@@ -18,15 +18,18 @@ from splitter.engine.record import RoundRecord
 from splitter.links.destinations import BY_SCHEME
 from splitter.links.spec import LinkSpec
 from splitter.send.bond import Bond
-from splitter.send.carrier import Carrier, Item, NameTaken, Receipt
+from splitter.send.carrier import Carrier, Courier, Finding, Item, Listing, NameTaken, Receipt
 from splitter.send.existing import deliver_under_free_name
 from splitter.send.mirror import MirrorCheck, check_separate
 from splitter.send.socket.carrier import SocketCarrier
 from splitter.send.socket.session import SenderSession
 from splitter.send.spellings import Spellings
+from splitter.wire.listings import Presence
 
 
-class Sender(Bond[Carrier]):
+class Sender(Bond[Carrier], Courier):
+    """As a courier, it adds to its carrier the rules that are the same for every destination."""
+
     def __init__(
         self,
         tasks: TaskGroup,
@@ -40,6 +43,7 @@ class Sender(Bond[Carrier]):
         # Files get a third of the descriptors, so that they never crowd out the connections that they need.
         self._most_files = max(raise_descriptor_limit() // 3, 1)
         self._deliveries: dict[anyio.CancelScope, Item] = {}
+        self._verifying = 0
         self._mirror_check = MirrorCheck()
         self.spellings = Spellings(state_directory())
 
@@ -48,7 +52,7 @@ class Sender(Bond[Carrier]):
 
     @property
     def _busy(self) -> bool:
-        return bool(self._deliveries)
+        return bool(self._deliveries or self._verifying)
 
     def close(self) -> None:
         self.spellings.register.close()
@@ -57,10 +61,6 @@ class Sender(Bond[Carrier]):
     def carrier(self) -> Carrier:
         assert self._owner is not None
         return self._owner
-
-    @property
-    def concurrency(self) -> int:
-        return min(self.carrier.concurrency, self._most_files)
 
     @property
     def session(self) -> SenderSession:
@@ -91,7 +91,7 @@ class Sender(Bond[Carrier]):
     async def _deliver_under_own_name(self, item: Item) -> Receipt:
         replacing = item.existing is Existing.REPLACE
         if item.folder or not (replacing or item.for_removal):
-            return await deliver_under_free_name(self.carrier, item)
+            return await deliver_under_free_name(self.carrier.deliver, item)
         async with self.spellings.turn(item.name):
             rival, apart = await self.spellings.rival(self.carrier, item.name) if replacing else ("", YES)
             existing = proof.policy(
@@ -101,7 +101,9 @@ class Sender(Bond[Carrier]):
                 accepted=self.context.accepted_risks,
             )
             try:
-                receipt = await deliver_under_free_name(self.carrier, replace(item, existing=existing))
+                receipt = await deliver_under_free_name(
+                    self.carrier.deliver, replace(item, existing=existing)
+                )
             except NameTaken:
                 if not replacing or existing is Existing.REPLACE:
                     raise
@@ -124,6 +126,19 @@ class Sender(Bond[Carrier]):
             check_separate(receipt.separate, accepted)
         return receipt
 
+    async def verify(self, item: Item) -> Finding:
+        self._verifying += 1
+        try:
+            return await self.carrier.verify(item)
+        finally:
+            self._verifying -= 1
+
+    async def survey(self, files: Listing) -> Sequence[Presence]:
+        return await self.carrier.survey(files)
+
+    async def finish_folders(self, folders: Listing, existing: Existing) -> None:
+        await self.carrier.finish_folders(folders, existing)
+
     async def fill(self) -> None:
         """Send filler on every link until cancelled."""
         async with anyio.create_task_group() as tasks:
@@ -134,6 +149,7 @@ class Sender(Bond[Carrier]):
         before = self._owner
         super()._set_links(specs, policy)
         self._mirror_check = MirrorCheck()
+        self.concurrency = min(self.carrier.concurrency, self._most_files)
         if self._owner is not before:
             for delivery in self._deliveries:
                 delivery.cancel()

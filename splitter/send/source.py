@@ -27,7 +27,9 @@ class Source:
         try:
             # Without O_NONBLOCK, opening a named pipe would wait for a writer.
             flags = os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY
-            self._fd = os.dup(sys.stdin.fileno()) if item.path is None else os.open(item.path, flags)
+            self._fd = (
+                os.dup(sys.stdin.fileno()) if item.path is None else item.tree.open(str(item.path), flags)
+            )
         except OSError as error:
             raise _unreadable(error) from None
         try:
@@ -131,8 +133,8 @@ def read_link(item: Item) -> bytes:
     """The target of an item that is a symbolic link."""
     assert item.path is not None
     try:
-        item.fingerprint.begin(Stamp.of(os.lstat(item.path)))
-        return os.readlink(os.fsencode(item.path))
+        item.fingerprint.begin(Stamp.of(item.tree.lstat(str(item.path))))
+        return item.tree.readlink(str(item.path))
     except OSError as error:
         raise _unreadable(error) from None
 

@@ -1,9 +1,10 @@
-"""One run of `splitter send`: everything that a walk finds is skipped or delivered, and counted."""
+"""One run of sending: everything that a walk finds is skipped or delivered, and counted."""
 
 import itertools
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import anyio
 from anyio import to_thread
@@ -13,12 +14,14 @@ from splitter.common.errors import DeliveryError, DestinationTrouble, SplitterEr
 from splitter.common.log import log
 from splitter.common.proof import Existing, Risks
 from splitter.common.text import printable
-from splitter.send.carrier import Item, NameTaken, Receipt, SizeCeiling
+from splitter.send.carrier import Courier, Item, NameTaken, Receipt, SizeCeiling
 from splitter.send.emptying import Emptying
 from splitter.send.removal import Delivered
-from splitter.send.sender import Sender
 from splitter.send.walk import Found, Symlinks, Walk
 from splitter.wire.listings import MOST_ENTRIES, Presence
+
+if TYPE_CHECKING:
+    from splitter.send.sender import Sender
 
 # The round trips of this many listings overlap.
 LISTINGS_AT_ONCE = 24
@@ -67,15 +70,21 @@ class Tally:
 
 
 class Transfer:
-    def __init__(self, walk: Walk, choices: Choices, on_failure: Callable[[str, str], None]) -> None:
+    def __init__(
+        self,
+        walk: Walk,
+        choices: Choices,
+        on_failure: Callable[[str, str], None],
+        on_sized: Callable[[int], None] = lambda size: None,
+    ) -> None:
         self.tally = Tally()
         self._walk, self._choices, self._on_failure = walk, choices, on_failure
+        self._on_sized = on_sized
         self._under_way: dict[str, Item] = {}
         self._emptying = Emptying(walk, choices.accepted_risks)
         self._told_of_borrowed = False
         self._ceiling = SizeCeiling()
-        self._sender: Sender | None = None
-        """Set once the first file is under way."""
+        self._begun = False
 
     @property
     def current_file(self) -> str | None:
@@ -84,43 +93,53 @@ class Transfer:
 
     @property
     def done_bytes(self) -> int:
-        return self.tally.size + self.tally.passed_size + (self._sender.arrived_bytes if self._sender else 0)
+        return (
+            self.tally.size
+            + self.tally.passed_size
+            + sum(item.progress.arrived for item in self._under_way.values())
+        )
 
     def plan(self) -> None:
         """A dry run that asks the far end nothing."""
         for found in self._walk:
             self._plan(found)
 
-    async def run(self, sender: Sender) -> None:
+    async def run(self, sender: "Sender", courier: Courier | None = None) -> None:
+        """A `courier` stands between the walk and the sender."""
         if self._walk.symlinks is Symlinks.KEEP and not sender.carrier.keeps_symlinks:
             raise UsageError("--symlinks: only `splitter receive` can keep links; choose copy or skip")
         sender.context.accepted_risks = self._choices.accepted_risks
         async with anyio.create_task_group() as watching:
             if self._choices.timeout is not None:
                 watching.start_soon(self._watch_progress, sender, self._choices.timeout)
-            if all(root.path is not None for root in self._walk.roots):
-                watching.start_soon(self._size_up)
-            if self._choices.remove_sources and not self._choices.dry_run:
-                await self._empty(sender)
-            else:
-                await self._take_all(sender, iter(self._walk))
-            if not self._choices.dry_run:
-                await self._finish_folders(sender)
+            await self.carry(courier or sender)
             watching.cancel_scope.cancel()
         self.tally.downloaded_bytes = sender.carrier.downloaded_bytes
 
-    async def _empty(self, sender: Sender) -> None:
+    async def carry(self, courier: Courier) -> None:
+        async with anyio.create_task_group() as watching:
+            if all(root.path is not None for root in self._walk.roots):
+                watching.start_soon(self._size_up)
+            if self._choices.remove_sources and not self._choices.dry_run:
+                await self._empty(courier)
+            else:
+                await self._take_all(courier, iter(self._walk))
+            if not self._choices.dry_run:
+                await self._finish_folders(courier)
+            watching.cancel_scope.cancel()
+
+    async def _empty(self, courier: Courier) -> None:
         for part in (self._emptying.first, self._emptying.rest):
-            await self._take_all(sender, part())
+            await self._take_all(courier, part())
             for found, link in await self._emptying.postponed():
                 await self._remove(found, link)
 
-    async def _take_all(self, sender: Sender, everything: Iterator[Found]) -> None:
-        slots = anyio.Semaphore(sender.concurrency, fast_acquire=True)
+    async def _take_all(self, courier: Courier, everything: Iterator[Found]) -> None:
+        slots = anyio.Semaphore(courier.concurrency, fast_acquire=True)
         listings = anyio.Semaphore(LISTINGS_AT_ONCE if self._choices.surveys else 1, fast_acquire=True)
 
         async def take(batch: list[Found], tasks: TaskGroup) -> None:
-            for found in await self._sift(sender, batch) if self._choices.surveys else batch:
+            for found in await self._sift(courier, batch) if self._choices.surveys else batch:
                 if self._choices.dry_run or found.problem:
                     self._plan(found)
                 else:
@@ -129,7 +148,7 @@ class Transfer:
             listings.release()
 
         async def deliver(found: Found) -> None:
-            await self._deliver(sender, found)
+            await self._deliver(courier, found)
             slots.release()
 
         async with anyio.create_task_group() as tasks:
@@ -137,11 +156,11 @@ class Transfer:
                 await listings.acquire()
                 tasks.start_soon(take, batch, tasks)
 
-    async def _sift(self, sender: Sender, batch: list[Found]) -> list[Found]:
+    async def _sift(self, courier: Courier, batch: list[Found]) -> list[Found]:
         """Ask the far end about a batch, count the files that can be skipped, and return the others."""
         files = [found for found in batch if found.is_file]
         wanted = [found for found in batch if not found.is_file] if len(files) < len(batch) else []
-        presences = await sender.carrier.survey([(each.name, each.status) for each in files if each.status])
+        presences = await courier.survey([(each.name, each.status) for each in files if each.status])
         for found, presence in zip(files, presences, strict=True):
             if presence is Presence.SAME_SIZE_AND_TIME:
                 self.tally.already_there += 1
@@ -173,20 +192,24 @@ class Transfer:
         if self._choices.remove_sources:
             self._emptying.failed(found)
 
-    async def _deliver(self, sender: Sender, found: Found) -> None:
+    async def _deliver(self, courier: Courier, found: Found) -> None:
         if self._ceiling.bars(found.size):
             self._fail(found, f"not tried, because of an earlier file: {self._ceiling.cause}")
             return
-        item = self._under_way[found.name] = found.item(self._choices.existing)
-        removing = self._choices.remove_sources and not (item.folder or found.parent.borrowed)
+        item = found.item(self._choices.existing, self._walk.tree)
+        if removing := self._choices.remove_sources and not (item.folder or found.parent.borrowed):
+            item = replace(item, for_removal=True)
+        self._under_way[found.name] = item
         if self._choices.remove_sources and found.parent.borrowed and not self._told_of_borrowed:
             self._told_of_borrowed = True
             log.warning(
                 "files behind a link to a folder are sent but not removed", first=printable(found.name)
             )
-        self._sender = sender
+        self._begun = True
         try:
-            self._count(found, item, receipt := await sender.deliver(item, for_removal=removing))
+            self._count(found, item, receipt := await courier.deliver(item))
+            # It is counted now, and must not show as under way too.
+            item.progress.begin()
             if removing and found.path is not None:
                 delivered = Delivered(found.path, item.fingerprint, receipt)
                 if found.linked:
@@ -226,7 +249,7 @@ class Transfer:
         else:
             self.tally.removed += 1
 
-    async def _finish_folders(self, sender: Sender) -> None:
+    async def _finish_folders(self, courier: Courier) -> None:
         """Set the folders' permissions and times.
 
         It comes last, since each new file moves its folder's time.
@@ -236,20 +259,21 @@ class Transfer:
             async with anyio.create_task_group() as tasks:
                 for first in range(start, min(start + step, len(folders)), MOST_ENTRIES):
                     listing = folders[first : first + MOST_ENTRIES]
-                    tasks.start_soon(sender.carrier.finish_folders, listing, self._choices.existing)
+                    tasks.start_soon(courier.finish_folders, listing, self._choices.existing)
 
     async def _size_up(self) -> None:
         """A second walk adds the sizes up beside the transfer, so that a large tree starts at once."""
         while True:
             await anyio.sleep(SIZING_DELAY_SECONDS)
-            if self._sender:
+            if self._begun:
                 break
-        total, everything = 0, iter(Walk(self._walk.roots, self._walk.exclusions, self._walk.symlinks))
+        total, everything = 0, iter(replace(self._walk))
         while batch := await to_thread.run_sync(_next_batch, everything):
             total += sum(found.size for found in batch)
         self.tally.expected_size = total
+        self._on_sized(total)
 
-    async def _watch_progress(self, sender: Sender, timeout: float) -> None:
+    async def _watch_progress(self, sender: "Sender", timeout: float) -> None:
         seen, moved_at = None, time.monotonic()
         while time.monotonic() - moved_at < timeout:
             read = sum(item.fingerprint.bytes_read for item in self._under_way.values())

@@ -17,6 +17,7 @@ from splitter.send.carrier import Item
 from splitter.send.exclusions import Exclusions
 from splitter.send.mirror import MARKER_PREFIX
 from splitter.send.removal import CLAIM_PREFIX
+from splitter.send.tree import WHOLE_TREE, Tree
 
 STANDARD_INPUT = "-"
 _TAKEN = "another of the paths arrives under this name; send them apart"
@@ -62,10 +63,10 @@ class Found(NamedTuple):
     def size(self) -> int:
         return self.status.st_size if self.status and self.is_file else 0
 
-    def item(self, existing: Existing = Existing.FAIL) -> Item:
+    def item(self, existing: Existing = Existing.FAIL, tree: Tree = WHOLE_TREE) -> Item:
         symlink = self.status is not None and stat.S_ISLNK(self.status.st_mode)
         path = None if self.path is None else Path(self.path)
-        return Item(self.name, path, self.is_folder, existing, symlink, self.parent.modes)
+        return Item(self.name, path, self.is_folder, existing, symlink, self.parent.modes, tree=tree)
 
 
 class Root(NamedTuple):
@@ -97,6 +98,7 @@ class Walk:
     exclusions: Exclusions = field(default_factory=Exclusions)
     symlinks: Symlinks | None = None
     """None copies links to files, and fails on links to folders."""
+    tree: Tree = WHOLE_TREE
     folders: dict[str, os.stat_result] = field(default_factory=dict, init=False)
     _owners: dict[str, str | None] = field(default_factory=dict, init=False)
     """The folder that each name at the top comes from, if several roots could supply it."""
@@ -167,7 +169,7 @@ class Walk:
     def _blocked(self, root: Root, path: str, obstacle: Found, kept_links: set[str]) -> Iterator[Found]:
         """What becomes of a listed path if one of its folders is missing, or a link that is not followed."""
         try:
-            os.lstat(path)
+            self.tree.lstat(path)
         except OSError as error:
             yield _with_hint(_unreadable(root.name, path, error), root)
             return
@@ -183,13 +185,13 @@ class Walk:
     def _look(self, name: str, path: str, parent: Parent, *, named: bool = False) -> Found | None:
         symlinks = Symlinks.COPY if named else self.symlinks
         try:
-            status = os.lstat(path)
+            status = self.tree.lstat(path)
             if not stat.S_ISLNK(status.st_mode) or symlinks is Symlinks.KEEP:
                 return Found(name, path, status, parent)
             if symlinks is Symlinks.SKIP:
                 log.debug("symbolic link skipped", name=printable(name))
                 return None
-            status = os.stat(path)
+            status = self.tree.stat(path)
         except (OSError, ValueError) as error:
             return _unreadable(name, path, error)
         if not stat.S_ISDIR(status.st_mode):
@@ -232,15 +234,18 @@ class Walk:
 
     def _inside(self, folder: Found, parent: Parent, anchor: int) -> Iterator[Found]:
         excluded = self.exclusions.match if self.exclusions else None
-        with os.scandir(folder.path) as entries:
+        assert folder.path is not None
+        above = os.path.join(folder.path, "")
+        with self.tree.scandir(folder.path) as entries:
             for entry in entries:
+                path = above + entry.name
                 name = f"{folder.name}/{entry.name}" if folder.name else entry.name
                 if entry.name.startswith(MARKER_PREFIX):
                     continue
                 if excluded and excluded(name[anchor:] + "/" * self._arrives_as_folder(entry)):
                     continue
-                if found := self._look(name, entry.path, parent):
-                    yield Found(name, entry.path, problem=_TAKEN) if self._clashes(name, folder) else found
+                if found := self._look(name, path, parent):
+                    yield Found(name, path, problem=_TAKEN) if self._clashes(name, folder) else found
 
     def _arrives_as_folder(self, entry: os.DirEntry[str]) -> bool:
         try:

@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -44,6 +44,8 @@ class Purpose:
     files: bool = False
     dry_run: bool = False
     grants: Grants | None = None
+    read: Sequence[str] = ()
+    """The paths to get."""
 
 
 @dataclass(frozen=True)
@@ -157,6 +159,7 @@ def start_receiver(target: SshTarget, purpose: Purpose) -> Iterator[RemoteReceiv
             port=target.remote_port,
             directory=target.directory if purpose.files else None,
             dry_run=purpose.dry_run,
+            read=list(purpose.read),
             **messages.encode_grants(purpose.grants or Grants()),
         )
         if "error" in answer:

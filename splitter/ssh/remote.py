@@ -64,6 +64,8 @@ async def _start(request: dict[str, Any], stack: AsyncExitStack) -> tuple[Receiv
         grants=messages.decode_grants(request),
         # Whoever may log in could overwrite the files anyway.
         allow_replace=True,
+        readable={os.fsencode(path): _from_home(Path(path)) for path in request.get("read", ())},
+        must_write=not request["dry_run"],
     )
     receiver = await _open_on_free_port(settings, address_to_listen_on(host), request["port"], stack)
     return receiver, {

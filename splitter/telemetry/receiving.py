@@ -23,6 +23,10 @@ def _series(stats: ReceiverStats, free: int | None) -> list[Series]:
             "splitter_receiver_received_bytes_total", "Payload, each byte counted once.", stats.received_bytes
         ),
         counter("splitter_receiver_files_total", "Files, by how they ended.", files, "result"),
+        counter("splitter_receiver_served_files_total", "Files that senders have got.", stats.files_served),
+        counter(
+            "splitter_receiver_served_bytes_total", "Their bytes, less what was resumed.", stats.served_bytes
+        ),
         counter(
             "splitter_receiver_refused_connections_total",
             "Connections turned away for a wrong token, a bad handshake or a limit.",

@@ -1,4 +1,4 @@
-"""The far end, for one session: it does what the sender asks, if granted, and steers the way back."""
+"""The far end, for one session: it does what the sender asks, if granted."""
 
 from contextlib import closing
 from functools import partial
@@ -6,9 +6,6 @@ from functools import partial
 import anyio
 from anyio.abc import TaskGroup
 
-from splitter.engine.engine import Engine
-from splitter.engine.policy import Policy
-from splitter.session.session import Session
 from splitter.tunnel.circuit import Circuit, Unreachable
 from splitter.tunnel.end import End
 from splitter.tunnel.exit import Exit, Outlet
@@ -17,36 +14,35 @@ from splitter.tunnel.stats import TunnelStats
 from splitter.tunnel.stream import Stream
 from splitter.tunnel.targets import Port, Target
 from splitter.tunnel.udp_flow import UdpFlow, split_address, with_address
+from splitter.tunnel.way_back import WaysBack
 from splitter.wire.frames import Accept, Associate, Connect, Option, Publish, Refused
 
 
 class Forwarder:
     def __init__(
-        self, session: Session, tasks: TaskGroup, exit: Exit, ports: PublishedPorts, stats: TunnelStats
+        self, ways: WaysBack, tasks: TaskGroup, exit: Exit, ports: PublishedPorts, stats: TunnelStats
     ) -> None:
-        self.engine = Engine(Policy())
-        """It runs only while there are circuits."""
+        self._ways, session = ways, ways.session
         self._end = End(session, tasks, stats, self._on_change)
         self.table = self._end.table
         self._exit, self._ports = exit, ports
-        self._steering: anyio.CancelScope | None = None
+        self._watching: anyio.CancelScope | None = None
         session.handle(Connect, self._on_connect)
         session.handle(Associate, self._on_associate)
         session.handle(Publish, self._on_publish)
 
     def _on_change(self) -> None:
-        if len(self.table) and self._steering is None:
-            self._steering = anyio.CancelScope()
-            self._end.tasks.start_soon(self._steer, self._steering)
-        elif not len(self.table) and self._steering is not None:
-            self._steering.cancel()
-            self._steering = None
+        self._ways.need("circuits", bool(len(self.table)))
+        if len(self.table) and self._watching is None:
+            self._watching = anyio.CancelScope()
+            self._end.tasks.start_soon(self._watch, self._watching)
+        elif not len(self.table) and self._watching is not None:
+            self._watching.cancel()
+            self._watching = None
 
-    async def _steer(self, scope: anyio.CancelScope) -> None:
+    async def _watch(self, scope: anyio.CancelScope) -> None:
         with scope:
-            async with anyio.create_task_group() as tasks:
-                tasks.start_soon(self.table.watch)
-                await self.engine.run()
+            await self.table.watch()
 
     def _on_connect(self, request: Connect) -> None:
         asked = _target(request)

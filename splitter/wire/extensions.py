@@ -22,6 +22,8 @@ class Extension(IntEnum):
     """In Challenge, empty: the receiver takes Associate, Publish and Datagrams, and may be an exit."""
     UDP_PATH = 7
     """In Hello, empty: this handshake gives the link's UDP keys. In Challenge: UDP is listened for."""
+    READING = 8
+    """In Challenge, empty: the receiver answers Fetch, takes Steer, and knows WhenTaken.VERIFY."""
 
 
 def pack_extensions(values: Mapping[Extension, bytes]) -> bytes:

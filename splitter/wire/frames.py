@@ -6,7 +6,7 @@ otherwise the rest is ignored, which leaves a later version room to add fields.
 
 import inspect
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from enum import IntEnum, IntFlag
 from typing import ClassVar, dataclass_transform
 
@@ -22,6 +22,7 @@ MOST_RANGES = 200
 DIFFERENT_FILE = "a different file of that name exists at the receiver"
 DISK_FULL = "the receiver's disk is full"
 _RANGE = struct.Struct("!QQ")
+_LIMIT = struct.Struct("!8sQ")
 
 
 class WireError(Exception):
@@ -166,6 +167,8 @@ class Status(IntEnum):
     NAME_TAKEN = 5
     UNAVAILABLE = 6
     """The disk is full, or cannot be written."""
+    MISSING = 7
+    """Only under WhenTaken.VERIFY."""
 
 
 class Result(Frame, kind=37, layout="IB"):
@@ -181,6 +184,8 @@ class WhenTaken(IntEnum):
     REPLACE = 3
     """Compare first, if the sizes agree."""
     OVERWRITE = 4
+    VERIFY = 5
+    """Compare, and store nothing even if the name is free."""
 
 
 class Offer(Frame, kind=39, layout="IQqH16s16sB"):
@@ -298,6 +303,74 @@ class Visit(Frame, kind=55, layout="II"):
     publication: int
     addresses: bytes
     """The visitor's HOST:PORT, a space, and the one that it dialled. Empty for UDP."""
+
+
+class Fetch(Frame, kind=56, layout="IB?"):
+    """Asks for a file or a folder. Like those below, it is only for an end that has READING."""
+
+    flow: int
+    when_taken: int
+    one_file: bool
+    names: bytes
+    """The name, and after a NUL each the patterns to exclude."""
+
+
+class Within(Frame, kind=57, layout="I"):
+    """Carries a message that belongs to a Fetch: one about files, with the roles swapped, or an answer."""
+
+    flow: int
+    message: bytes
+
+
+class Cancel(Frame, kind=58, layout="I"):
+    flow: int
+
+
+class Expect(Frame, kind=59, layout="Q"):
+    size: int
+    """Of all the files together."""
+
+
+class Unsent(Frame, kind=60, layout=""):
+    report: bytes
+    """The name of something that has failed, a NUL, and the reason."""
+
+
+class Fetched(Frame, kind=61, layout="Q"):
+    unsent: int
+    """How many Unsent there were. This may overtake them."""
+    reason: bytes
+    """Why the Fetch as a whole has failed, or empty."""
+
+
+class Steer(Frame, kind=62, layout="QQQ?"):
+    """The policy for the way back. Rates are bytes a second, and 0 is none."""
+
+    count: int
+    """Only the highest so far applies."""
+    rate: int
+    total: int
+    binary: bool
+    rest: bytes
+
+
+def arrival_name(name: bytes) -> bytes:
+    """What a fetched file or folder is called. Empty if only its contents arrive."""
+    last = name.rstrip(b"/").rpartition(b"/")[2]
+    return b"" if last in (b".", b"..") else last
+
+
+def pack_steering(protocol: str, limits: Mapping[bytes, int]) -> bytes:
+    return protocol.encode() + b"\0" + b"".join(_LIMIT.pack(*each) for each in limits.items())
+
+
+def unpack_steering(packed: bytes) -> tuple[str, dict[bytes, int]]:
+    protocol, _, limits = packed.partition(b"\0")
+    if len(limits) % _LIMIT.size:
+        raise WireError("a list of limits has a wrong length")
+    return protocol.decode(errors="replace"), {
+        link: max(rate, 1) for link, rate in _LIMIT.iter_unpack(limits)
+    }
 
 
 def pack_place(folder_modes: Sequence[int], name: bytes) -> bytes:

@@ -164,3 +164,10 @@ def test_a_timeout_ends_a_transfer_that_has_stopped_but_not_a_slow_one(source, i
             receiver.send_signal(signal.SIGSTOP)
             assert "nothing has moved for 2 s" in sender.stderr.read().splitlines()[-1]
             assert sender.wait() == 1
+
+
+def test_a_list_of_only_the_current_folder_sends_what_is_in_it(source, inbox, url):
+    plant(source, {"a/1": b"1", "b": b"2"})
+    assert send("--files-from", "-", "--to", url, input=".\n", cwd=source)["files"] == 2
+    assert contents(inbox) == contents(source)
+    assert "root folder" in only_line(splitter("send", "--files-from", "-", "--to", url, input="/\n"), 2)

@@ -92,7 +92,9 @@ def command(
         for server in servers:
             orders = [Order(url, landing, outcomes, existing, exclude, sha256) for url in server.urls]
             try:
-                with replace(server.far_end, patience=far_end.patience).started() as started:
+                with replace(server.far_end, patience=far_end.patience).started(
+                    read=server.ssh_paths
+                ) as started:
                     runs.append(run(partial(_get, started, orders, policy, metrics)))
             except Interrupted as interruption:
                 if not piping:

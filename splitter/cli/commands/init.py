@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from splitter.cli.options.forwards import forward_options, grant_options
-from splitter.cli.options.shared import Command, Parsed
+from splitter.cli.options.shared import Command, Parsed, allow_read_option
 from splitter.cli.running import run
 from splitter.common.errors import SplitterError, UsageError
 from splitter.common.text import printable
@@ -16,7 +16,15 @@ from splitter.install import pairing
 from splitter.install.files import FOLDER, PlannedPath, create, describe_plan, missing
 from splitter.install.paste import read_code
 from splitter.install.places import CONFIG, ETC, find_config, own_folder
-from splitter.install.receiver import CERTIFICATE, KEY, TOKEN, listen_url, parse_host, receiver_identity
+from splitter.install.receiver import (
+    CERTIFICATE,
+    KEY,
+    TOKEN,
+    listen_url,
+    parse_host,
+    receiver_identity,
+    refuse_key_inside,
+)
 from splitter.install.sender import sender_files
 from splitter.install.service import Service
 from splitter.links.parse import LinkError, LinkWords, parse_links
@@ -82,10 +90,12 @@ def _placing_options(subcommand: Command) -> Command:
     metavar="DIR",
     help="Where files arrive.  [default: /srv/splitter for root, else ~/splitter-incoming]",
 )
+@allow_read_option
 @grant_options
 @_placing_options
 def receiver(
     grants: Grants,
+    allow_read: bool,
     host: str,
     port: int,
     directory: Path | None,
@@ -101,10 +111,13 @@ def receiver(
     """
     inbox = _absolute(directory or ("/srv/splitter" if os.geteuid() == 0 else "~/splitter-incoming"))
     folder, service = _placing("splitter-receive.service", inbox, config_dir, systemd, root)
+    if allow_read:
+        refuse_key_inside(inbox, folder / KEY)
     paired, planned = receiver_identity(folder, host, port)
     code, listen = pairing.encode(paired), listen_url(paired)
     planned.append(PlannedPath(service.place(inbox) if service else inbox, mode=FOLDER, for_service=True))
-    granted = {"GRANTS": " ".join(grants.flags)} if grants else {}
+    allowed = [*["--allow-read"] * allow_read, *grants.flags]
+    granted = {"GRANTS": " ".join(allowed)} if allowed else {}
     planned += service.files(LISTEN=listen, DIR=str(inbox), **granted) if service else []
     if not _install(planned, service, dry_run):
         return
@@ -114,7 +127,7 @@ def receiver(
         _say(
             "",
             "Start the receiver with:",
-            _shell("receive", "--listen", listen, "--dir", str(inbox), *flags, *grants.flags),
+            _shell("receive", "--listen", listen, "--dir", str(inbox), *flags, *allowed),
         )
     _say("", f"Let {'TCP and UDP' if grants.has_udp else 'TCP'} port {port} through the firewall.")
     _say("Then run `splitter init sender` on each sender, and give it this pairing code.")

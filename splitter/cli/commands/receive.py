@@ -13,6 +13,7 @@ from splitter.common.errors import UsageError
 from splitter.common.log import log
 from splitter.common.secrets import load_token
 from splitter.daemon.notify import Notifier
+from splitter.install.receiver import refuse_key_inside
 from splitter.links.parse import SOCKET_SCHEMES, parse_url
 from splitter.receive.receiver import ReceiverSettings, open_receiver
 from splitter.telemetry.hub import Telemetry
@@ -41,6 +42,7 @@ def _parse_listen(text: str) -> URL:
 )
 @click.option("--dir", "directory", type=shared.FILE, metavar="DIR", help="Where files go.")
 @click.option("--allow-replace", is_flag=True, help="Let senders with --existing replace overwrite files.")
+@shared.allow_read_option
 @grant_options
 @shared.token_option
 @click.option("--cert-file", type=shared.FILE, metavar="FILE", help="The PEM certificate chain for tls://.")
@@ -58,6 +60,7 @@ def command(
     listen: Sequence[URL],
     directory: Path | None,
     allow_replace: bool,
+    allow_read: bool,
     grants: Grants,
     token_file: Path | None,
     cert_file: Path | None,
@@ -68,8 +71,9 @@ def command(
     """Accept files and tunnels from senders that hold the token.
 
     A file gets its name only once it is whole, checked and on disk. Without --allow-replace, it never
-    replaces a different one. A tunnel gets only what --forward, --exit, --exit-allow and --publish grant.
-    Without a token, only loopback addresses may be listened on.
+    replaces a different one, and without --allow-read nothing can be got back. A tunnel gets only what
+    --forward, --exit, --exit-allow and --publish grant. Without a token, only loopback addresses may be
+    listened on.
 
     \b
       splitter receive --listen tcp://0.0.0.0:7447 --dir incoming --token-file token
@@ -78,8 +82,10 @@ def command(
         raise UsageError(
             "give --dir DIR to accept files, or --forward, --exit or --publish to accept tunnels"
         )
-    if allow_replace and directory is None:
-        raise UsageError("--allow-replace needs --dir")
+    if (allow_replace or allow_read) and directory is None:
+        raise UsageError(f"--allow-{'read' if allow_read else 'replace'} needs --dir")
+    if allow_read and directory:
+        refuse_key_inside(directory, key_file or cert_file)
     if key_file and not cert_file:
         raise UsageError("--key-file needs --cert-file")
     if keep_partial < SHORTEST_KEEP_SECONDS:
@@ -93,6 +99,8 @@ def command(
         keep_partial_seconds=keep_partial,
         grants=grants,
         allow_replace=allow_replace,
+        allow_read=allow_read,
+        must_write=not allow_read,
     )
     serve(lambda: _receive(settings, metrics))
 

@@ -1,4 +1,4 @@
-"""The options that say which files `send` takes, and what it does with them."""
+"""The options that say which files a command takes, and what it does with them."""
 
 import functools
 import sys
@@ -46,28 +46,53 @@ def existing_option(where: str) -> Callable[[Command], Command]:
     )
 
 
-def file_options(command: Command) -> Command:
-    """Adds the file options, and hands them to the command as `walk` and `choices`."""
+def _timeout(ctx: click.Context, param: click.Parameter, seconds: float | None) -> float | None:
+    if seconds is not None and seconds < SHORTEST_TIMEOUT:
+        raise UsageError("--timeout: the least is 1s")
+    return seconds
+
+
+timeout_option = click.option(
+    "--timeout", type=DURATION, callback=_timeout, help="Fail once nothing has moved for this long."
+)
+
+
+def walk_options(command: Command) -> Command:
+    """Adds the options that choose files, and hands them to the command as `walk`."""
 
     @click.argument("paths", nargs=-1, type=_PATH, metavar="PATH...")
     @click.option(
         "--name", metavar="NAME", help="The name that standard input arrives under.  [default: stdin]"
     )
-    @click.option("--contents", is_flag=True, help="Send what is in each folder, without the folder's name.")
-    @existing_option("at the far end")
-    @click.option("--quick-check", is_flag=True, help="Skip files whose size and time match at the receiver.")
+    @click.option("--contents", is_flag=True, help="Take what is in each folder, without the folder's name.")
     @exclude_option
     @click.option(
         "--files-from",
         type=_PATH,
         metavar="FILE",
-        help="Send the paths listed here, relative to the PATH if that is a folder.",
+        help="Take the paths listed here, relative to the PATH if that is a folder.",
     )
     @click.option(
         "--symlinks",
         type=click.Choice([each.value for each in Symlinks]),
         help="For symbolic links in a folder.  [default: copy those to files, fail on those to folders]",
     )
+    @functools.wraps(command)
+    def wrapper(*, exclude: Exclusions, symlinks: str | None, **given: Any) -> Any:
+        roots = _roots(*map(given.pop, ("paths", "name", "files_from", "contents")))
+        walk = Walk(roots, exclude, Symlinks(symlinks) if symlinks else None)
+        walk.refuse_clashes()
+        return command(walk=walk, **given)
+
+    return wrapper
+
+
+def file_options(command: Command) -> Command:
+    """Adds all of `send`'s file options, and hands them to the command as `walk` and `choices`."""
+
+    @walk_options
+    @existing_option("at the far end")
+    @click.option("--quick-check", is_flag=True, help="Skip files whose size and time match at the receiver.")
     @click.option("--remove-source-files", is_flag=True, help="Delete each file once the far end holds it.")
     @click.option(
         "--accept-risk",
@@ -76,7 +101,7 @@ def file_options(command: Command) -> Command:
         help="Go on where splitter cannot tell that this is safe. Repeats.",
     )
     @click.option("--dry-run", is_flag=True, help="List what would be sent, and change nothing.")
-    @click.option("--timeout", type=DURATION, help="Fail once nothing has moved for this long.")
+    @timeout_option
     @functools.wraps(command)
     def wrapper(**given: Any) -> Any:
         choices = Choices(
@@ -87,15 +112,7 @@ def file_options(command: Command) -> Command:
             timeout=given.pop("timeout"),
             accepted_risks=frozenset(map(Risk, given.pop("accept_risk"))),
         )
-        if choices.timeout is not None and choices.timeout < SHORTEST_TIMEOUT:
-            raise UsageError("--timeout: the least is 1s")
-        roots, symlinks = (
-            _roots(*map(given.pop, ("paths", "name", "files_from", "contents"))),
-            given.pop("symlinks"),
-        )
-        walk = Walk(roots, given.pop("exclude"), symlinks and Symlinks(symlinks))
-        walk.refuse_clashes()
-        return command(walk=walk, choices=choices, **given)
+        return command(choices=choices, **given)
 
     return wrapper
 

@@ -46,6 +46,7 @@ token_option = click.option(
 metrics_option = click.option(
     "--metrics", type=ADDRESS, help="Serve /metrics, /status, /healthz and a live page here."
 )
+allow_read_option = click.option("--allow-read", is_flag=True, help="Let senders get every file in --dir.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
 
 

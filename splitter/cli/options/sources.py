@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
-from urllib.parse import quote
+from urllib.parse import quote, unquote_to_bytes
 
 import click
 from yarl import URL
@@ -26,6 +26,10 @@ _SSH_KEYS = ("ssh_command", "remote_command", "remote_port")
 class Server(NamedTuple):
     far_end: FarEnd
     urls: list[URL]
+
+    @property
+    def ssh_paths(self) -> list[str]:
+        return [os.fsdecode(unquote_to_bytes(url.raw_path[1:])) for url in self.urls if self.far_end.ssh]
 
 
 def source_options(command: Command) -> Command:

@@ -84,9 +84,13 @@ def _table(links: Sequence[LinkStatus], columns: Sequence[str]) -> list[str]:
 def link_line(links: Sequence[LinkStatus]) -> str:
     """Every link's throughput, or its state if it is out, on one line."""
     return ", ".join(
-        printable(f"{link['name']} {COLUMNS['THROUGHPUT' if link['state'] == 'up' else 'STATE'](link)}")
+        printable(f"{link['name']} {COLUMNS[_busier_way(link) if link['state'] == 'up' else 'STATE'](link)}")
         for link in links
     )
+
+
+def _busier_way(link: LinkStatus) -> str:
+    return "RECEIVING" if link.get("received_bytes", 0) > link["delivered_bytes"] else "THROUGHPUT"
 
 
 def engine_line(status: EngineStatus) -> str:

@@ -99,6 +99,9 @@ def summary_lines(tally: Tally, status: EngineStatus, seconds: float, *, getting
     ]
     if len(tally.renamed) > RENAMED_SHOWN:
         lines.append(f"{len(tally.renamed) - RENAMED_SHOWN} more are kept under dated names.")
+    if status["received_bytes"] > status["delivered_bytes"]:
+        # The far end has steered, so only what came is known here.
+        return [*lines, *link_table(status["links"], ["STATE", "RECEIVING", "RECEIVED"])]
     if not any(link["allocation_bytes_per_second"] for link in status["links"]):
         # It ended before there was a split to speak of.
         return lines

@@ -30,7 +30,8 @@ T = TypeVar("T")
 
 
 class Folder:
-    def __init__(self, path: Path, *, allows_replacing: bool = False) -> None:
+    def __init__(self, path: Path, *, allows_replacing: bool = False, writable: bool = True) -> None:
+        """With `writable`, a folder in which nothing could be stored is refused."""
         self._path = path
         self.allows_replacing = allows_replacing
         try:
@@ -43,7 +44,7 @@ class Folder:
                 "it is a link that leads nowhere" if isinstance(error, FileExistsError) else describe(error)
             )
             raise SplitterError(f"cannot receive into {path}: {cause}") from None
-        if not os.access(path, os.W_OK | os.X_OK):
+        if writable and not os.access(path, os.W_OK | os.X_OK):
             self.close()
             raise SplitterError(f"cannot receive into {path}: it is not writable")
         self.umask = os.umask(0o077)

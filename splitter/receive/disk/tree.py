@@ -41,7 +41,7 @@ def _make_link(folder: Folder, parts: list[bytes], request: FileRequest) -> Stat
         try:
             os.symlink(target, parts[-1], dir_fd=parent)
         except FileExistsError:
-            if hmac.compare_digest(_link_target(parts[-1], parent), target):
+            if hmac.compare_digest(link_target(parts[-1], parent), target):
                 status = Status.ALREADY_THERE
             elif request.when_taken in REPLACING:
                 folder.check_replaceable(parts)
@@ -52,7 +52,7 @@ def _make_link(folder: Folder, parts: list[bytes], request: FileRequest) -> Stat
     return status
 
 
-def _link_target(name: bytes, parent: int) -> bytes:
+def link_target(name: bytes, parent: int) -> bytes:
     try:
         return os.readlink(name, dir_fd=parent)
     except OSError:

@@ -66,7 +66,7 @@ class SocketLink(Link):
         self._session = session
         self._connector = ReceiverConnector(spec)
         self._keepalive = Keepalive()
-        self._id, self._generation = os.urandom(8), 0
+        self.id, self._generation = os.urandom(8), 0
         self._tasks: TaskGroup
         self._billed: dict[Connection, int] = {}
         self._subflow: Subflow | None = None
@@ -155,7 +155,7 @@ class SocketLink(Link):
             settled.set()
 
     async def _open(self, timeout: float, generation: int, *, first: bool) -> tuple[Connection, Admission]:
-        session_id, subflow_id = self._session.session_id, SUBFLOW_ID.pack(self._id, generation)
+        session_id, subflow_id = self._session.session_id, SUBFLOW_ID.pack(self.id, generation)
         connection = await self._connector.connect(timeout)
         self._billed[connection] = 0
         try:

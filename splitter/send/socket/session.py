@@ -9,7 +9,6 @@ from collections.abc import Container
 from splitter.session.sockets.connection import Refused
 from splitter.session.sockets.driver import SocketSession
 from splitter.session.sockets.handshake import Admission
-from splitter.wire.frames import Hold
 
 # How many of the receiver's earlier incarnations are remembered. It is more than a sender can meet in the
 # time for which a receiver keeps a session.
@@ -20,11 +19,6 @@ class SenderSession(SocketSession):
     def __init__(self) -> None:
         super().__init__()
         self.session_id = os.urandom(16)
-        self.disk_keeps_up = asyncio.Event()
-        """Clear while the receiver asks for no more data."""
-        self.disk_keeps_up.set()
-        self.handle(Hold, self._on_hold)
-        self._holds = 0
         self._met = asyncio.Event()
         self._incarnation: bytes | None = None
         self._former: deque[bytes] = deque(maxlen=FORMER_INCARNATIONS)
@@ -58,10 +52,4 @@ class SenderSession(SocketSession):
 
     def reset(self) -> None:
         self._met.clear()
-        self._holds = 0
-        self.disk_keeps_up.set()
         super().reset()
-
-    def _on_hold(self, message: Hold) -> None:
-        self._holds = max(self._holds, message.count)
-        (self.disk_keeps_up.clear if self._holds % 2 else self.disk_keeps_up.set)()

@@ -15,7 +15,13 @@ from splitter.wire.frames import MAGIC, VERSION, Challenge, Hello, Proof, Refusa
 HANDSHAKE_SECONDS = 10.0
 # For a receiver that cannot do without a delay budget.
 OLDER_DEFAULT_BUDGET = 0.010
-_UNDERSTOOD = (Extension.SUBFLOW, Extension.EARLY_COMMIT, Extension.FILE_OPTIONS, Extension.FORWARDS)
+_UNDERSTOOD = (
+    Extension.SUBFLOW,
+    Extension.EARLY_COMMIT,
+    Extension.FILE_OPTIONS,
+    Extension.FORWARDS,
+    Extension.READING,
+)
 _NO_TOKEN = "the receiver wants a token: set SPLITTER_TOKEN or give a token file"
 _UNWANTED_TOKEN = "the receiver has no token, so it cannot prove that it is yours: give it the same one"
 

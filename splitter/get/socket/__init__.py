@@ -1,0 +1,1 @@
+"""Getting files from `splitter receive`, which then sends as a sender does."""
