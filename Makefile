@@ -46,6 +46,7 @@ bench-rest: .venv/installed-dev
 	$(BIN)/python -m tests.bench.drain
 	$(BIN)/python -m tests.bench.unchanged
 	$(BIN)/python -m tests.bench.ssh
+	$(BIN)/python -m tests.bench.get
 	$(BIN)/python -m tests.bench.nat
 	$(BIN)/python -m tests.bench.decisions
 

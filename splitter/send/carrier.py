@@ -133,7 +133,7 @@ class Courier(ABC):
 
     async def verify(self, item: Item) -> Finding:
         """Compare by content, and change nothing. Raise DeliveryError if this item cannot be told."""
-        raise UsageError("this kind of destination cannot be read back, so nothing can be verified there")
+        raise UsageError("this kind of destination cannot be read back")
 
     async def has(self, name: str) -> Evidence:
         """Whether the far end shows a file of this name. Stores nothing."""

@@ -76,7 +76,7 @@ class SocketFetcher(Fetcher):
             tasks.cancel_scope.cancel()
         if inbox.failure:
             raise DeliveryError(inbox.failure)
-        return inbox.answered or haul.is_whole_file
+        return inbox.answered
 
     async def _wait_for_preferred_links(self) -> None:
         """The receiver knows only the links that have reached it, and would start on a dear one."""

@@ -42,7 +42,6 @@ class Haul:
     """The names whose outcomes have been counted."""
     resumed: dict[str, int] = field(default_factory=dict)
     expected: int = 0
-    is_whole_file: bool = False
 
     def ends(self, name: str) -> bool:
         """Return whether that is news."""
@@ -110,7 +109,7 @@ class AskedInbox(Inbox):
     def _check_request(self, message: frames.Offer | frames.Make, request: FileRequest) -> None:
         order, is_file = self._order, isinstance(message, frames.Offer)
         covered = self._haul.covers(self._own_name(request), folder=not (is_file or request.link_target))
-        if not covered or self._haul.is_whole_file or (request.is_stream if is_file else order.one_file):
+        if not covered or (request.is_stream if is_file else order.one_file):
             raise _unasked(request.name)
         if order.one_file and self.busy:
             raise WireError("it offered a second file")
@@ -152,7 +151,6 @@ class AskedInbox(Inbox):
     def _accept(self, message: Asking, request: FileRequest, outcome: StoreResult) -> None:
         name, is_file = self._own_name(request), isinstance(message, frames.Offer)
         size, resumed = self._sizes.pop(name, 0), self._haul.resumed.get(name, 0)
-        self._haul.is_whole_file = is_file and name == self._haul.top
         self._dated.pop(request.name, None)
         if (is_file or request.link_target) and self._haul.ends(name):
             if outcome.status is Status.STORED:
@@ -162,6 +160,10 @@ class AskedInbox(Inbox):
             if name != os.fsdecode(request.name):
                 self._outcomes.renamed(name, os.fsdecode(request.name))
         self._talk.send_message(Result(message.flow, *outcome))
+        if is_file and name == self._haul.top and len(self._arrivals) == 1:
+            # Nothing more may come, so the far end's verdict is not worth a round trip.
+            self.answered = True
+            self.over.set()
 
     def _reject(self, message: Asking, request: FileRequest, rejection: Rejection) -> None:
         """The far end may try again. If it gives up, it says so with an Unsent."""

@@ -12,15 +12,16 @@ import anyio
 from anyio.abc import TaskStatus
 from yarl import URL
 
-from splitter.common.errors import SplitterError
+from splitter.common.errors import DeliveryError, SplitterError, UsageError
 from splitter.common.names import MOST_COPIES, dated_names
 from splitter.common.proof import UNKNOWN, Evidence, Existing
 from splitter.common.state import state_directory
 from splitter.engine.channel import State
 from splitter.links.link import LinkContext
 from splitter.links.spec import LinkSpec
-from splitter.send.carrier import Carrier, Item, NameTaken, Receipt
-from splitter.send.http.body import Filler
+from splitter.send.carrier import Carrier, Finding, Item, NameTaken, Receipt
+from splitter.send.http.body import FileBody, Filler, open_whole
+from splitter.send.http.inspection import Inspection
 from splitter.send.http.place import Place
 from splitter.send.http.scheduling.dispatch import Dispatcher
 from splitter.send.register import Register
@@ -120,6 +121,25 @@ class RequestCarrier(Carrier):
     @abstractmethod
     async def place(self, link: HttpLink, name: str) -> Place | None:
         """Where that link's server keeps a file of this name. None if it has no such address."""
+
+    async def verify(self, item: Item) -> Finding:
+        if item.folder:
+            # `send` does not promise to store an empty one here.
+            return Finding("identical")
+
+        async def inspect(link: HttpLink) -> Finding:
+            if (place := await self.place(link, item.name)) is None:
+                raise UsageError(
+                    "what was POSTed has no address to read: give the URL at which the files are served"
+                )
+            return await inspection.run(place, link)
+
+        with await open_whole(item) as source:
+            inspection = Inspection(FileBody(source))
+            finding = await self.dispatcher.errand(inspect)
+        if finding.verdict == "missing" and len({link.spec.url for link in self.links}) > 1:
+            raise DeliveryError("it is missing at one of the URLs, and may be at another: verify each alone")
+        return finding
 
     async def has(self, name: str) -> Evidence:
         async def look(place: Place, link: HttpLink) -> Evidence:

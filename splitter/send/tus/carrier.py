@@ -14,14 +14,14 @@ from functools import cache, partial
 import anyio
 from yarl import URL
 
-from splitter.common.errors import DeliveryError, SplitterError
+from splitter.common.errors import DeliveryError, SplitterError, UsageError
 from splitter.common.log import log
 from splitter.common.proof import UNKNOWN, YES, Evidence, Existing, Write
 from splitter.common.text import printable
 from splitter.common.units import format_size
 from splitter.links.link import LinkContext
 from splitter.links.spec import LinkSpec
-from splitter.send.carrier import Item, NameTaken, Receipt
+from splitter.send.carrier import Finding, Item, NameTaken, Receipt
 from splitter.send.existing import TAKEN, found_receipt, written_receipt
 from splitter.send.http.base import RequestCarrier, last_request, under_free_name
 from splitter.send.http.body import WholeFile, open_whole
@@ -60,6 +60,11 @@ class TusCarrier(RequestCarrier):
 
     async def place(self, link: HttpLink, name: str) -> UrlPlace:
         return self._server_of(link.spec).folder.place(name)
+
+    async def verify(self, item: Item) -> Finding:
+        raise UsageError(
+            "tus has no way to read a file back: give the https:// URL at which the files are served"
+        )
 
     async def has(self, name: str) -> Evidence:
         occupant = Occupant(self.dispatcher, self.register, self._server_of(self.links[0].spec), name)
