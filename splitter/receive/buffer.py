@@ -7,20 +7,22 @@ too many wait. One that goes on, as the first release does, is no longer read fr
 from collections.abc import Callable
 
 HOLD_FROM = 16 << 20
-HOLD_UNTIL = 8 << 20
+# For one user's own download, whose memory should not depend on how long the disk has once paused.
+HOLD_ONE_FROM = 3 << 20
 MOST_WAITING = 96 << 20
 # The memory that Python spends on a piece, besides its bytes.
 PIECE_OVERHEAD = 128
 
 
 class WriteBuffer:
-    def __init__(self) -> None:
+    def __init__(self, hold_from: int) -> None:
+        self._hold_from = hold_from
         self.waiting = 0
         self._on_relief: dict[Callable[[], None], None] = {}
 
     @property
     def crowded(self) -> bool:
-        return self.waiting > HOLD_FROM
+        return self.waiting > self._hold_from
 
     @property
     def full(self) -> bool:
@@ -32,7 +34,7 @@ class WriteBuffer:
 
     def release(self, count: int) -> None:
         self.waiting -= count
-        if self._on_relief and self.waiting <= HOLD_UNTIL:
+        if self._on_relief and self.waiting <= self._hold_from // 2:
             callbacks, self._on_relief = self._on_relief, {}
             for callback in callbacks:
                 callback()

@@ -12,7 +12,7 @@ from splitter.common.batches import Batches
 from splitter.common.descriptors import raise_descriptor_limit
 from splitter.common.ranges import Ranges
 from splitter.receive.arrival import Arrival, Writers
-from splitter.receive.buffer import WriteBuffer
+from splitter.receive.buffer import HOLD_ONE_FROM, WriteBuffer
 from splitter.receive.disk.checking import open_check
 from splitter.receive.disk.existing import find_comparison
 from splitter.receive.disk.folder import Folder
@@ -30,8 +30,8 @@ OnReady = Callable[[Ranges], None]
 
 
 class Landing(ABC):
-    def __init__(self) -> None:
-        self.buffer = WriteBuffer()
+    def __init__(self, hold_from: int = HOLD_ONE_FROM) -> None:
+        self.buffer = WriteBuffer(hold_from)
         self._finishing = itertools.cycle([Batches() for _ in range(SYNCS_AT_ONCE)])
 
     @abstractmethod
@@ -59,8 +59,8 @@ class Landing(ABC):
 class Disk(Landing):
     """A folder, and what all the files that arrive in it share."""
 
-    def __init__(self, folder: Folder) -> None:
-        super().__init__()
+    def __init__(self, folder: Folder, hold_from: int) -> None:
+        super().__init__(hold_from)
         self.folder, self.room = folder, Room(folder)
         self._writers, self._queue = Writers(raise_descriptor_limit()), RoomQueue()
         self._opening = Batches()
@@ -83,7 +83,9 @@ class Disk(Landing):
 
 
 @contextmanager
-def open_disk(path: Path, *, allows_replacing: bool, writable: bool = True) -> Iterator[Disk]:
+def open_disk(
+    path: Path, *, allows_replacing: bool, writable: bool = True, hold_from: int = HOLD_ONE_FROM
+) -> Iterator[Disk]:
     """The folder is made if it is missing."""
     with closing(Folder(path, allows_replacing=allows_replacing, writable=writable)) as folder:
-        yield Disk(folder)
+        yield Disk(folder, hold_from)

@@ -23,6 +23,7 @@ from splitter.net import udp
 from splitter.net.listeners import Lobby, accept, listen
 from splitter.net.tls import describe_tls, server_context
 from splitter.receive.arrival import MOST_OPEN_FILES
+from splitter.receive.buffer import HOLD_FROM
 from splitter.receive.disk.shelf import named_paths, whole_folder
 from splitter.receive.inbox import Inbox
 from splitter.receive.landing import Disk, open_disk
@@ -169,7 +170,10 @@ async def open_receiver(settings: ReceiverSettings) -> AsyncIterator[Receiver]:
         if settings.directory is not None:
             disk = opened.enter_context(
                 open_disk(
-                    settings.directory, allows_replacing=settings.allow_replace, writable=settings.must_write
+                    settings.directory,
+                    allows_replacing=settings.allow_replace,
+                    writable=settings.must_write,
+                    hold_from=HOLD_FROM,
                 )
             )
         async with anyio.create_task_group() as tasks:

@@ -15,6 +15,8 @@ from tests.programs import SCRIPTS, need
         ("splitter doc", "plain,doctor"),
         ("splitter send a --via l", "plain,lo"),
         ("splitter init sender --via l", "plain,lo"),
+        ("splitter get --via l", "plain,lo"),
+        ("splitter verify a b", "file,b"),
         ("splitter send a b", "file,b"),
         ("splitter run --config s", "file,s"),
         ("splitter deploy --into o", "dir,o"),

@@ -105,6 +105,19 @@ async def test_a_link_that_is_swapped_in_after_the_walk_is_not_followed(
     assert not contents(into)
 
 
+async def test_a_folder_that_is_too_deep_fails_alone(shelf, into):
+    plant(shelf, {"d/plain": b"1"})
+    fd = os.open(shelf / "d", os.O_RDONLY)
+    for _ in range(17):
+        os.mkdir("x" * 255, dir_fd=fd)
+        parent, fd = fd, os.open("x" * 255, os.O_RDONLY, dir_fd=fd)
+        os.close(parent)
+    os.close(fd)
+    async with getting(shelf, into) as get:
+        tally = await get("d")
+    assert (tally.files, [each["reason"] for each in tally.failed]) == (1, ["cannot read it: File name too long"])
+
+
 def test_a_login_reads_only_the_paths_that_it_named(outside):
     with pytest.raises(Rejection, match="did not ask"):
         named_paths({b"./a": outside})(os.fsencode(outside))

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from splitter.common.files import RENAME_LOCK
+from splitter.common.names import LONGEST_NAME
 from splitter.receive.disk.folder import Folder
 from splitter.receive.disk.names import TEMPORARY, split_name
 from splitter.receive.rejection import Rejection
@@ -32,6 +33,9 @@ class ConfinedTree(Tree):
 
     @contextmanager
     def _parent(self, path: str) -> Iterator[tuple[int, str]]:
+        # Going step by step, the system would set no limit of its own.
+        if len(os.fsencode(path.removeprefix("./"))) > LONGEST_NAME:
+            raise OSError(errno.ENAMETOOLONG, os.strerror(errno.ENAMETOOLONG))
         parts = path.split("/")
         if any(part in ("", "..") or _is_ours(part) for part in parts):
             raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
