@@ -115,7 +115,10 @@ async def test_a_folder_that_is_too_deep_fails_alone(shelf, into):
     os.close(fd)
     async with getting(shelf, into) as get:
         tally = await get("d")
-    assert (tally.files, [each["reason"] for each in tally.failed]) == (1, ["cannot read it: File name too long"])
+    assert (tally.files, [each["reason"] for each in tally.failed]) == (
+        1,
+        ["cannot read it: File name too long"],
+    )
 
 
 def test_a_login_reads_only_the_paths_that_it_named(outside):
