@@ -8,7 +8,7 @@ import termios
 from typing import NamedTuple, Protocol
 
 # The fields we use, with padding over the rest.
-_LAYOUT = struct.Struct("=3xB12xI4xIIII28xI8xI20xQ8xQQIIII48xQQI4xII")
+_LAYOUT = struct.Struct("=3xB12xI4xIIII24xII8xI8xI8xQ8xQQIIII48xQQI4xII")
 # The struct has grown with the kernel, which hands out as much of it as it has.
 SIZE_SINCE_4_6 = 160
 SIZE_SINCE_4_19 = 224
@@ -40,10 +40,14 @@ class TcpInfo(NamedTuple):
     """Of the unacknowledged segments, those that have arrived behind a lost one."""
     segs_lost: int
     segs_resent: int
+    window_threshold: int
+    """The receive window stays below this. It grows as packets arrive, up to the clamp."""
     rtt_microseconds: int
     """Smoothed over about eight acknowledgements."""
     congestion_window: int
     """In segments."""
+    receiver_rtt_microseconds: int
+    """From our acknowledgement to the data that echoes it. Zero until measured."""
     pacing_rate: int
     bytes_acked: int
     """On the side that connected, the SYN counts as one."""

@@ -17,6 +17,7 @@ from aiohttp.abc import AbstractStreamWriter
 from aiohttp.http import StreamWriter
 
 from splitter.common.errors import describe
+from splitter.links.paced_reader import Intake, PacedReader
 from splitter.links.paced_writer import PacedWriter, Pump
 from splitter.web.connector import UNREAD_BODY_SECONDS, LinkConnector, discard_on_close
 from splitter.web.message import BodyTransfer, Download, LinkLost, Reply, Request, TryAgain
@@ -88,6 +89,28 @@ async def _hand_over(paced: PacedWriter, block: bytes | None) -> None:
     raise TryAgain("the server reads the file too slowly")
 
 
+class _PacedAnswer:
+    """Keeps a download attached to its intake from the request on, since the server answers at once."""
+
+    def __init__(self, intake: Intake, size: int) -> None:
+        self._intake, self._size = intake, size
+        self._transport: asyncio.Transport | None = None
+        self.reader: PacedReader | None = None
+        self.ended = False
+
+    def attach(self, transport: asyncio.Transport) -> None:
+        # aiohttp asks again on a new connection if an idle one turns out to be closed.
+        self.close()
+        self._transport, self.reader = transport, self._intake.attach(transport, self._size)
+
+    def close(self) -> None:
+        if self.reader and self._transport:
+            self.reader.close()
+            if not self.ended:
+                discard_on_close(self._transport)
+                self._transport.abort()
+
+
 async def _unlimited(size: int) -> None:
     pass
 
@@ -134,10 +157,12 @@ class HttpClient:
         """Raises Unreachable, LinkLost or TryAgain, or whatever reading the body raises."""
         transfer = request.content if isinstance(request.content, BodyTransfer) else None
         payload = _PacedPayload(transfer, self._pump, self.connector) if transfer else None
+        download = request.download
+        answer = _PacedAnswer(download.intake, download.size) if download and download.intake else None
         with anyio.CancelScope() as scope:
             self._requests.add(scope)
             try:
-                return await self._exchange(request, payload)
+                return await self._exchange(request, payload, answer)
             except _BROKEN as error:
                 if payload and payload.failure:
                     raise payload.failure from None
@@ -145,14 +170,21 @@ class HttpClient:
                     raise _explain(error) from None
             finally:
                 self._requests.remove(scope)
+                if answer:
+                    answer.close()
                 if transfer and transfer.writer:
                     transfer.writer.close()
         raise LinkLost
 
-    async def _exchange(self, request: Request, payload: _PacedPayload | None) -> Reply:
+    async def _exchange(
+        self, request: Request, payload: _PacedPayload | None, answer: _PacedAnswer | None
+    ) -> Reply:
         await self._admit(_cost(request))
         patience, asked_at = REPLY_SECONDS + request.extra_seconds, time.monotonic()
-        with anyio.fail_after(None if payload else patience) as waiting:
+        with (
+            anyio.fail_after(None if payload else patience) as waiting,
+            self.connector.lending(answer.attach if answer else None),
+        ):
             if payload:
                 payload.on_written = lambda: setattr(waiting, "deadline", anyio.current_time() + patience)
             response = await self._session.request(
@@ -166,13 +198,17 @@ class HttpClient:
             head = Reply(response.status, response.reason or "", response.headers, "", asked_at=asked_at)
             try:
                 if request.download and head.status in (200, 206):
-                    await self._download(response.content, head, request.download)
+                    await self._download(
+                        response.content, head, request.download, answer.reader if answer else None
+                    )
                     return head
                 needed = request.needs_text and head.ok
                 brief = SUCCESS_TEXT_SECONDS if head.ok else FAILURE_TEXT_SECONDS
                 text = await self._text(response.content, patience if needed else brief, needed=needed)
                 return replace(head, text=text)
             finally:
+                if answer:
+                    answer.ended = response.content.is_eof()
                 if not response.content.is_eof():
                     # What waits unread in the kernel has crossed the link too.
                     self.connector.survey(time.monotonic())
@@ -189,7 +225,13 @@ class HttpClient:
                 raise
         return kept.decode(errors="replace")
 
-    async def _download(self, content: aiohttp.StreamReader, head: Reply, download: Download) -> None:
+    async def _download(
+        self, content: aiohttp.StreamReader, head: Reply, download: Download, reader: PacedReader | None
+    ) -> None:
+        if reader:
+            reader.expect(head.length)
+        if download.begin and not await download.begin(head):
+            return
         admitted, waited, progress = download.size, 0.0, 0
         while True:
             began = time.monotonic()
@@ -200,7 +242,9 @@ class HttpClient:
                 waited, progress = 0.0, 0
             if not block or not await download.take(head, block):
                 return
-            if len(block) > admitted:
+            if reader:
+                await reader.admit(len(block))
+            elif len(block) > admitted:
                 await self._admit(len(block) - admitted)
             admitted = max(admitted - len(block), 0)
 
@@ -209,7 +253,8 @@ def _cost(request: Request) -> int:
     """Roughly, the bytes of an exchange that the lane does not pace."""
     head = len(request.url.raw_path_qs) + sum(len(name) + len(value) for name, value in request.headers)
     content = len(request.content) if isinstance(request.content, bytes) else 0
-    return EXCHANGE_BYTES + head + content + (request.download.size if request.download else 0)
+    unpaced = request.download.size if request.download and not request.download.intake else 0
+    return EXCHANGE_BYTES + head + content + unpaced
 
 
 def _explain(error: Exception) -> TryAgain:

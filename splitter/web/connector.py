@@ -7,8 +7,8 @@ import ssl
 import struct
 import sys
 import time
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -78,6 +78,7 @@ class LinkConnector(aiohttp.BaseConnector):
         self._watched: list[_Watched] = []
         self._spare: tuple[URL, ResponseHandler, float] | None = None
         self._dialing = 0
+        self._borrowers: dict[object, Callable[[asyncio.Transport], None] | None] = {}
         self._silent_since = time.monotonic()
         self.heard_at = 0.0
         """When the server was last seen to acknowledge or send anything."""
@@ -119,6 +120,23 @@ class LinkConnector(aiohttp.BaseConnector):
             discard_on_close(each.transport)
             each.transport.abort()
         self._watched.clear()
+
+    @contextmanager
+    def lending(self, tell: Callable[[asyncio.Transport], None] | None) -> Iterator[None]:
+        """`tell` learns which connection this task's request is about to use."""
+        self._borrowers[task := asyncio.current_task()] = tell
+        try:
+            yield
+        finally:
+            del self._borrowers[task]
+
+    async def connect(
+        self, req: aiohttp.ClientRequest, traces: list[Any], timeout: aiohttp.ClientTimeout
+    ) -> aiohttp.connector.Connection:
+        connection = await super().connect(req, traces, timeout)
+        if (tell := self._borrowers.get(asyncio.current_task())) and connection.transport:
+            tell(connection.transport)
+        return connection
 
     async def _create_connection(
         self, req: aiohttp.ClientRequest, traces: list[Any], timeout: aiohttp.ClientTimeout

@@ -97,10 +97,13 @@ class HttpLink(Link):
                 self.health.failed(str(error), time.monotonic(), strike=silent, refused=error.refused)
                 await anyio.sleep(self.health.retry_delay)
 
-    async def _serve(self, server: URL) -> None:
+    def _begin(self, server: URL) -> None:
         # The path may be another one now, so nothing learnt about the last one is kept.
         self.lane, self.speedometer = self.fresh_lane(), Speedometer()
         self._pump, self._failure = Pump(self.lane), None
+
+    async def _serve(self, server: URL) -> None:
+        self._begin(server)
         connector = LinkConnector(self._dialer, self._tls, self.account.add, self.throttle.receive_buffer)
         async with HttpClient(connector, self._pump, self.throttle.admit) as client:
             await client.connector.prepare(server)
@@ -230,19 +233,22 @@ class HttpLink(Link):
             raise LinkLost from None
 
     async def _fetch(self, request: Request) -> Reply:
+        try:
+            return await self._exchange(request)
+        except Unreachable as error:
+            self.give_up(error)
+            raise LinkLost from None
+
+    async def _exchange(self, request: Request) -> Reply:
         client = self._client
         if client is None:
             raise LinkLost
         if not client.busy:
             client.connector.survey(time.monotonic())
             self._nap.cancel()
-        try:
-            if isinstance(request.content, BodyTransfer):
-                return await self._upload(client, request, request.content)
-            return await client.fetch(request)
-        except Unreachable as error:
-            self.give_up(error)
-            raise LinkLost from None
+        if isinstance(request.content, BodyTransfer):
+            return await self._upload(client, request, request.content)
+        return await client.fetch(request)
 
     async def _upload(self, client: HttpClient, request: Request, transfer: BodyTransfer) -> Reply:
         self.lead += (min(time.monotonic() - transfer.began, LONGEST_LEAD) - self.lead) / 4
@@ -269,8 +275,11 @@ class HttpLink(Link):
     async def fill(self) -> None:
         await self._owner.fill(self)
 
-    def quota_changed(self) -> None:
+    def _wake_pacing(self) -> None:
         self._pump.wake()
+
+    def quota_changed(self) -> None:
+        self._wake_pacing()
         if self._client is not None:
             self._owner.attach(self)
 

@@ -13,6 +13,7 @@ from yarl import URL
 
 from splitter.common.progress import Progress
 from splitter.common.text import printable
+from splitter.links.paced_reader import Intake
 from splitter.links.paced_writer import PacedWriter
 from splitter.links.spec import LinkSpec
 
@@ -100,6 +101,10 @@ class Download:
     """The bytes asked for, which the link's limit must allow before they are asked for."""
     take: Callable[["Reply", bytes], Awaitable[bool]]
     """Called with the head of a 200 or 206 and each block of its body. Returning False ends the download."""
+    begin: Callable[["Reply"], Awaitable[bool]] | None = None
+    """Called with that head before any block. It can end the download in the same way."""
+    intake: Intake | None = None
+    """Paces the answer, which then counts as payload."""
 
 
 @dataclass(frozen=True)
