@@ -37,6 +37,8 @@ class LinkContext:
     will_resume: bool = False
     """Set by a service, which takes interrupted work up again by itself, so that work is not given up."""
     accepted_risks: Risks = ()
+    exact_tree: bool = False
+    """The user keeps symbolic links, so a far end without folders is to record those too."""
     policy: Policy = field(default_factory=Policy)
 
 

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 LISTINGS_AT_ONCE = 24
 SIZING_DELAY_SECONDS = 0.15
 LOOKS_IN_A_TIMEOUT = 20
-_WAYS_OUT = "; to go on, add --existing skip, keep-both or replace"
+WAYS_OUT = "; to go on, add --existing skip, keep-both or replace"
 
 
 @dataclass(frozen=True)
@@ -107,8 +107,9 @@ class Transfer:
     async def run(self, sender: "Sender", courier: Courier | None = None) -> None:
         """A `courier` stands between the walk and the sender."""
         if self._walk.symlinks is Symlinks.KEEP and not sender.carrier.keeps_symlinks:
-            raise UsageError("--symlinks: only `splitter receive` can keep links; choose copy or skip")
+            raise UsageError("--symlinks: only a receiver or S3 can keep links; choose copy or skip")
         sender.context.accepted_risks = self._choices.accepted_risks
+        sender.context.exact_tree = self._walk.symlinks is Symlinks.KEEP
         async with anyio.create_task_group() as watching:
             if self._choices.timeout is not None:
                 watching.start_soon(self._watch_progress, sender, self._choices.timeout)
@@ -221,7 +222,7 @@ class Transfer:
                 self.tally.skipped += 1
                 self._pass(found, "skipped")
             else:
-                self._fail(found, f"{error}{_WAYS_OUT if item.existing is Existing.FAIL else ''}")
+                self._fail(found, f"{error}{WAYS_OUT if item.existing is Existing.FAIL else ''}")
         except DeliveryError as error:
             if isinstance(error, DestinationTrouble) and found.is_file:
                 self._ceiling.lower(found.size, str(error))

@@ -10,7 +10,7 @@ import anyio
 
 from splitter.common.errors import DeliveryError, describe
 from splitter.send.carrier import Item
-from splitter.send.source import Source
+from splitter.send.source import Source, read_link
 from splitter.web.message import Body
 
 BLOCK = 256 << 10
@@ -128,7 +128,20 @@ class Filler(Body):
 
 
 async def open_source(item: Item) -> Source:
-    return await anyio.to_thread.run_sync(Source, item)
+    """The content of a symbolic link is its target."""
+    return await anyio.to_thread.run_sync(_link_source if item.symlink else Source, item)
+
+
+def _link_source(item: Item) -> Source:
+    target = read_link(item)
+    try:
+        with tempfile.TemporaryFile(prefix="splitter-", buffering=0) as kept:
+            kept.write(target)
+            return Source(Item("", Path(f"/dev/fd/{kept.fileno()}"), progress=item.progress))
+    except OSError as error:
+        raise DeliveryError(
+            f"cannot keep its target: {describe(error)}; set TMPDIR to a folder with room"
+        ) from None
 
 
 async def open_whole(item: Item) -> Source:

@@ -1,7 +1,9 @@
 """Files to S3: a small one as a single PUT, a large one striped over all links as a multipart upload."""
 
 import os
+import stat
 from contextlib import AbstractAsyncContextManager, closing
+from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING
 
@@ -14,7 +16,7 @@ from splitter.common.proof import YES, Existing, Write
 from splitter.common.text import printable
 from splitter.links.link import LinkContext
 from splitter.links.spec import SMALLEST_S3_PART, LinkSpec
-from splitter.send.carrier import Item, NameTaken, Receipt
+from splitter.send.carrier import Item, Listing, NameTaken, Receipt
 from splitter.send.existing import found_receipt, written_receipt
 from splitter.send.http.base import RequestCarrier, under_free_name
 from splitter.send.http.body import FileBody, open_source
@@ -28,10 +30,12 @@ from splitter.send.s3.object import S3Object, checksums_of
 from splitter.send.s3.parts import FileParts, StreamParts, etag_of_parts, multipart_etag, part_size_for
 from splitter.send.s3.upload import MultipartUpload, abandon
 from splitter.send.source import Source
+from splitter.send.together import together
 from splitter.web.connector import Unreachable
 from splitter.web.link import HttpLink
 from splitter.web.message import BodyTransfer, Reply
 from splitter.web.s3.errors import failure
+from splitter.web.s3.metadata import FOLDER_MARKER, Metadata, escape
 from splitter.web.s3.settings import bucket_class, trusted_file
 
 if TYPE_CHECKING:
@@ -39,6 +43,8 @@ if TYPE_CHECKING:
 
 
 class S3Carrier(RequestCarrier):
+    keeps_symlinks = True
+
     def __init__(self, context: LinkContext) -> None:
         super().__init__(context)
         # It says what to install if the import below would fail.
@@ -50,6 +56,7 @@ class S3Carrier(RequestCarrier):
         self._only_names: dict[URL, str] = {}
         self._resumption = Resumption(context, S3Entry)
         self._open_uploads = anyio.Semaphore(OPEN_UPLOADS)
+        self._marking = anyio.Semaphore(self.concurrency)
         self._hashing = anyio.Semaphore(2)
 
     def make_link(self, spec: LinkSpec) -> HttpLink:
@@ -71,7 +78,7 @@ class S3Carrier(RequestCarrier):
         await bucket.load()
         key = spec.url.path[1:]
         if not key or key.endswith("/"):
-            key += name
+            key += escape(name)
         elif filler:
             key += f".{name}"
         else:
@@ -83,7 +90,7 @@ class S3Carrier(RequestCarrier):
 
     async def deliver(self, item: Item) -> Receipt:
         if item.folder:
-            # S3 has no folders, and some servers would turn a marker for one into a file that is in the way.
+            # S3 has no folders. `finish_folders` stores markers for them, if the user wants that.
             return Receipt(0)
         with await open_source(item) as source:
             target = await self._object(item.name)
@@ -95,10 +102,32 @@ class S3Carrier(RequestCarrier):
                     return await under_free_name(
                         item, lambda name: self._deliver_stream(name, item, source, parts)
                     )
+            assert item.fingerprint.stamp is not None
+            mode = stat.S_IFLNK | 0o777 if item.symlink else source.stat.st_mode
+            escaped = escape(item.name) != item.name
+            target.describe(Metadata(mode, item.fingerprint.stamp.modified, item.folder_modes, escaped))
+            if item.symlink:
+                # An object is never the link itself.
+                return replace(await self._put(target, item, source), separate=YES)
             if source.size <= SMALLEST_S3_PART:
                 return await self._put(target, item, source)
             async with self._open_uploads, self._hold_entry(target) as entry:
                 return await self._deliver_file(target, item, source, entry)
+
+    async def finish_folders(self, folders: Listing, existing: Existing) -> None:
+        async def mark(name: str, status: os.stat_result) -> None:
+            try:
+                target = await self._object(f"{name}/{FOLDER_MARKER}")
+                target.describe(Metadata(status.st_mode, status.st_mtime_ns, (), escape(name) != name))
+                async with self._marking:
+                    await self.dispatcher.errand(target.put_marker)
+            except DeliveryError as error:
+                raise SplitterError(f"cannot store the folder {printable(name)}: {error}") from None
+
+        if self.context.exact_tree:
+            async with together() as tasks:
+                for name, status in folders:
+                    tasks.start_soon(mark, name, status)
 
     def _occupant(self, target: S3Object, item: Item) -> Occupant:
         return Occupant(self.dispatcher, self.register, target, item.existing)

@@ -28,6 +28,7 @@ from splitter.web.s3.errors import (
     is_full,
 )
 from splitter.web.s3.key import Checksums, S3Key
+from splitter.web.s3.metadata import Metadata
 
 if TYPE_CHECKING:
     from splitter.send.s3.bucket import TargetBucket
@@ -57,6 +58,14 @@ class S3Object(S3Key, Place):
             self._describing.append(("Content-Type", "application/octet-stream"))
         self.hidden = False
         """The credentials are not allowed to read this object."""
+
+    def describe(self, metadata: Metadata) -> None:
+        """The user's own headers come first."""
+        given = {name.lower() for name, _ in self._describing}
+        self._describing += [each for each in metadata.headers() if each[0] not in given]
+
+    async def put_marker(self, link: HttpLink) -> None:
+        self.check(await self.call(link.fetch, "PUT", headers=self._describing))
 
     def check(self, reply: Reply) -> Reply:
         if gone := {"NoSuchUpload": UploadGone, "InvalidPart": PartsDiffer}.get(code := error_code(reply)):

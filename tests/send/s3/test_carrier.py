@@ -289,6 +289,8 @@ async def test_filler_leaves_nothing(s3):
     await until(lambda: not list(s3.root.iterdir()))
 
 
-@pytest.mark.parametrize(("name", "reason"), [(os.fsdecode(b"\xff"), "not UTF-8"), ("é" * 600, "1200 bytes")])
+@pytest.mark.parametrize(
+    ("name", "reason"), [(os.fsdecode(b"\xff") * 300, "1500 bytes"), ("é" * 600, "1200 bytes")]
+)
 async def test_an_impossible_key_is_refused(s3, tmp_path, name, reason):
     assert reason in str(await deliver(URL, Item(name, item(tmp_path, "f", 1).path)))
