@@ -10,6 +10,8 @@ from splitter.send.bond import Bond
 # By scheme, as `module:Class`. Each is imported when used, since aiohttp and botocore slow the start.
 FETCHERS = {
     **dict.fromkeys(("tcp", "tls"), "splitter.get.socket.fetcher:SocketFetcher"),
+    **dict.fromkeys(("http", "https"), "splitter.get.http.fetcher:HttpFetcher"),
+    "s3": "splitter.get.s3.fetcher:S3Fetcher",
 }
 
 

@@ -7,6 +7,7 @@ import stat
 
 import anyio
 
+from splitter.common.digests import DigestCheck
 from splitter.common.errors import describe
 from splitter.common.ranges import Ranges
 from splitter.receive.arrival import Abandoned, Arrival
@@ -30,12 +31,14 @@ class Output(Landing):
         self.fd = fd
         self.written = 0
         self.digest = hashlib.sha256()
+        self.check: DigestCheck | None = None
         self._key = ""
 
     async def receive(self, arrival: Arrival, ready: OnReady) -> StoreResult:
         if self.written and arrival.request.key != self._key:
             raise Rejection("it changed after its start had been written out")
         self._key = arrival.request.key
+        self.check = self.check if self.written else arrival.request.check
         failure: Exception
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(_abandon_when_cancelled, arrival)
@@ -59,7 +62,7 @@ async def _abandon_when_cancelled(arrival: Arrival) -> None:
 
 class _InOrder(Store):
     def __init__(self, output: Output, arrival: Arrival) -> None:
-        super().__init__(output.fd, Ranges([(0, output.written)]))
+        super().__init__(output.fd, Ranges([(0, output.written)]), output.check)
         self._output, self._arrival = output, arrival
         self._digest, self.hashed = output.digest, output.written
         self._ahead: dict[int, bytes] = {}
@@ -79,8 +82,8 @@ class _InOrder(Store):
         try:
             while data:
                 count = self._write_some(data)
-                self._digest.update(data[:count])
-                self._output.written = self.hashed = self.hashed + count
+                self._hash(data[:count])
+                self._output.written = self.hashed
                 data = data[count:]
         except OSError as error:
             raise Rejection(f"cannot write it out: {describe(error)}") from None
@@ -103,8 +106,8 @@ class _InOrder(Store):
         """It is hashed as it is written."""
 
     def finish(self, size: int, sha256: bytes) -> StoreResult:
-        if not self._matches(size, sha256):
-            raise Rejection("what was written out is damaged: its hash does not match")
+        if mismatch := self._mismatch(size, sha256):
+            raise Rejection(f"what was written out is damaged: {mismatch}")
         return StoreResult(Status.STORED)
 
     def close(self, *, keep: bool) -> None:

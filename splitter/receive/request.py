@@ -3,6 +3,7 @@
 import hashlib
 from dataclasses import dataclass
 
+from splitter.common.digests import DigestCheck
 from splitter.wire.frames import UNKNOWN_SIZE, Make, MakeFolder, Offer, Open, WhenTaken, unpack_place
 
 
@@ -18,6 +19,8 @@ class FileRequest:
     version: bytes = b""
     exact_version: bytes | None = None
     """None if the sender is the first release, whose `version` is the exact one."""
+    check: DigestCheck | None = None
+    """For a source that commits no SHA-256, as a web server does not: the hashes that are known instead."""
 
     @classmethod
     def of(cls, message: Open | Offer | MakeFolder | Make) -> "FileRequest":

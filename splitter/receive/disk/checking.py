@@ -29,7 +29,7 @@ class _Check(Store):
             super().hash_towards(end)
 
     def finish(self, size: int, sha256: bytes) -> StoreResult:
-        if not self._matches(size, sha256) or os.fstat(self._fd).st_size != size:
+        if self._mismatch(size, sha256) or os.fstat(self._fd).st_size != size:
             raise Taken
         return StoreResult(Status.ALREADY_THERE)
 

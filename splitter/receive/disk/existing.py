@@ -26,7 +26,7 @@ class ComparingStore(Store):
     """
 
     def __init__(self, folder: Folder, request: FileRequest, fd: int, size: int) -> None:
-        super().__init__(fd, Ranges([(0, size)]))
+        super().__init__(fd, Ranges([(0, size)]), request.check)
         self._folder, self._request, self._size = folder, request, size
 
     def write(self, pieces: Pieces) -> None:
@@ -35,7 +35,7 @@ class ComparingStore(Store):
             raise difference(self._folder, self._request)
 
     def finish(self, size: int, sha256: bytes) -> StoreResult:
-        if size != self._size or not self._matches(size, sha256):
+        if size != self._size or self._mismatch(size, sha256):
             raise difference(self._folder, self._request)
         folder, request, parts = self._folder, self._request, split_name(self._request.name)
         if request.when_taken in REPLACING and folder.allows_replacing:
@@ -57,6 +57,9 @@ def find_comparison(folder: Folder, request: FileRequest) -> ComparingStore | No
         if (fd := folder.open_existing(parts)) is None:
             return None
         try:
+            if _must_arrive_first(request, os.fstat(fd).st_size):
+                os.close(fd)
+                return None
             return _comparison(folder, request, fd)
         except BaseException:
             os.close(fd)
@@ -64,9 +67,16 @@ def find_comparison(folder: Folder, request: FileRequest) -> ComparingStore | No
     except Taken:
         if request.when_taken in REPLACING:
             folder.check_replaceable(parts)
-        elif not (request.when_taken == WhenTaken.KEEP_BOTH and request.is_stream):
+        elif not (request.when_taken == WhenTaken.KEEP_BOTH and (request.is_stream or request.check)):
             raise
         return None
+
+
+def _must_arrive_first(request: FileRequest, size: int) -> bool:
+    """Whether the existing file may be identical, and the source has no hash to show it."""
+    if request.check is None or request.when_taken != WhenTaken.COMPARE:
+        return False
+    return request.is_stream or (size == request.size and not request.check.identifies)
 
 
 def _comparison(folder: Folder, request: FileRequest, fd: int) -> ComparingStore:
@@ -94,7 +104,7 @@ def _worth_comparing(folder: Folder, request: FileRequest, size: int) -> bool:
             return True
         case WhenTaken.REPLACE:
             return not folder.allows_replacing or not (request.is_stream or folder.has_partial(request.key))
-        case WhenTaken.KEEP_BOTH if not request.is_stream:
+        case WhenTaken.KEEP_BOTH if not (request.is_stream or request.check):
             dated = os.fsencode(dated_name(os.fsdecode(request.name), request.modified_ns))
             return not folder.has_partial(request.key_for(dated, request.version))
     return False

@@ -16,7 +16,7 @@ from splitter.receive.disk.held import read_held, write_held, write_lineage
 from splitter.receive.disk.leftovers import lineage_of
 from splitter.receive.disk.names import split_name
 from splitter.receive.disk.room import Claim, Room
-from splitter.receive.disk.store import Pieces, Store, StoreResult
+from splitter.receive.disk.store import HASH_DIFFERS, Pieces, Store, StoreResult
 from splitter.receive.rejection import NO_SPACE, Rejection, Taken
 from splitter.receive.request import FileRequest
 from splitter.wire.frames import Status, WhenTaken
@@ -38,11 +38,14 @@ class Partial(Store):
         with room.lock:
             self._key = self._choose_key() if resumable else request.key
             self._claim = Claim(self._key, lineage_of(request), 0, frees)
-            super().__init__(self._create(), Ranges())
+            super().__init__(self._create(), Ranges(), request.check)
             try:
                 if resumable:
                     self._resume()
                 self._claim.needed = 0 if request.is_stream else request.size - self.held.total
+                if request.check and resumable and not self.held:
+                    # Nobody runs beside a download's folder to expire what its earlier versions left.
+                    room.remove_dead(self._claim)
                 room.reserve(self._claim, resuming=bool(self.held))
                 if self._record is not None:
                     write_lineage(self._record, self._claim.lineage)
@@ -131,8 +134,15 @@ class Partial(Store):
 
     def finish(self, size: int, sha256: bytes) -> StoreResult:
         request = self._request
-        if not self._matches(size, sha256) or not (request.is_stream or size == request.size):
-            raise Rejection("it was damaged on the way: its hash does not match", Status.DAMAGED)
+        if (
+            mismatch := self._mismatch(size, sha256)
+            if request.is_stream or size == request.size
+            else HASH_DIFFERS
+        ):
+            raise Rejection(
+                mismatch if request.check else f"it was damaged on the way: {mismatch}", Status.DAMAGED
+            )
+        sha256 = self._digest.digest()
         if self._size_found > size:
             os.ftruncate(self._fd, size)
         if not request.is_stream:
@@ -142,7 +152,7 @@ class Partial(Store):
             return StoreResult(Status.STORED)
         if holds_content(self._folder, self._parts, size, sha256):
             return StoreResult(Status.ALREADY_THERE)
-        if request.when_taken == WhenTaken.KEEP_BOTH and request.is_stream:
+        if request.when_taken == WhenTaken.KEEP_BOTH and (request.is_stream or request.check):
             return self._keep_beside(size, sha256)
         raise difference(self._folder, request)
 
@@ -175,7 +185,8 @@ class Partial(Store):
         for name in dated_copies(self._folder, self._parts):
             if holds_content(self._folder, [*self._parts[:-1], name], size, sha256):
                 return StoreResult(Status.ALREADY_THERE, name)
-        for name in map(os.fsencode, dated_names(os.fsdecode(self._parts[-1]), time.time_ns())):
+        moment = time.time_ns() if self._request.is_stream else self._request.modified_ns
+        for name in map(os.fsencode, dated_names(os.fsdecode(self._parts[-1]), moment)):
             if self._publish(name):
                 return StoreResult(Status.STORED, name)
         raise Taken

@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from splitter.common.digests import DigestCheck
 from splitter.common.ranges import Ranges
 from splitter.receive.rejection import Rejection
 from splitter.wire.frames import Status
@@ -17,6 +18,7 @@ from splitter.wire.frames import Status
 HASH_BLOCK = 256 << 10
 # One call hashes no more than this, so that a shutdown never waits long for it.
 HASH_STEP = 64 << 20
+HASH_DIFFERS = "its hash does not match"
 
 Pieces = Sequence[tuple[int, bytes]]
 
@@ -28,7 +30,8 @@ class StoreResult(NamedTuple):
 
 
 class Store(ABC):
-    def __init__(self, fd: int, held: Ranges) -> None:
+    def __init__(self, fd: int, held: Ranges, check: DigestCheck | None = None) -> None:
+        self._check = check
         self._fd = fd
         self._digest = hashlib.sha256()
         self.held = held
@@ -60,9 +63,18 @@ class Store(ABC):
         while self.hashed < end:
             if not (count := os.preadv(self._fd, [block[: end - self.hashed]], self.hashed)):
                 raise Rejection("the file was cut short at the receiver", Status.DAMAGED)
-            self._digest.update(block[:count])
-            self.hashed += count
+            self._hash(block[:count])
 
-    def _matches(self, size: int, sha256: bytes) -> bool:
+    def _hash(self, data: memoryview) -> None:
+        self._digest.update(data)
+        if self._check:
+            self._check.update(data)
+        self.hashed += len(data)
+
+    def _mismatch(self, size: int, sha256: bytes) -> str:
+        """Empty if the file is whole and as its source says."""
         self.hash_towards(self.held.prefix)
-        return self.hashed == size == self.held.total and hmac.compare_digest(self._digest.digest(), sha256)
+        whole, ours = self.hashed == size == self.held.total, self._digest.digest()
+        if whole and self._check:
+            return self._check.mismatch(ours)
+        return "" if whole and hmac.compare_digest(ours, sha256) else HASH_DIFFERS

@@ -37,7 +37,7 @@ ADVICE = {
     **dict.fromkeys(EXPIRED, f"the AWS session has expired: {_RENEW}"),
     "NoSuchBucket": "the bucket {bucket} does not exist: create it, or check its name and AWS_ENDPOINT_URL",
     "InvalidBucketName": "{bucket} is not a bucket name: check the URL",
-    "AccessDenied": f"access to the bucket {{bucket}} is denied: {_KEYS}, and that they may use s3:PutObject",
+    "AccessDenied": f"access to the bucket {{bucket}} is denied: {_KEYS}, and that they may use {{rights}}",
     "RequestTimeTooSkewed": "this machine's clock is too far from the server's: set it",
     **dict.fromkeys(
         ("PermanentRedirect", "TemporaryRedirect", "IllegalLocationConstraintException"),
@@ -77,7 +77,7 @@ def is_full(reply: Reply) -> bool:
     return reply.status == FULL or bool(said and not reply.may_pass)
 
 
-def failure(reply: Reply, bucket: str) -> Exception:
+def failure(reply: Reply, bucket: str, *, reading: bool = False) -> Exception:
     code = error_code(reply)
     message = " ".join(field("Message", reply.text).split())[:300]
     said = reply.summary if code.isdecimal() else f"{code[:80]}: {message}" if message else code[:80]
@@ -87,8 +87,10 @@ def failure(reply: Reply, bucket: str) -> Exception:
     if code in ADVICE:
         # A denial may name the permission that is missing, or a cause other than the keys.
         tells_more = code == "AccessDenied" and message.rstrip(".").lower() not in ("", "access denied")
-        return SplitterError(
-            f"{ADVICE[code].format(bucket=bucket)} ({printable(said) if tells_more else code})"
+        rights = "s3:GetObject and s3:ListBucket" if reading else "s3:PutObject"
+        # A policy may well deny some objects alone.
+        return (DeliveryError if reading and code == "AccessDenied" else SplitterError)(
+            f"{ADVICE[code].format(bucket=bucket, rights=rights)} ({printable(said) if tells_more else code})"
         )
     if code == "InvalidArgument" and "part number" in message.lower():
         return DeliveryError(f"{reason}; raise the part size")

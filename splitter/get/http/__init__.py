@@ -1,0 +1,1 @@
+"""Downloads from a web server that runs nothing of ours, in ranges over all links."""

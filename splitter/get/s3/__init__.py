@@ -1,0 +1,1 @@
+"""Objects and prefixes from S3. Each object is a download of `http/`."""
