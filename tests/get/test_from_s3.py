@@ -42,6 +42,9 @@ def test_an_odd_tree_goes_out_and_comes_back_identical(request, any_s3, tmp_path
         # Its router takes no line break in a key.
         (tree / "odd/new\nline").unlink()
     report("send", tree, "--to", f"{URL}/backup/", "--symlinks", "keep", env=any_s3)
+    assert (
+        report("verify", tree, "--to", f"{URL}/backup/", "--symlinks", "keep", env=any_s3)["identical"] > 15
+    )
     get(f"{URL}/backup/tree", into, *BOTH, env=any_s3)
     assert portrait(into / "tree") == portrait(tree)
     assert get(f"{URL}/backup/tree/", into, env=any_s3)["files"] == 0
