@@ -7,7 +7,7 @@ import click
 from splitter.cli.far_end import FarEnd
 from splitter.cli.options import shared
 from splitter.cli.options.files import timeout_option, walk_options
-from splitter.cli.options.links import PER_LINK_HELP, link_options, wait_option
+from splitter.cli.options.links import PER_LINK_HELP, verifying_link_options, wait_option
 from splitter.cli.output.display import plural
 from splitter.cli.output.progress import showing_progress
 from splitter.cli.output.tally import headline, print_report, progress
@@ -23,7 +23,7 @@ from splitter.telemetry.hub import Telemetry
 
 
 @click.command(epilog=PER_LINK_HELP)
-@link_options
+@verifying_link_options
 @shared.policy_options
 @wait_option
 @shared.metrics_option

@@ -12,7 +12,7 @@ from typing import Any
 from yarl import URL
 
 from splitter.cli.options.config import pass_over
-from splitter.cli.options.flags import Configured, Flags
+from splitter.cli.options.flags import SECRET_FIELDS, Configured, Flags, without_secrets
 from splitter.common.errors import UsageError
 from splitter.daemon import schema
 from splitter.daemon.config import link_words, read_policy
@@ -22,7 +22,7 @@ from splitter.links.spec import LinkSpec
 from splitter.net.dial import AUTO
 
 WAY_KEYS = ("via", "name", "priority", "limit", "monthly_cap", "billing_day", "delay_budget")
-_FROM_FILE = {"token_file": "token", "basic_auth_file": "basic_auth", "ca_file": "ca_file"}
+_FROM_FILE = {**SECRET_FIELDS, "ca_file": "ca_file"}
 
 
 def read_configured(path: Path, flags: Flags, schemes: Collection[str], *, named: bool) -> Configured | None:
@@ -75,7 +75,7 @@ class _Reader:
             same = [each for each in own if self.urls[each] == parse_url(to)]
             first = [each for each in own if self.urls[each] == self.urls[own[0]]]
             return [replace(self.link(each), to=to) for each in same or first]
-        plain = replace(self._flags.shared, to=to)
+        plain = replace(self._flags.towards(to).shared, to=to)
         ways = {table.via: index for index, table in reversed(list(enumerate(self._tables))) if lend}
         return [replace(plain, **self._way(each)) for each in sorted(ways.values())] or [plain]
 
@@ -95,12 +95,14 @@ class _Reader:
 
     def link(self, index: int) -> LinkWords:
         """The table, with the flags laid over it."""
-        table = self._tables[index].model_copy(update=dict.fromkeys(self._flags.own_files))
-        words = link_words(index, table, self._folder)
+        flags = self._flags.towards(self._tables[index].to)
+        table = self._tables[index].model_copy(update=dict.fromkeys(flags.own_files))
+        unnamed = [key for key in flags.withheld_from(table.to) if not getattr(table, key)]
+        words = without_secrets(link_words(index, table, self._folder), unnamed)
         url, login = _checked(index, words)
-        shared = self._flags.shared
+        shared = flags.shared
         kept = [field for key, field in _FROM_FILE.items() if getattr(table, key)]
-        if login != words.basic_auth and login and "basic_auth_file" not in self._flags.own_files:
+        if login != words.basic_auth and login and "basic_auth_file" not in flags.own_files:
             kept.append("basic_auth")
         given: dict[str, Any] = {
             each.name: value

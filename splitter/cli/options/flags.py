@@ -1,12 +1,15 @@
 """What passes between the link options and the reader of configs, which is slow to import."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from splitter.engine.policy import Policy
-from splitter.links.parse import LinkWords
+from splitter.links.parse import SOCKET_SCHEMES, LinkWords
 from splitter.links.spec import LinkSpec
+
+SECRET_FIELDS = {"token_file": "token", "basic_auth_file": "basic_auth"}
 
 
 class Flags(NamedTuple):
@@ -18,6 +21,16 @@ class Flags(NamedTuple):
     """The config keys whose files a flag replaces."""
     over_ssh: bool = False
     """Then `to` only stands in for the receiver that ssh will start."""
+    only_from_files: Collection[str] = ()
+    """The secrets that no web server gets from the environment, which does not say whose they are."""
+
+    def withheld_from(self, to: str) -> list[str]:
+        receiver = to.strip().lower().partition("://")[0] in SOCKET_SCHEMES
+        return [] if receiver else [key for key in self.only_from_files if key not in self.files]
+
+    def towards(self, to: str) -> "Flags":
+        """The flags as they apply to this destination."""
+        return self._replace(shared=without_secrets(self.shared, self.withheld_from(to)))
 
     @property
     def own_files(self) -> set[str]:
@@ -33,6 +46,11 @@ class Flags(NamedTuple):
         return bool(schemes) and (
             self.over_ssh or all(needs.get(each, set()) <= self.own_files for each in schemes)
         )
+
+
+def without_secrets(words: LinkWords, keys: Collection[str]) -> LinkWords:
+    cleared: dict[str, Any] = {SECRET_FIELDS[key]: None for key in keys}
+    return replace(words, **cleared)
 
 
 class Configured(NamedTuple):

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -56,13 +56,15 @@ PER_LINK_HELP = (
 )
 
 
-def link_options(command: Command, *, http: bool = True, stream: bool = False) -> Command:
+def link_options(
+    command: Command, *, http: bool = True, stream: bool = False, only_from_files: Collection[str] = ()
+) -> Command:
     """Adds the link options, and hands them to the command as `far_end`."""
     schemes = (tuple(BY_SCHEME) if http else SOCKET.schemes) + (STREAM_SCHEME,) * stream
 
     @functools.wraps(command)
     def wrapper(**given: Any) -> Any:
-        return command(far_end=read_far_end(given, schemes), **given)
+        return command(far_end=read_far_end(given, schemes, only_from_files), **given)
 
     to_option = click.option(
         "--to",
@@ -71,12 +73,12 @@ def link_options(command: Command, *, http: bool = True, stream: bool = False) -
         help=f"Where to send: ssh, {', '.join(schemes[:-1])} or {schemes[-1]}. Repeats.  "
         "[default: the config's]",
     )
-    return to_option(_with_options(wrapper, (*_UPLOAD_OPTIONS, *_HTTP_OPTIONS) if http else ()))
+    return to_option(_with_options(wrapper, _HTTP_OPTIONS if http else ()))
 
 
 def source_link_options(command: Command) -> Command:
     """The link options for a command that has URLs in place of `--to`, and calls `read_far_end` itself."""
-    return _with_options(command, _HTTP_OPTIONS)
+    return _with_options(command, (_HEADER_OPTION, _basic_auth_option("the web server.")))
 
 
 def _with_options(command: Command, extra: Sequence[Callable[[Command], Command]]) -> Command:
@@ -105,6 +107,11 @@ def way_options(command: Command) -> Command:
 def socket_link_options(command: Command) -> Command:
     """`link_options` without those that only HTTP links take."""
     return link_options(command, http=False)
+
+
+def verifying_link_options(command: Command) -> Command:
+    """`link_options` for a command that may be pointed at any server that shows files."""
+    return link_options(command, only_from_files=("token_file",))
 
 
 def stream_link_options(command: Command) -> Command:
@@ -192,25 +199,32 @@ _UPLOAD_OPTIONS = (
         help="For tus links: another host that may get the uploads and the login. Repeats.",
     ),
 )
-_HTTP_OPTIONS = (
-    click.option(
-        "--header",
-        multiple=True,
-        metavar="'NAME: VALUE'",
-        help="For HTTP, tus and S3 links; @FILE reads one a line. Repeats.",
-    ),
-    click.option(
-        "--basic-auth-file",
-        type=FILE,
-        metavar="FILE",
-        help="Holds user:password for HTTP and tus links.  [default: $SPLITTER_BASIC_AUTH]",
-    ),
+_HEADER_OPTION = click.option(
+    "--header",
+    multiple=True,
+    metavar="'NAME: VALUE'",
+    help="For HTTP, tus and S3 links; @FILE reads one a line. Repeats.",
 )
 
 
-def read_far_end(given: dict[str, Any], schemes: Sequence[str]) -> FarEnd:
+def _basic_auth_option(whom: str) -> Callable[[Command], Command]:
+    return click.option(
+        "--basic-auth-file", type=FILE, metavar="FILE", help=f"Holds user:password for {whom}"
+    )
+
+
+_HTTP_OPTIONS = (
+    *_UPLOAD_OPTIONS,
+    _HEADER_OPTION,
+    _basic_auth_option("HTTP and tus links.  [default: $SPLITTER_BASIC_AUTH]"),
+)
+
+
+def read_far_end(
+    given: dict[str, Any], schemes: Sequence[str], only_from_files: Collection[str] = ()
+) -> FarEnd:
     """Takes the link options, and `to`, out of `given`."""
-    return _read_far_end(given, schemes, _ssh_target(given))
+    return _read_far_end(given, schemes, _ssh_target(given), only_from_files)
 
 
 def refuse_scp_style(text: str, purpose: str) -> None:
@@ -243,12 +257,21 @@ def _ssh_target(given: dict[str, Any]) -> SshTarget | None:
     return target
 
 
-def _read_far_end(given: dict[str, Any], schemes: Sequence[str], ssh: SshTarget | None = None) -> FarEnd:
+def _read_far_end(
+    given: dict[str, Any],
+    schemes: Sequence[str],
+    ssh: SshTarget | None = None,
+    only_from_files: Collection[str] = (),
+) -> FarEnd:
     """Takes the link options out of `given`."""
     files = [key for key in ("token_file", "basic_auth_file", "ca_file") if given.get(key)]
-    flags = Flags(given.pop("to"), given.pop("via"), _shared_words(given), files, over_ssh=ssh is not None)
+    flags = Flags(
+        given.pop("to"), given.pop("via"), _shared_words(given), files, ssh is not None, only_from_files
+    )
     if (configured := _consult(given.pop("config"), flags, schemes)) is None:
-        words = [replace(flags.shared, to=to, via=via) for to, via in pair_up(flags.to, flags.via)]
+        words = [
+            replace(flags.towards(to).shared, to=to, via=via) for to, via in pair_up(flags.to, flags.via)
+        ]
         return FarEnd(_links(words, given, flags.shared), ssh)
     spare = frozenset(each.via for each in configured.words if each.via and each.via not in flags.via)
     links = _links(configured.words, given, flags.shared)

@@ -11,7 +11,8 @@ import click
 from yarl import URL
 
 from splitter.cli.far_end import FarEnd
-from splitter.cli.options.links import read_far_end, refuse_scp_style, source_link_options
+from splitter.cli.options.flags import SECRET_FIELDS
+from splitter.cli.options.links import flag_for, read_far_end, refuse_scp_style, source_link_options
 from splitter.cli.options.shared import Command
 from splitter.common.errors import UsageError
 from splitter.install.places import find_config
@@ -48,10 +49,11 @@ def source_options(command: Command) -> Command:
             if any(map(is_ssh, urls)) and len(groups) > 1:
                 rest |= dict.fromkeys(("token_file", "ca_file") if is_ssh(texts[0]) else _SSH_KEYS)
             try:
-                far_end = read_far_end(rest, SCHEMES)
+                far_end = read_far_end(rest, SCHEMES, only_from_files=SECRET_FIELDS)
             except UsageError as error:
                 raise UsageError(str(error).removeprefix("--to: ").replace("--to", "the URL")) from None
             servers.append(Server(far_end, [_url(text, far_end) for text in texts]))
+        _refuse_shared_logins(servers, given)
         return command(servers=_keeping_token_private(servers), far_end=servers[0].far_end, **rest)
 
     return wrapper
@@ -70,7 +72,10 @@ def _server_of(text: str, config: str | None) -> object:
         raise UsageError(
             f"a URL must start with one of {', '.join(f'{each}://' for each in ('ssh', *SCHEMES))}"
         )
-    url = parse_url(text)
+    try:
+        url = parse_url(text)
+    except UsageError as error:
+        raise UsageError(str(error).replace("set SPLITTER_BASIC_AUTH=user:password or ", "")) from None
     return url.scheme, url.raw_host, url.port
 
 
@@ -83,6 +88,23 @@ def _url(text: str, far_end: FarEnd) -> URL:
     if base.scheme not in SOCKET.schemes:
         raise UsageError("write a whole URL: a bare name is for the receiver that a config leads to")
     return parse_url(f"{str(base).rstrip('/')}/{quote(os.fsencode(text))}")
+
+
+def _refuse_shared_logins(servers: Sequence[Server], given: dict[str, Any]) -> None:
+    """A flag does not say which server it is for, so there must be only one that could get it."""
+    schemes = [server.urls[0].scheme for server in servers]
+    web = sum(scheme in HTTP.schemes for scheme in schemes)
+    receivers = any(each.urls[0].scheme in SOCKET.schemes and not each.far_end.ssh for each in servers)
+    takers = {
+        "token_file": 0 if receivers else web,
+        "basic_auth_file": web,
+        "header": web + any(scheme in S3.schemes for scheme in schemes),
+    }
+    for key, count in takers.items():
+        if given[key] and count > 1:
+            raise UsageError(
+                f"{flag_for(key)} would go to several servers: get from each in a command of its own"
+            )
 
 
 def _keeping_token_private(servers: list[Server]) -> list[Server]:
