@@ -1,6 +1,7 @@
 """The side of a conversation about files at which they arrive."""
 
 import os
+from collections.abc import Sequence
 
 from anyio import to_thread
 from anyio.abc import TaskGroup
@@ -13,6 +14,7 @@ from splitter.receive.arrival import Abandoned, Arrival, TakenOver
 from splitter.receive.buffer import WriteBuffer
 from splitter.receive.disk import tree
 from splitter.receive.disk.checking import check_made
+from splitter.receive.disk.folder import Folder
 from splitter.receive.disk.store import StoreResult
 from splitter.receive.landing import Disk, Landing, OnReady
 from splitter.receive.rejection import Missing, Rejection, as_rejection
@@ -22,7 +24,7 @@ from splitter.session.session import Session
 from splitter.wire import frames
 from splitter.wire.conversation import Talk
 from splitter.wire.frames import Result, Status, WhenTaken, WireError
-from splitter.wire.listings import unpack_listing
+from splitter.wire.listings import ListingEntry, unpack_listing
 
 # These limits bound what one sender can make us hold. Our own sender stays far below them.
 MOST_REQUESTS_OF_ONE_SENDER = 1024
@@ -70,7 +72,7 @@ class Inbox:
     def _begin(self, message: Asking) -> None:
         if message.flow in self._arrivals:
             raise WireError("a flow was opened twice")
-        request = FileRequest.of(message)
+        request = self._request_of(message)
         if self._landing is None and request.when_taken == WhenTaken.VERIFY:
             self._reject(message, request, Missing())
         elif self._landing is None:
@@ -83,6 +85,12 @@ class Inbox:
             self._arrivals[message.flow] = Arrival(request, self._landing.buffer, self._is_connected)
             self._stats.open_files += 1
             self._tasks.start_soon(self._answer, message, self._landing)
+
+    def _request_of(self, message: Asking) -> FileRequest:
+        return FileRequest.of(message)
+
+    def _finish_folders(self, folder: Folder, entries: Sequence[ListingEntry], *, replace: bool) -> None:
+        tree.finish_folders(folder, entries, replace=replace)
 
     def _on_commit(self, message: frames.Commit | frames.EarlyCommit) -> None:
         if arrival := self._arrivals.get(message.flow):
@@ -173,7 +181,7 @@ class Inbox:
                 return bytes(len(entries))
             if isinstance(message, frames.Survey):
                 return tree.survey(folder, entries)
-            tree.finish_folders(folder, entries, replace=message.replace)
+            self._finish_folders(folder, entries, replace=message.replace)
             return b""
 
         async def answer() -> None:

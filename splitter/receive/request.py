@@ -21,6 +21,8 @@ class FileRequest:
     """None if the sender is the first release, whose `version` is the exact one."""
     check: DigestCheck | None = None
     """For a source that commits no SHA-256, as a web server does not: the hashes that are known instead."""
+    restoring: bool = False
+    """The user asked for it, so its permissions are kept as they are, whatever the umask."""
 
     @classmethod
     def of(cls, message: Open | Offer | MakeFolder | Make) -> "FileRequest":
@@ -39,6 +41,11 @@ class FileRequest:
     @property
     def is_stream(self) -> bool:
         return self.size == UNKNOWN_SIZE
+
+    @property
+    def has_own_mode(self) -> bool:
+        """Standard input and a download come with 0666, for the umask to narrow."""
+        return not (self.is_stream or self.check)
 
     @property
     def key(self) -> str:

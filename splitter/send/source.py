@@ -34,6 +34,7 @@ class Source:
             raise _unreadable(error) from None
         try:
             self.stat = os.fstat(self._fd)
+            self.permissions = item.tree.permissions(self._fd, self.stat)
             self.stamp = Stamp.of(self.stat)
             self._fingerprint = item.fingerprint
             self._fingerprint.begin(self.stamp)

@@ -20,6 +20,10 @@ class Tree:
     def open(self, path: str, flags: int) -> int:
         return os.open(path, flags)
 
+    def permissions(self, fd: int, status: os.stat_result) -> int:
+        """Those to send for an open file."""
+        return status.st_mode & 0o777
+
     @contextmanager
     def scandir(self, path: str) -> Iterator[Iterator[os.DirEntry[str]]]:
         """Use the entries' names, and not their paths."""

@@ -1,6 +1,9 @@
 """An inbox for one Fetch. The far end is not trusted, so it takes only what was asked for."""
 
+import dataclasses
 import os
+import stat
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import anyio
@@ -12,6 +15,8 @@ from splitter.common.ranges import Ranges
 from splitter.common.text import printable
 from splitter.get.fetcher import Order
 from splitter.receive.arrival import Arrival
+from splitter.receive.disk import tree
+from splitter.receive.disk.folder import Folder
 from splitter.receive.disk.names import DATE
 from splitter.receive.disk.store import StoreResult
 from splitter.receive.inbox import Asking, Inbox
@@ -25,7 +30,7 @@ from splitter.wire import frames
 from splitter.wire.codec import decode
 from splitter.wire.conversation import Conversation
 from splitter.wire.frames import Result, Status, WhenTaken, WireError
-from splitter.wire.listings import unpack_listing
+from splitter.wire.listings import ListingEntry, unpack_listing
 
 LONGEST_REASON = 500
 _INSISTING = (WhenTaken.REPLACE, WhenTaken.OVERWRITE)
@@ -125,6 +130,14 @@ class AskedInbox(Inbox):
                 undated if (undated, request.link_target) in self._taken_links else request.name
             )
         return self._dated.get(request.name, (os.fsdecode(request.name), 0))[0]
+
+    def _request_of(self, message: Asking) -> FileRequest:
+        return dataclasses.replace(FileRequest.of(message), restoring=True)
+
+    def _finish_folders(self, folder: Folder, entries: Sequence[ListingEntry], *, replace: bool) -> None:
+        # A rerun must be able to add the files that have failed.
+        keeps = stat.S_IRWXU if self._outcomes.tally.failed else stat.S_IRUSR | stat.S_IXUSR
+        tree.finish_folders(folder, entries, replace=replace, restoring=True, owner_keeps=keeps)
 
     def _on_commit(self, message: frames.Commit | frames.EarlyCommit) -> None:
         """The store holds the file to the commit's hash, so it is enough to check that."""

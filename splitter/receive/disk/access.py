@@ -5,6 +5,7 @@ A file is written at the top of the receiver's folder, so it does not get these 
 
 import contextlib
 import os
+import re
 import stat
 import struct
 import sys
@@ -12,6 +13,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 PRIVATE = 0o600
+_SENT_MODE = "user.splitter.mode"
 _ACL, _DEFAULT_ACL = "system.posix_acl_access", "system.posix_acl_default"
 # An ACL is a header, then entries of a tag, permissions and an id.
 _ACL_HEADER = 4
@@ -24,24 +26,34 @@ class Access:
     mode: int
     group: int
     acl: bytes | None
+    sent_mode: int | None = None
+    """What the sender's file has, if that is to be noted."""
 
     @classmethod
     def of_file(cls, fd: int) -> "Access":
         status = os.fstat(fd)
-        return cls(status.st_mode & 0o777, status.st_gid, _read_acl(fd, _ACL))
+        return cls(status.st_mode & 0o777, status.st_gid, _read_attribute(fd, _ACL))
 
     @classmethod
-    def in_folder(cls, fd: int, folder: int, status: os.stat_result, mode: int, umask: int) -> "Access":
+    def in_folder(
+        cls, fd: int, folder: int, status: os.stat_result, mode: int, umask: int | None, *, noting: bool
+    ) -> "Access":
         """What the file would have got if it had been made in this folder, whose `status` is given."""
-        acl, group = _read_acl(folder, _DEFAULT_ACL), group_passed_on(status)
+        acl, group = _read_attribute(folder, _DEFAULT_ACL), group_passed_on(status)
         # Some mounts pass on a folder's group without the setgid bit.
         if group != status.st_gid and os.fstat(fd).st_gid == status.st_gid:
             group = status.st_gid
-        return cls(mode & _allowed(acl, umask) | PRIVATE, group, acl)
+        kept = _file_mode(mode, acl, umask)
+        return cls(kept, group, acl, mode if noting and kept != mode else None)
 
     def give_to(self, fd: int, way: Sequence[os.stat_result] = ()) -> int:
-        """Return the mode that was set, which leaves out those whom a folder on the `way` keeps out."""
-        mode, has_group = self.mode, set_group(fd, self.group)
+        """Return the mode that was set, which leaves out those whom a folder on the `way` keeps out.
+
+        The owner can still write, or a crash would leave a partial file that cannot be resumed.
+        """
+        mode, has_group = self.mode | PRIVATE, set_group(fd, self.group)
+        if self.sent_mode is not None:
+            note_sent_mode(fd, self.sent_mode, self.mode)
         for folder in way:
             if not folder.st_mode & stat.S_IXOTH:
                 mode &= ~stat.S_IRWXO if has_group and folder.st_gid == self.group else stat.S_IRWXU
@@ -52,9 +64,36 @@ class Access:
         return mode
 
 
+def file_mode_in(folder: int, mode: int, umask: int | None) -> int:
+    """The permissions of a file that is stored in this folder. Without a `umask`, it is being restored."""
+    return _file_mode(mode, _read_attribute(folder, _DEFAULT_ACL), umask)
+
+
+def _file_mode(mode: int, default_acl: bytes | None, umask: int | None) -> int:
+    return mode & _allowed(default_acl, umask or 0) | (stat.S_IRUSR if umask is None else PRIVATE)
+
+
+def note_sent_mode(fd: int, sent: int, kept: int) -> None:
+    """Keep the sender's permissions for `get`, where the receiver has given others."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            if sent & 0o777 == kept & 0o777:
+                os.removexattr(fd, _SENT_MODE)
+            else:
+                os.setxattr(fd, _SENT_MODE, b"%03o %03o" % (sent & 0o777, kept & 0o777))
+
+
+def sent_mode(fd: int, status: os.stat_result) -> int:
+    """The permissions that it was sent with, unless it has been given others since."""
+    note = re.fullmatch(
+        rb"([0-7]{3}) %03o" % (status.st_mode & 0o777), _read_attribute(fd, _SENT_MODE) or b""
+    )
+    return int(note[1], 8) if note else status.st_mode & 0o777
+
+
 def allowed_in(folder: int, umask: int) -> int:
     """The permissions that something new in this folder can have."""
-    return _allowed(_read_acl(folder, _DEFAULT_ACL), umask)
+    return _allowed(_read_attribute(folder, _DEFAULT_ACL), umask)
 
 
 def group_passed_on(folder: os.stat_result) -> int:
@@ -77,7 +116,7 @@ def set_mode(fd: int, mode: int) -> None:
         os.fchmod(fd, mode)
 
 
-def _read_acl(fd: int, kind: str) -> bytes | None:
+def _read_attribute(fd: int, kind: str) -> bytes | None:
     try:
         return os.getxattr(fd, kind) if sys.platform == "linux" else None
     except OSError:

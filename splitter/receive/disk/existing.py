@@ -8,7 +8,7 @@ import re
 from splitter.common.fingerprint import Stamp
 from splitter.common.names import dated_name
 from splitter.common.ranges import Ranges
-from splitter.receive.disk.access import PRIVATE, allowed_in, set_mode
+from splitter.receive.disk.access import file_mode_in, note_sent_mode, set_mode
 from splitter.receive.disk.folder import Folder, set_time
 from splitter.receive.disk.names import DATE, split_name
 from splitter.receive.disk.store import Pieces, Store, StoreResult
@@ -41,7 +41,9 @@ class ComparingStore(Store):
         if request.when_taken in REPLACING and folder.allows_replacing:
             # It ends as if it had been rewritten, so the next --quick-check also finds it unchanged.
             with folder.descend(parts[:-1]) as parent:
-                set_mode(self._fd, request.mode & allowed_in(parent, folder.umask) | PRIVATE)
+                kept = file_mode_in(parent, request.mode, None if request.restoring else folder.umask)
+            set_mode(self._fd, kept)
+            note_sent_mode(self._fd, request.mode if request.has_own_mode else kept, kept)
             set_time(self._fd, request.modified_ns)
         _make_durable(folder, parts, self._fd)
         return StoreResult(Status.ALREADY_THERE)

@@ -19,7 +19,14 @@ from typing import TypeVar
 from splitter.common.errors import SplitterError, UsageError, describe
 from splitter.common.files import rename_if_free, sync_folder
 from splitter.common.state import sync_directory
-from splitter.receive.disk.access import PRIVATE, Access, group_passed_on, set_mode
+from splitter.receive.disk.access import (
+    PRIVATE,
+    Access,
+    allowed_in,
+    group_passed_on,
+    note_sent_mode,
+    set_mode,
+)
 from splitter.receive.disk.names import temporary_name
 from splitter.receive.rejection import Rejection, Taken
 
@@ -63,7 +70,12 @@ class Folder:
 
     @contextlib.contextmanager
     def descend(
-        self, parts: list[bytes], modes: Sequence[int] | None = None, way: list[os.stat_result] | None = None
+        self,
+        parts: list[bytes],
+        modes: Sequence[int] | None = None,
+        way: list[os.stat_result] | None = None,
+        *,
+        restoring: bool = False,
     ) -> Iterator[int]:
         """Open the folder that `parts` names.
 
@@ -71,11 +83,11 @@ class Folder:
         status of each folder that is entered.
         """
         fd = self.fd
-        wanted = [*[None if modes is None else 0o777] * len(parts), *(modes or ())]
+        wanted = [*[None] * len(parts), *(modes or ())]
         try:
             with contextlib.nullcontext() if modes is None else self._making:
                 for part, mode in zip(parts, wanted[len(wanted) - len(parts) :], strict=True):
-                    parent, fd = fd, _open_folder(fd, part, mode)
+                    parent, fd = fd, _open_folder(fd, part, mode, make=modes is not None, restoring=restoring)
                     self._leave(parent)
                     if way is not None:
                         way.append(os.fstat(fd))
@@ -163,16 +175,20 @@ class Folder:
         access: Access | int,
         *,
         replace: bool,
+        restoring: bool = False,
+        noting: bool = False,
     ) -> None:
         """Give a synced partial file its name, durably. Raise FileExistsError if the name is taken.
 
         If `access` is only a mode, the rest comes from the file's folder.
         """
         way: list[os.stat_result] = []
-        with self.descend(parts[:-1], modes, way) as parent:
+        with self.descend(parts[:-1], modes, way, restoring=restoring) as parent:
             if isinstance(access, int):
                 status = way[-1] if way else os.fstat(parent)
-                access = Access.in_folder(fd, parent, status, access, self.umask)
+                access = Access.in_folder(
+                    fd, parent, status, access, None if restoring else self.umask, noting=noting
+                )
             # Whoever can reach the name may read it at once. Nobody else may while it is still at the top.
             early_mode = access.give_to(fd, way)
             try:
@@ -200,7 +216,8 @@ class Folder:
                 with open(os.open(copy, flags, PRIVATE, dir_fd=parent), "wb") as target:
                     shutil.copyfileobj(source, target)
                     target.flush()
-                    access.give_to(target.fileno())
+                    if access.give_to(target.fileno()) != access.mode:
+                        set_mode(target.fileno(), access.mode)
                     set_time(target.fileno(), status.st_mtime_ns)
                     os.fsync(target.fileno())
             _rename(parent, copy, parent, name, replace)
@@ -237,17 +254,26 @@ def _open_root(path: Path) -> int:
     return os.open(path, os.O_RDONLY | os.O_DIRECTORY)
 
 
-def _open_folder(parent: int, name: bytes, mode: int | None) -> int:
+def _open_folder(parent: int, name: bytes, mode: int | None, *, make: bool, restoring: bool) -> int:
     try:
         try:
             return os.open(name, _FOLDER_FLAGS, dir_fd=parent)
         except FileNotFoundError:
-            if mode is None:
+            if not make:
                 raise
-        with contextlib.suppress(FileExistsError):
-            os.mkdir(name, mode & 0o777 | stat.S_IRWXU, dir_fd=parent)
+        try:
+            os.mkdir(name, 0o777 if mode is None else mode & 0o777 | stat.S_IRWXU, dir_fd=parent)
+        except FileExistsError:
+            mode = None
         sync_folder(parent)
-        return os.open(name, _FOLDER_FLAGS, dir_fd=parent)
+        fd = os.open(name, _FOLDER_FLAGS, dir_fd=parent)
+        if mode is not None:
+            made = stat.S_IMODE(os.fstat(fd).st_mode)
+            if not restoring:
+                note_sent_mode(fd, mode, made)
+            elif lacking := mode & allowed_in(parent, 0) & ~made:
+                set_mode(fd, made | lacking)
+        return fd
     except OSError as error:
         if error.errno in (errno.ENOTDIR, errno.ELOOP):
             raise Rejection(

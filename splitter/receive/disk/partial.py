@@ -161,7 +161,14 @@ class Partial(Store):
         access = (self._access_of_namesake() if request.is_stream else None) or request.mode
         with contextlib.suppress(FileExistsError):
             self._folder.publish(
-                self._key, self._fd, parts, request.folder_modes, access, replace=self._replacing
+                self._key,
+                self._fd,
+                parts,
+                request.folder_modes,
+                access,
+                replace=self._replacing,
+                restoring=request.restoring,
+                noting=request.has_own_mode,
             )
             self._published = True
         return self._published

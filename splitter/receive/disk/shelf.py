@@ -8,11 +8,12 @@ import errno
 import os
 import stat
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from splitter.common.files import RENAME_LOCK
 from splitter.common.names import LONGEST_NAME
+from splitter.receive.disk.access import sent_mode
 from splitter.receive.disk.folder import Folder
 from splitter.receive.disk.names import TEMPORARY, split_name
 from splitter.receive.rejection import Rejection
@@ -50,9 +51,17 @@ class ConfinedTree(Tree):
 
     def lstat(self, path: str) -> os.stat_result:
         with self._parent(path) as (parent, name):
-            return os.stat(name, dir_fd=parent, follow_symlinks=False)
+            status = os.stat(name, dir_fd=parent, follow_symlinks=False)
+            if stat.S_ISDIR(status.st_mode):
+                # The walk reports a folder that cannot be opened.
+                with suppress(OSError):
+                    return _folder_as_sent(name, parent)
+            return status
 
     stat = lstat
+
+    def permissions(self, fd: int, status: os.stat_result) -> int:
+        return sent_mode(fd, status)
 
     def readlink(self, path: str) -> bytes:
         with self._parent(path) as (parent, name):
@@ -74,6 +83,16 @@ class ConfinedTree(Tree):
                 yield (entry for entry in entries if not _is_ours(entry.name))
         finally:
             os.close(fd)
+
+
+def _folder_as_sent(name: str, parent: int) -> os.stat_result:
+    fd = os.open(name, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=parent)
+    try:
+        status = os.fstat(fd)
+        mode = status.st_mode & ~0o777 | sent_mode(fd, status)
+        return os.stat_result((mode, *status[1:]), {"st_mtime_ns": status.st_mtime_ns})
+    finally:
+        os.close(fd)
 
 
 def _is_ours(name: str) -> bool:

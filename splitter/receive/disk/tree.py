@@ -8,7 +8,7 @@ import stat
 from collections.abc import Sequence
 
 from splitter.common.files import sync_folder
-from splitter.receive.disk.access import allowed_in, set_mode
+from splitter.receive.disk.access import allowed_in, note_sent_mode, sent_mode, set_mode
 from splitter.receive.disk.existing import REPLACING
 from splitter.receive.disk.folder import Folder, set_time
 from splitter.receive.disk.names import split_name, temporary_name
@@ -27,7 +27,7 @@ def make(folder: Folder, request: FileRequest) -> Status:
         return folder.creating(lambda: _make_link(folder, parts, request))
 
     def make_folder() -> Status:
-        with folder.descend(parts, request.folder_modes):
+        with folder.descend(parts, request.folder_modes, restoring=request.restoring):
             return Status.STORED
 
     return folder.creating(make_folder)
@@ -37,7 +37,7 @@ def _make_link(folder: Folder, parts: list[bytes], request: FileRequest) -> Stat
     target, status = request.link_target, Status.STORED
     if b"\0" in target:
         raise Rejection("the link's target is not a path")
-    with folder.descend(parts[:-1], request.folder_modes) as parent:
+    with folder.descend(parts[:-1], request.folder_modes, restoring=request.restoring) as parent:
         try:
             os.symlink(target, parts[-1], dir_fd=parent)
         except FileExistsError:
@@ -69,16 +69,25 @@ def _replace_with_link(name: bytes, parent: int, target: bytes) -> None:
         raise
 
 
-def finish_folders(folder: Folder, entries: Sequence[ListingEntry], *, replace: bool) -> None:
+def finish_folders(
+    folder: Folder,
+    entries: Sequence[ListingEntry],
+    *,
+    replace: bool,
+    restoring: bool = False,
+    owner_keeps: int = stat.S_IRWXU,
+) -> None:
     """Set folders' permissions and times. Only a sender that may replace files can widen permissions."""
     may_widen = replace and folder.allows_replacing
     for name, mode, modified_ns in entries:
         # A folder whose files all failed may be missing, or its name may belong to a file.
         with contextlib.suppress(OSError, Rejection), folder.descend(split_name(name)) as fd:
-            before = stat.S_IMODE(os.fstat(fd).st_mode)
-            allowed = allowed_in(fd, folder.umask) | stat.S_IRWXU if may_widen else before
-            if (after := before & ~0o777 | (mode | stat.S_IRWXU) & allowed & 0o777) != before:
+            status, umask = os.fstat(fd), 0 if restoring else folder.umask
+            before, sent = stat.S_IMODE(status.st_mode), mode if may_widen else mode & sent_mode(fd, status)
+            allowed = allowed_in(fd, umask) | stat.S_IRWXU if may_widen else before
+            if (after := before & ~0o777 | (mode | owner_keeps) & allowed & 0o777) != before:
                 set_mode(fd, after)
+            note_sent_mode(fd, sent, after)
             set_time(fd, modified_ns)
 
 

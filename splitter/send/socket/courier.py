@@ -283,7 +283,7 @@ def _described(source: Source) -> tuple[int, int, int]:
     """The file's size, modification time and permissions."""
     if source.size is None:
         return frames.UNKNOWN_SIZE, 0, 0o666
-    return source.size, clamp_time(source.stat.st_mtime_ns), source.stat.st_mode & 0o777
+    return source.size, clamp_time(source.stat.st_mtime_ns), source.permissions
 
 
 def _offer(flow: int, item: Item, name: bytes, source: Source, when_taken: WhenTaken) -> Frame:
