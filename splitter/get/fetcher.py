@@ -1,7 +1,9 @@
 """What every kind of source offers: links to it, and the fetching of one URL over them."""
 
+import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from urllib.parse import unquote_to_bytes
 
 from yarl import URL
 
@@ -12,6 +14,7 @@ from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
 from splitter.receive.landing import Disk
 from splitter.send.exclusions import Exclusions
+from splitter.wire.frames import arrival_name
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,14 @@ class Order:
     def one_file(self) -> bool:
         """Whether a folder is to be refused."""
         return self.sha256 is not None or isinstance(self.into, Output)
+
+    def fail(self, reason: str) -> None:
+        # The rest of a URL may hold a secret.
+        self.outcomes.failed(last_name(self.url) or self.url.host or "", reason)
+
+
+def last_name(url: URL) -> str:
+    return os.fsdecode(arrival_name(unquote_to_bytes(url.raw_path)))
 
 
 class Fetcher(ABC):

@@ -1,8 +1,5 @@
 """The getting side put together: bonded links, and the fetcher that they serve."""
 
-import os
-from urllib.parse import unquote_to_bytes
-
 from splitter.common.errors import DeliveryError, UsageError
 from splitter.get.fetcher import Fetcher, Order
 from splitter.send.bond import Bond
@@ -34,8 +31,6 @@ class Getter(Bond[Fetcher]):
         try:
             await self._owner.fetch(order)
         except DeliveryError as error:
-            # The rest of a URL may hold a secret.
-            path = os.fsdecode(unquote_to_bytes(order.url.raw_path))
-            order.outcomes.failed(path.rstrip("/").rpartition("/")[2] or order.url.host or "", str(error))
+            order.fail(str(error))
         finally:
             self._orders -= 1

@@ -187,3 +187,25 @@ def test_a_dear_link_is_spared_and_a_cap_holds(shelf, url, into):
     _, capped = report("get", f"{url}/large", "--into", into, *TWO_LINKS, *cap)["links"]
     assert 0 < capped["received_bytes"] < capped["used_bytes"] <= 4_000_000
     assert contents(into) == contents(shelf)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_server_that_fails_stops_no_other(tmp_path, shelf, url, into, order):
+    plant(shelf, {"a": b"1"})
+    with receiving(tmp_path / "other", "--allow-read", env=os.environ | {"SPLITTER_TOKEN": "x"}) as other:
+        got = report("get", *[f"{other.url}/b", f"{url}/a"][::order], "--into", into, status=1)
+    assert ([each["name"] for each in got["failed"]], contents(into)) == (["b"], {"a": b"1"})
+
+
+def test_urls_do_not_replace_each_other(shelf, url, into):
+    plant(shelf, {"d/a": b"1", "e/a": b"2"})
+    words = "--into", into, "--existing", "replace"
+    assert "both arrive as a" in only_line(splitter("get", f"{url}/d/a", f"{url}/e/a", *words), 2)
+    assert "get it alone" in only_line(splitter("get", f"{url}/d/a", url, *words), 2)
+    assert report("get", f"{url}/d", f"{url}/d/", *words)["files"] == 1
+
+
+def test_a_closed_output_is_no_success(shelf, url):
+    plant(shelf, {"a": b"1"})
+    done = splitter("get", f"{url}/a", "--into", "-", preexec_fn=lambda: os.close(1))
+    assert "standard output is closed" in only_line(done, 2)

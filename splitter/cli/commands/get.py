@@ -3,6 +3,7 @@
 import re
 import sys
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -21,13 +22,15 @@ from splitter.cli.output.progress import showing_progress
 from splitter.cli.output.split import Split, added_up, result
 from splitter.cli.output.tally import counts, headline, name_failure, print_report, progress, summary_lines
 from splitter.cli.running import Interrupted, run
-from splitter.common.errors import UsageError
+from splitter.common.errors import SplitterError, UsageError
 from splitter.common.proof import Existing
+from splitter.common.text import printable
 from splitter.engine.policy import Policy
-from splitter.get.fetcher import Order
+from splitter.get.fetcher import Order, last_name
 from splitter.get.getter import Getter
 from splitter.get.outcomes import Outcomes
 from splitter.get.output import Output
+from splitter.links.destinations import SOCKET
 from splitter.receive.landing import Disk, open_disk
 from splitter.send.exclusions import Exclusions
 from splitter.send.link_rules import check_links
@@ -85,16 +88,23 @@ def command(
         raise UsageError("--into: name a folder, or write - for standard output")
     if (sha256 or piping) and sum(len(server.urls) for server in servers) > 1:
         raise UsageError(f"{'--sha256' if sha256 else '--into -'} is for one file: give one URL")
+    if piping and sys.__stdout__ is None:
+        raise UsageError("--into -: standard output is closed")
+    if existing is Existing.REPLACE:
+        _refuse_clashes(servers)
     for server in servers:
         check_links(server.far_end.expanded_links, policy)
-    outcomes, runs = Outcomes(name_failure), []
+    outcomes, runs = Outcomes(name_failure), list[tuple[EngineStatus, float]]()
     with _landing(into) as landing:
         for server in servers:
             orders = [Order(url, landing, outcomes, existing, exclude, sha256) for url in server.urls]
             try:
-                with replace(server.far_end, patience=far_end.patience).started(
-                    read=server.ssh_paths
-                ) as started:
+                with (
+                    _failing_alone(orders, last_hope=not runs and server is servers[-1]),
+                    replace(server.far_end, patience=far_end.patience).started(
+                        read=server.ssh_paths
+                    ) as started,
+                ):
                     runs.append(run(partial(_get, started, orders, policy, metrics)))
             except Interrupted as interruption:
                 if not piping:
@@ -108,6 +118,34 @@ def command(
     sys.exit(1 if tally.failed else 0)
 
 
+def _refuse_clashes(servers: Sequence[Server]) -> None:
+    """One would replace the other, and which is left would be chance."""
+    urls = [url for server in servers for url in server.urls]
+    if len(urls) > 1 and any(url.scheme in SOCKET.schemes and not last_name(url) for url in urls):
+        raise UsageError("--existing replace: a URL without a last name may bring any name: get it alone")
+    for name, count in Counter(last_name(url) or url.host or "" for url in urls).items():
+        if count > 1:
+            raise UsageError(
+                f"--existing replace: two of the URLs would both arrive as {printable(name)}; get them apart"
+            )
+
+
+@contextmanager
+def _failing_alone(unfinished: Sequence[Order], *, last_hope: bool) -> Iterator[None]:
+    """A server that fails stops no other. If none has worked, there is nothing to report but the error."""
+    try:
+        yield
+    except (SplitterError, ExceptionGroup) as raised:
+        error, bugs = ExceptionGroup("", [raised]).split(SplitterError)
+        if last_hope or bugs or error is None or error.subgroup((Interrupted, UsageError)):
+            raise
+        cause: Exception = error
+        while isinstance(cause, ExceptionGroup):
+            cause = cause.exceptions[0]
+        for order in unfinished:
+            order.fail(str(cause))
+
+
 @contextmanager
 def _landing(into: str) -> Iterator[Disk | Output]:
     if into == STANDARD_OUTPUT:
@@ -118,15 +156,17 @@ def _landing(into: str) -> Iterator[Disk | Output]:
 
 
 async def _get(
-    far_end: FarEnd, orders: Sequence[Order], policy: Policy, metrics: tuple[str, int] | None
+    far_end: FarEnd, orders: list[Order], policy: Policy, metrics: tuple[str, int] | None
 ) -> tuple[EngineStatus, float]:
+    """Each order that has ended is taken out of `orders`."""
     outcomes, telemetry = orders[0].outcomes, Telemetry("get", far_end.link_names)
     telemetry.add_status("progress", lambda: progress(outcomes, telemetry.engine_status()))
-    split, waiting = Split(telemetry), iter(orders)
+    split, waiting = Split(telemetry), iter(orders.copy())
 
     async def take_orders(getter: Getter) -> None:
         for order in waiting:
             await getter.get(order)
+            orders.remove(order)
 
     async with (
         telemetry.serving(metrics),

@@ -52,7 +52,7 @@ def source_options(command: Command) -> Command:
                 far_end = read_far_end(rest, SCHEMES, only_from_files=SECRET_FIELDS)
             except UsageError as error:
                 raise UsageError(str(error).removeprefix("--to: ").replace("--to", "the URL")) from None
-            servers.append(Server(far_end, [_url(text, far_end) for text in texts]))
+            servers.append(Server(far_end, list(dict.fromkeys(_url(text, far_end) for text in texts))))
         _refuse_shared_logins(servers, given)
         return command(servers=_keeping_token_private(servers), far_end=servers[0].far_end, **rest)
 
@@ -82,7 +82,8 @@ def _server_of(text: str, config: str | None) -> object:
 def _url(text: str, far_end: FarEnd) -> URL:
     base = far_end.links[0].url
     if is_ssh(text):
-        return base.with_path("/" + quote(os.fsencode(parse_ssh_url(text).directory), safe=""), encoded=True)
+        path = parse_ssh_url(text).directory.rstrip("/") or "/"
+        return base.with_path("/" + quote(os.fsencode(path), safe=""), encoded=True)
     if "://" in text:
         return parse_url(text)
     if base.scheme not in SOCKET.schemes:
