@@ -209,3 +209,20 @@ def test_a_closed_output_is_no_success(shelf, url):
     plant(shelf, {"a": b"1"})
     done = splitter("get", f"{url}/a", "--into", "-", preexec_fn=lambda: os.close(1))
     assert "standard output is closed" in only_line(done, 2)
+
+
+def test_a_link_with_a_date_in_its_name_is_kept_beside_another(shelf, url, into):
+    into.mkdir()
+    (shelf / (name := "a.20200101T000000Z")).symlink_to("far")
+    (into / name).symlink_to("mine")
+    report("get", f"{url}/{name}", "--into", into, "--existing", "keep-both")
+    assert sorted(map(os.readlink, into.iterdir())) == ["far", "mine"]
+
+
+def test_the_partial_file_of_an_earlier_version_is_removed(shelf, url, into):
+    plant(shelf, {"file": os.urandom(16 * MIB)})
+    with started("get", f"{url}/file", "--into", into, "--rate", "8Mbit"):
+        until(lambda: partial_bytes(into))
+    plant(shelf, {"file": (content := os.urandom(MIB))})
+    report("get", f"{url}/file", "--into", into)
+    assert (os.listdir(into), (into / "file").read_bytes()) == (["file"], content)

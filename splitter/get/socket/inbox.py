@@ -73,8 +73,8 @@ class AskedInbox(Inbox):
         self._order, self._outcomes = haul.order, haul.order.outcomes
         self._dated: dict[bytes, tuple[str, int]] = {}
         """The names that files may try next under keep-both: each one's own name, and which copy it is."""
-        self._taken_links: set[tuple[bytes, bytes]] = set()
-        """Names and targets. A link comes without its time, so its dated name cannot be foreseen."""
+        self._taken_links: dict[tuple[bytes, bytes], bytes] = {}
+        """By undated name and target. A link comes without its time, so its dated name cannot be foreseen."""
         self._sizes: dict[str, int] = {}
         """Of the files that were offered and have not ended."""
         self._unsent = 0
@@ -124,11 +124,7 @@ class AskedInbox(Inbox):
 
     def _own_name(self, request: FileRequest) -> str:
         if request.link_target:
-            folder, slash, last = request.name.rpartition(b"/")
-            undated = folder + slash + DATE.sub(b"", last)
-            return os.fsdecode(
-                undated if (undated, request.link_target) in self._taken_links else request.name
-            )
+            return os.fsdecode(self._taken_links.get(_undated_link(request), request.name))
         return self._dated.get(request.name, (os.fsdecode(request.name), 0))[0]
 
     def _request_of(self, message: Asking) -> FileRequest:
@@ -192,7 +188,7 @@ class AskedInbox(Inbox):
 
     def _allow_dated_name(self, name: str, request: FileRequest) -> None:
         if request.link_target:
-            self._taken_links.add((request.name, request.link_target))
+            self._taken_links.setdefault(_undated_link(request), request.name)
         else:
             copy = self._dated.pop(request.name, (name, 0))[1] + 1
             self._dated[os.fsencode(dated_name(name, request.modified_ns, copy))] = name, copy
@@ -220,6 +216,11 @@ class AskedInbox(Inbox):
                 self._outcomes.failed(name, "the far end did not finish it", self._sizes[name])
                 self._haul.ends(name)
             self.over.set()
+
+
+def _undated_link(request: FileRequest) -> tuple[bytes, bytes]:
+    folder, slash, last = request.name.rpartition(b"/")
+    return folder + slash + DATE.sub(b"", last), request.link_target
 
 
 def _unasked(name: bytes) -> WireError:

@@ -43,7 +43,7 @@ class Partial(Store):
                 if resumable:
                     self._resume()
                 self._claim.needed = 0 if request.is_stream else request.size - self.held.total
-                if request.check and resumable and not self.held:
+                if (request.check or request.restoring) and resumable and not self.held:
                     # Nobody runs beside a download's folder to expire what its earlier versions left.
                     room.remove_dead(self._claim)
                 room.reserve(self._claim, resuming=bool(self.held))
