@@ -90,10 +90,11 @@ class Receiver:
         self._lobby = Lobby(MOST_UNAUTHENTICATED)
         self._refusal_logged = -REFUSAL_LOG_SECONDS
 
-    def _make_session(self) -> ReceiverSession:
+    def _make_session(self, incarnation: bytes) -> ReceiverSession:
         session, tasks = SocketSession(RECEIVERS_FLOWS), self._tasks
         ways = WaysBack(session, tasks)
         return ReceiverSession(
+            incarnation,
             ways,
             Inbox(session, session, tasks, self._disk, self.stats),
             Serving(session, tasks, self._reading, self.stats, partial(ways.need, "fetches")),
@@ -121,7 +122,7 @@ class Receiver:
                     lambda: connection, accepted, ssl=tls
                 )
                 hello, secret = await admit(
-                    connection, self._settings.token, self._sessions.join, with_path=port is not None
+                    connection, self._settings.token, self._sessions, with_path=port is not None
                 )
             if handshake.cancelled_caught:
                 raise Refused("it did not finish the handshake in time")

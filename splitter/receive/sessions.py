@@ -36,8 +36,8 @@ class Entry(NamedTuple):
 
 
 class ReceiverSession:
-    def __init__(self, ways: WaysBack, inbox: Inbox, serving: Serving, forwarder: Forwarder) -> None:
-        self.incarnation = os.urandom(16)
+    def __init__(self, incarnation: bytes, ways: WaysBack, inbox: Inbox, serving: Serving, forwarder: Forwarder) -> None:
+        self.incarnation = incarnation
         self.session, self._ways = ways.session, ways
         self.inbox, self.serving, self.forwarder = inbox, serving, forwarder
         self.alone_since: float | None = None
@@ -110,10 +110,24 @@ class ReceiverSession:
 
 
 class Sessions:
-    def __init__(self, make_session: Callable[[], ReceiverSession], stats: ReceiverStats) -> None:
+    def __init__(self, make_session: Callable[[bytes], ReceiverSession], stats: ReceiverStats) -> None:
         self._make_session = make_session
         self._stats = stats
         self._sessions: dict[bytes, ReceiverSession] = {}
+        self._promised: dict[bytes, bytes] = {}
+        """The incarnations of sessions that have been welcomed and are yet to be made."""
+
+    def foresee(self, hello: Hello) -> bytes | None:
+        if self._stats.connections >= MOST_CONNECTIONS:
+            return None
+        if kept := self._sessions.get(hello.session):
+            return kept.incarnation
+        if len(self._sessions) >= MOST_SESSIONS:
+            return None
+        incarnation = self._promised.setdefault(hello.session, os.urandom(16))
+        if len(self._promised) > MOST_SESSIONS:
+            del self._promised[next(iter(self._promised))]
+        return incarnation
 
     def join(self, hello: Hello) -> bytes:
         """Find or make the session, and return its incarnation. `carry` must follow."""
@@ -122,7 +136,8 @@ class Sessions:
         if hello.session not in self._sessions:
             if len(self._sessions) >= MOST_SESSIONS:
                 self._make_room()
-            self._sessions[hello.session] = self._make_session()
+            incarnation = self._promised.pop(hello.session, None) or os.urandom(16)
+            self._sessions[hello.session] = self._make_session(incarnation)
             self._stats.sessions += 1
         return self._sessions[hello.session].incarnation
 

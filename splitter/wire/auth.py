@@ -6,6 +6,11 @@ from splitter.wire.codec import encode
 from splitter.wire.frames import Challenge, Hello
 
 
+def hello_signature(token: str | None, session: bytes, nonce: bytes) -> bytes:
+    """It can be played back, so it earns a Welcome but admits nobody."""
+    return _sign(token, b"hello", session, nonce)
+
+
 def sender_signature(token: str | None, hello: Hello, challenge: Challenge) -> bytes:
     return _sign(token, b"sender", encode(hello), encode(challenge))
 

@@ -24,6 +24,8 @@ class Extension(IntEnum):
     """In Hello, empty: this handshake gives the link's UDP keys. In Challenge: UDP is listened for."""
     READING = 8
     """In Challenge, empty: the receiver answers Fetch, takes Steer, and knows WhenTaken.VERIFY."""
+    SIGNED_HELLO = 9
+    """In Hello, a signature. The receiver may then send its Welcome without waiting for the Proof."""
 
 
 def pack_extensions(values: Mapping[Extension, bytes]) -> bytes:

@@ -14,8 +14,9 @@ from splitter.send.socket.connector import ReceiverConnector
 from splitter.session.sockets.connection import Refused
 from splitter.session.sockets.handshake import introduce
 from splitter.wire import frames
-from splitter.wire.auth import sender_signature
+from splitter.wire.auth import hello_signature, sender_signature
 from splitter.wire.codec import decode, encode
+from splitter.wire.extensions import Extension, pack_extensions
 from splitter.wire.listings import pack_listings
 from tests.send.ends import TOKEN, item, receiving, relay, sending, until
 
@@ -132,6 +133,73 @@ async def test_a_later_sender_with_a_longer_hello_is_welcomed(tmp_path):
     later = frames.Hello(**vars(HELLO) | {"version": frames.VERSION + 1, "extensions": b"more"})
     async with receiving(tmp_path) as receiver, await connect(receiver) as stream:
         assert await log_in(stream, later) == frames.Welcome.KIND
+
+
+@contextlib.asynccontextmanager
+async def signed_greeting(receiver, token=TOKEN, **link):
+    """Yields the connection after its Challenge, and the right Proof."""
+    signature = hello_signature(token, HELLO.session, HELLO.nonce)
+    hello = frames.Hello(**vars(HELLO) | {"extensions": pack_extensions({Extension.SIGNED_HELLO: signature})})
+    connection = await ReceiverConnector(LinkSpec("link", receiver.addresses[0], **link)).connect(5)
+    try:
+        with anyio.fail_after(30):
+            connection.send(hello)
+            challenge = await connection.expect(frames.Challenge)
+            yield connection, frames.Proof(sender_signature(TOKEN, hello, challenge))
+    finally:
+        connection.close("the test is over")
+
+
+async def test_a_signed_hello_is_welcomed_at_once_but_only_the_proof_admits(tmp_path):
+    async with receiving(tmp_path) as receiver, signed_greeting(receiver) as (connection, _):
+        await connection.expect(frames.Welcome)
+        assert receiver.stats.sessions == 0
+        connection.send(frames.Proof(bytes(32)))
+        connection.send(frames.ReliableMessage(0, encode(frames.MakeFolder(1, b"folder"))))
+        await connection.closed.wait()
+        assert (receiver.stats.sessions, receiver.stats.refused_connections) == (0, 1)
+    assert os.listdir(tmp_path) == []
+
+
+async def test_a_wrongly_signed_hello_gets_no_signature_and_no_second_guess(tmp_path):
+    async with receiving(tmp_path) as receiver, signed_greeting(receiver, "wrong") as (connection, proof):
+        connection.send(proof)
+        with pytest.raises(Refused, match="the token is wrong"):
+            await connection.expect(frames.Welcome)
+
+
+async def test_links_are_promised_one_incarnation_and_never_join_another(tmp_path):
+    async with (
+        receiving(tmp_path) as receiver,
+        signed_greeting(receiver) as (first, first_proof),
+        signed_greeting(receiver) as (second, second_proof),
+    ):
+        welcomes = [await each.expect(frames.Welcome) for each in (first, second)]
+        assert welcomes[0].incarnation == welcomes[1].incarnation
+        first.send(first_proof)
+        await first.expect(frames.Ping)
+        first.close("the session ends with it")
+        await until(lambda: receiver.stats.sessions == 0)
+        second.send(second_proof)
+        with pytest.raises(ConnectionError):
+            await second.expect(frames.Ping)
+
+
+@pytest.mark.parametrize("anyio_backend", [("asyncio", {"use_uvloop": each}) for each in (False, True)])
+@pytest.mark.parametrize("scheme", ["tcp", "tls"])
+async def test_much_may_follow_right_behind_the_proof(tmp_path, scheme, anyio_backend):
+    authority, pem, ca_file = trustme.CA(), tmp_path / "server.pem", tmp_path / "ca.pem"
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
+    authority.cert_pem.write_to_path(ca_file)
+    inbox, cert_file = tmp_path / "inbox", pem if scheme == "tls" else None
+    async with (
+        receiving(inbox, f"{scheme}://127.0.0.1:0", cert_file=cert_file) as receiver,
+        signed_greeting(receiver, ca_file=ca_file) as (connection, proof),
+    ):
+        connection.send(proof)
+        connection.send(frames.Data(frames.FILLER_FLOW, 0, bytes(100_000)))
+        connection.send(frames.ReliableMessage(0, encode(frames.MakeFolder(1, b"folder"))))
+        await until((inbox / "folder").exists)
 
 
 def nonsense(pick, sequence):

@@ -77,12 +77,11 @@ class Connection(asyncio.BufferedProtocol):
         self.heard_at = time.monotonic()
         if self._on_frame is not None:
             self._dispatch(self._on_frame)
-        elif self._decoder.space():
-            self._readable.set()
-        else:
-            # Here and not in `get_buffer`, where closing crashes uvloop.
-            self._decoder = Decoder()
-            self.close("it sent too much before the handshake ended")
+            return
+        self._readable.set()
+        if not self._decoder.space():
+            # What follows the handshake may come right behind it, and waits in the kernel meanwhile.
+            self.set_reading(False)
 
     def connection_lost(self, exc: Exception | None) -> None:
         if isinstance(exc, ssl.SSLError):
@@ -94,6 +93,7 @@ class Connection(asyncio.BufferedProtocol):
         while (frame := self._decoder.next_frame()) is None:
             if self.closed.is_set():
                 raise ConnectionError(self.close_reason)
+            self.set_reading(True)
             await self._readable.wait()
             self._readable = anyio.Event()
         if isinstance(frame, Refusal):
@@ -109,6 +109,7 @@ class Connection(asyncio.BufferedProtocol):
             on_close()
         else:
             self._segment = info.mss if (info := self.tcp_info()) else 0
+            self.set_reading(True)
             self._dispatch(on_frame)
 
     def _dispatch(self, on_frame: Callable[[Frame], None]) -> None:

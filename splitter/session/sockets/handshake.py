@@ -3,12 +3,12 @@
 import hmac
 import math
 import os
-from collections.abc import Callable, Container
-from typing import NamedTuple
+from collections.abc import Container
+from typing import NamedTuple, Protocol
 
 from splitter.links.spec import LinkSpec
 from splitter.session.sockets.connection import Connection, Refused
-from splitter.wire.auth import path_secret, receiver_signature, sender_signature
+from splitter.wire.auth import hello_signature, path_secret, receiver_signature, sender_signature
 from splitter.wire.extensions import Extension, pack_extensions, unpack_extensions
 from splitter.wire.frames import MAGIC, VERSION, Challenge, Hello, Proof, Refusal, Welcome, WireError
 
@@ -49,13 +49,15 @@ async def introduce(
         extensions[Extension.NO_DELAY_BUDGET] = b""
     if with_path:
         extensions[Extension.UDP_PATH] = b""
+    nonce = os.urandom(16)
+    extensions[Extension.SIGNED_HELLO] = hello_signature(spec.token, session_id, nonce)
     extensions[Extension.LINE_END] = b"\r\n\r\n"
     budget, limit = (
         int((spec.delay_budget or OLDER_DEFAULT_BUDGET) * 1e6),
         min(math.ceil(spec.limit or 0), 2**64 - 1),
     )
     priority, packed = min(spec.priority, 65535), pack_extensions(extensions)
-    hello = Hello(MAGIC, VERSION, session_id, os.urandom(16), priority, budget, limit, packed)
+    hello = Hello(MAGIC, VERSION, session_id, nonce, priority, budget, limit, packed)
     connection.send(hello)
     try:
         challenge = await connection.expect(Challenge)
@@ -74,6 +76,8 @@ async def introduce(
     if challenge.needs_token != bool(spec.token):
         raise Refused(_NO_TOKEN if challenge.needs_token else _UNWANTED_TOKEN)
     connection.send(Proof(sender_signature(spec.token, hello, challenge)))
+    # The Welcome may be here already, and the caller may then close at once.
+    connection.flush()
     welcome = await connection.expect(Welcome)
     expected = receiver_signature(spec.token, hello, challenge, welcome.incarnation)
     if not hmac.compare_digest(welcome.signature, expected):
@@ -85,10 +89,20 @@ async def introduce(
     )
 
 
+class Registry(Protocol):
+    """The receiver's sessions."""
+
+    def foresee(self, hello: Hello) -> bytes | None:
+        """The incarnation that `join` would return now, or None if it might refuse."""
+
+    def join(self, hello: Hello) -> bytes:
+        """Find or make the session, and return its incarnation. Raises Refused."""
+
+
 async def admit(
-    connection: Connection, token: str | None, join: Callable[[Hello], bytes], *, with_path: bool = False
+    connection: Connection, token: str | None, sessions: Registry, *, with_path: bool = False
 ) -> tuple[Hello, bytes | None]:
-    """The receiver's side. `join` finds the session's incarnation, and is called only for a token holder.
+    """The receiver's side. Only a token holder joins a session.
 
     Returns the Hello, and the secret of a UDP path if both ends want one.
     """
@@ -98,17 +112,31 @@ async def admit(
     understood = dict.fromkeys(_UNDERSTOOD + (Extension.UDP_PATH,) * with_path, b"")
     challenge = Challenge(VERSION, os.urandom(16), bool(token), pack_extensions(understood))
     connection.send(challenge)
+
+    def welcome(incarnation: bytes) -> None:
+        connection.send(Welcome(receiver_signature(token, hello, challenge, incarnation), incarnation))
+
     # The sender signs first, so nobody else is ever shown a signature to guess the token from.
+    signature = unpack_extensions(hello.extensions).get(Extension.SIGNED_HELLO)
+    genuine = hmac.compare_digest(signature or b"", hello_signature(token, hello.session, hello.nonce))
+    if promised := genuine and sessions.foresee(hello):
+        welcome(promised)
     proof = await connection.expect(Proof)
     try:
-        if not hmac.compare_digest(proof.signature, sender_signature(token, hello, challenge)):
+        proven = hmac.compare_digest(proof.signature, sender_signature(token, hello, challenge))
+        # A wrong signature in Hello counts too, or each connection would allow two guesses.
+        if not proven or not (genuine or signature is None):
             raise Refused("the token is wrong")
-        incarnation = join(hello)
+        if promised and sessions.foresee(hello) != promised:
+            raise Refused("the session ended, or the receiver filled up, during the handshake", lasting=False)
+        incarnation = sessions.join(hello)
     except Refused as refusal:
-        connection.send(Refusal(refusal.lasting, str(refusal).encode()))
+        if not promised:
+            connection.send(Refusal(refusal.lasting, str(refusal).encode()))
         connection.flush()
         raise
-    connection.send(Welcome(receiver_signature(token, hello, challenge, incarnation), incarnation))
+    if not promised:
+        welcome(incarnation)
     return hello, _path_secret(token, hello, challenge)
 
 
