@@ -36,6 +36,7 @@ bench-probe: .venv/installed-dev
 	$(BIN)/python -m tests.bench.probe -p adaptive -f binary --busy $$(nproc)
 
 bench-rest: .venv/installed-dev
+	$(BIN)/python -m tests.bench.short
 	$(BIN)/python -m tests.bench.tunnel
 	$(BIN)/python -m tests.bench.programs
 	$(BIN)/python -m tests.bench.stream

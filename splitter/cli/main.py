@@ -101,6 +101,9 @@ def main() -> None:
         message, status = explained[0]
         if message:
             click.echo(f"splitter: {printable(message)}", err=True)
+    finally:
+        # The exit would search every object for garbage once more.
+        gc.freeze()
     sys.exit(status)
 
 

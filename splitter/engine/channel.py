@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum, StrEnum, auto
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 
 class State(StrEnum):
@@ -70,8 +70,7 @@ class Condition:
     limit: Limit
 
 
-@dataclass(frozen=True, slots=True)
-class Report:
+class Report(NamedTuple):
     """A channel's account of itself at the end of a round."""
 
     state: State = State.UP
@@ -94,8 +93,7 @@ class Report:
     """Payload that came the other way, copies included."""
 
 
-@dataclass(frozen=True, slots=True)
-class Terms:
+class Terms(NamedTuple):
     """What the user decided about a channel."""
 
     priority: int = 1

@@ -1,22 +1,19 @@
 """What steers one group of channels of equal priority, and what it decides each round."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from splitter.engine.channel import Channel, Report
 
 
-@dataclass(frozen=True, slots=True)
-class Share:
+class Share(NamedTuple):
     quota: float = 0.0
     allocation: float = 0.0
     lower: float = 0.0
     upper: float | None = None
 
 
-@dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     shares: Sequence[Share]
     converged: bool
     shortfall: float = 0.0

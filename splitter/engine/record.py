@@ -3,13 +3,12 @@
 Rates are bytes a second. Counters run from the engine's start, so the newest record is enough.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from splitter.engine.channel import Report, Terms
 
 
-@dataclass(frozen=True, slots=True)
-class LinkRecord:
+class LinkRecord(NamedTuple):
     name: str
     terms: Terms
     report: Report
@@ -26,8 +25,7 @@ class LinkRecord:
     """The same for the way back."""
 
 
-@dataclass(frozen=True, slots=True)
-class RoundRecord:
+class RoundRecord(NamedTuple):
     protocol: str
     feedback: str
     now: float

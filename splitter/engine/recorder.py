@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from splitter.engine.channel import Channel, Report, State
 from splitter.engine.plan import Share
@@ -13,8 +13,7 @@ from splitter.engine.record import LinkRecord, RoundRecord
 STEADY_ROUNDS = 5
 
 
-@dataclass(frozen=True)
-class Decision:
+class Decision(NamedTuple):
     shares: dict[Channel, Share]
     converged: bool
     short: bool

@@ -7,7 +7,6 @@ send once it does not, nor on what the demand should be under `max`. For those s
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from enum import Enum, auto
 
 from splitter.common.errors import UsageError
@@ -196,11 +195,11 @@ class Searcher:
             return self._own_plan()
         if demand is not None and self._refuted and not plan.converged:
             # The protocol has proved that it does not fit, even if the survey has yet to say by how much.
-            plan = replace(plan, shortfall=max(plan.shortfall, self._unit))
+            plan = plan._replace(shortfall=max(plan.shortfall, self._unit))
         queries = self._queries or None
         if plan.converged:
             self._queries = 0
-        return replace(plan, queries=queries)
+        return plan._replace(queries=queries)
 
     def _own_plan(self) -> Plan:
         holding = self._phase is _Phase.HOLD
@@ -212,6 +211,6 @@ class Searcher:
         ]
         if self._phase is not _Phase.SEARCH:
             shares = [
-                replace(share, allocation=held) for share, held in zip(shares, self._allocation, strict=True)
+                share._replace(allocation=held) for share, held in zip(shares, self._allocation, strict=True)
             ]
         return Plan(shares, holding, queries=self._queries)

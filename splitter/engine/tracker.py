@@ -5,7 +5,6 @@ answers, so one slow or silent channel delays no decision about the others.
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 from splitter.engine.channel import Channel, Measurement, Outcome, Report
 from splitter.engine.plan import Plan, Share
@@ -32,7 +31,7 @@ class Tracker:
         self._tracking = Tracking(patience, NOISE, headroom, SMALLEST_PROBE)
         if feedback is Feedback.BINARY:
             # A failed probe gives no rate, so only a short one can correct a bound that is a little low.
-            self._tracking = replace(self._tracking, probe_stride=BINARY_PROBE_STRIDE)
+            self._tracking = self._tracking._replace(probe_stride=BINARY_PROBE_STRIDE)
         self._beliefs: dict[Channel, Belief] = {}
 
     def plan(self, reports: Mapping[Channel, Report], demand: float | None, now: float) -> Plan:

@@ -1,10 +1,9 @@
 """The kinds of destination. A new one is registered here, and has a subpackage of `send/`."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 
-@dataclass(frozen=True)
-class Destination:
+class Destination(NamedTuple):
     carrier: str
     """As `module:Class`. It is imported when used, since aiohttp and botocore would double the start-up."""
     schemes: tuple[str, ...]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from yarl import URL
 
@@ -11,8 +12,7 @@ LARGEST_S3_PART = 5 << 30
 NAME_PLACEHOLDER = "{name}"
 
 
-@dataclass(frozen=True)
-class Place:
+class Place(NamedTuple):
     """Where a running link is."""
 
     uplink: str

@@ -7,9 +7,9 @@ cap leaves, the sooner each process saves, and each looks for the others' saves 
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
+from typing import NamedTuple
 
 import anyio
 
@@ -32,8 +32,7 @@ LEAST_EARLY_SAVE = 2048
 COMPANY_SECONDS = 3.0
 
 
-@dataclass(frozen=True)
-class Standing:
+class Standing(NamedTuple):
     """A cap, and what has been used of it."""
 
     key: str

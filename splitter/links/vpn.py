@@ -9,7 +9,7 @@ import os
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -47,8 +47,7 @@ class Notice(NamedTuple):
     """A change in this alone is not worth a second line."""
 
 
-@dataclass(frozen=True)
-class Choice:
+class Choice(NamedTuple):
     vpn: str
     way: Way
     hindrance: str = ""
@@ -94,7 +93,7 @@ class VpnWatch:
         """Choose as if every uplink to `host` were down, and return the links that this adds."""
         before, choice = self.apply(specs), self.choices[host]
         if choice.way is Way.AROUND and not choice.hindrance:
-            self.choices[host] = replace(choice, way=Way.BOTH)
+            self.choices[host] = choice._replace(way=Way.BOTH)
         return [spec for spec in self.apply(specs) if spec not in before]
 
     def notices(self, specs: Sequence[LinkSpec]) -> Iterator[Notice]:

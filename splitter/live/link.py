@@ -12,7 +12,6 @@ import math
 import struct
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import replace
 
 from splitter.common.errors import UsageError
 from splitter.common.log import log
@@ -61,7 +60,7 @@ class StreamLink(Link):
 
     @property
     def terms(self) -> Terms:
-        return replace(super().terms, limit=0.0) if self.shunned else super().terms
+        return super().terms._replace(limit=0.0) if self.shunned else super().terms
 
     @property
     def reason(self) -> str:

@@ -146,7 +146,7 @@ class StreamSession:
         self.demand.learn(record)
         # The engine's demand has margins and probes in it. What the user asked for is the stream.
         rate, feasible = round(self.demand.rate), self.fits and bool(links)
-        self._on_round(replace(record, demand=rate, feasible=feasible, waste_bytes=stats.dropped_bytes))
+        self._on_round(record._replace(demand=rate, feasible=feasible, waste_bytes=stats.dropped_bytes))
 
     def _next_demand(self, links: list[StreamLink], now: float) -> float:
         if not self.policy.protocol_class.tracks_changes:

@@ -5,8 +5,8 @@ import ipaddress
 import re
 import socket
 import threading
-from dataclasses import dataclass
 from itertools import zip_longest
+from typing import NamedTuple
 
 import anyio
 
@@ -19,8 +19,7 @@ FRESH_ANSWER_WAIT = 0.02
 FIRST_ANSWER_WAIT = 0.5
 
 
-@dataclass(frozen=True, slots=True)
-class Address:
+class Address(NamedTuple):
     family: socket.AddressFamily
     ip: str
     zone: str = ""

@@ -3,7 +3,7 @@
 import re
 import sys
 from collections import defaultdict
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from splitter.common.errors import UsageError, describe
 from splitter.net import netlink
@@ -18,8 +18,7 @@ CONTAINER_BRIDGES = re.compile(r"(docker|podman|virbr|lxcbr|lxdbr|incusbr|cni)\d
 ANYWHERE = {4: "203.0.113.1", 6: "2001:db8:ffff::1"}
 
 
-@dataclass(frozen=True)
-class Candidate:
+class Candidate(NamedTuple):
     """A network device."""
 
     name: str

@@ -7,6 +7,7 @@ straight to "unbounded" or "zero" would cost a large share of the demand on ever
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from splitter.protocols.base import Amount
 
@@ -18,8 +19,7 @@ GENEROSITY = 2.0
 SMOOTHING = 0.3
 
 
-@dataclass(frozen=True)
-class Tracking:
+class Tracking(NamedTuple):
     """The defaults suit exact feedback."""
 
     patience: int = 6

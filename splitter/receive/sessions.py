@@ -36,7 +36,9 @@ class Entry(NamedTuple):
 
 
 class ReceiverSession:
-    def __init__(self, incarnation: bytes, ways: WaysBack, inbox: Inbox, serving: Serving, forwarder: Forwarder) -> None:
+    def __init__(
+        self, incarnation: bytes, ways: WaysBack, inbox: Inbox, serving: Serving, forwarder: Forwarder
+    ) -> None:
         self.incarnation = incarnation
         self.session, self._ways = ways.session, ways
         self.inbox, self.serving, self.forwarder = inbox, serving, forwarder

@@ -1,7 +1,6 @@
 """What telemetry learns of a swarm: two groups, however many peers or torrents pass through."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Literal
 
 from splitter.engine.channel import Report, Terms
@@ -45,7 +44,7 @@ class Summary:
         self._delivered[FAST] = max(self._delivered[FAST], record.delivered_bytes - self._delivered[SLOW])
         folded = tuple(self._fold(name, links) for name, links in groups.items())
         self.telemetry.on_round(
-            replace(record, links=folded, demand=self.budget, waste_bytes=self._waste(record))
+            record._replace(links=folded, demand=self.budget, waste_bytes=self._waste(record))
         )
 
     def _waste(self, record: RoundRecord) -> int:

@@ -1,7 +1,7 @@
 """What follows, at any destination, when a file's name may be taken there."""
 
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 from splitter.common import proof
@@ -14,8 +14,7 @@ TAKEN = "a file of that name is already on the server"
 DIFFERENT = "a different file of that name is already on the server"
 
 
-@dataclass(frozen=True)
-class Sighting:
+class Sighting(NamedTuple):
     """What a server shows under one name."""
 
     taken: Evidence

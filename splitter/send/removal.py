@@ -11,11 +11,10 @@ import stat
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import anyio
 from anyio import from_thread, to_thread
@@ -47,8 +46,7 @@ class Archive(Protocol):
         """Store a durable copy."""
 
 
-@dataclass(frozen=True, slots=True)
-class Delivered:
+class Delivered(NamedTuple):
     path: str
     sent: Fingerprint
     receipt: Receipt

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import anyio
 from anyio.abc import TaskGroup
@@ -23,8 +24,10 @@ from splitter.send.existing import deliver_under_free_name
 from splitter.send.mirror import MirrorCheck, check_separate
 from splitter.send.socket.carrier import SocketCarrier
 from splitter.send.socket.session import SenderSession
-from splitter.send.spellings import Spellings
 from splitter.wire.listings import Presence
+
+if TYPE_CHECKING:
+    from splitter.send.spellings import Spellings
 
 
 class Sender(Bond[Carrier], Courier):
@@ -45,7 +48,7 @@ class Sender(Bond[Carrier], Courier):
         self._deliveries: dict[anyio.CancelScope, Item] = {}
         self._verifying = 0
         self._mirror_check = MirrorCheck()
-        self.spellings = Spellings(state_directory())
+        self._spellings: Spellings | None = None
 
     def _kind(self, scheme: str) -> str:
         return BY_SCHEME[scheme].carrier
@@ -55,7 +58,17 @@ class Sender(Bond[Carrier], Courier):
         return bool(self._deliveries or self._verifying)
 
     def close(self) -> None:
-        self.spellings.register.close()
+        if self._spellings:
+            self._spellings.register.close()
+
+    @property
+    def spellings(self) -> "Spellings":
+        if self._spellings is None:
+            # Only replacing and removing need it, and SQLite slows the start.
+            from splitter.send.spellings import Spellings
+
+            self._spellings = Spellings(state_directory())
+        return self._spellings
 
     @property
     def carrier(self) -> Carrier:

@@ -4,7 +4,7 @@ import itertools
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import anyio
 from anyio import to_thread
@@ -30,8 +30,7 @@ LOOKS_IN_A_TIMEOUT = 20
 WAYS_OUT = "; to go on, add --existing skip, keep-both or replace"
 
 
-@dataclass(frozen=True)
-class Choices:
+class Choices(NamedTuple):
     existing: Existing = Existing.FAIL
     quick_check: bool = False
     remove_sources: bool = False

@@ -4,7 +4,6 @@ import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager
-from dataclasses import replace
 from typing import Literal
 
 from splitter.engine.channel import Report, State, Terms
@@ -118,7 +117,7 @@ class Telemetry:
 
     def _shown(self) -> RoundRecord:
         record = self.latest or self._before_first_round
-        return replace(record, links=record.links[:MAX_LINKS])
+        return record._replace(links=record.links[:MAX_LINKS])
 
 
 def _blank_record(names: Sequence[str]) -> RoundRecord:

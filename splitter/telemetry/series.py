@@ -1,12 +1,10 @@
 """Metrics as plain values, so that only a process that is scraped imports the Prometheus client."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 
-@dataclass(frozen=True, slots=True)
-class Series:
+class Series(NamedTuple):
     name: str
     kind: Literal["counter", "gauge"]
     help: str

@@ -1,7 +1,6 @@
 """The split that `send`, `get`, `probe` and `demo` report at their end."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TypeVar
 
 from splitter.engine.channel import Report, State
@@ -33,8 +32,7 @@ class Split:
             return self._telemetry.engine_status()
         busy = self._busy or last
         reports = {link.name: link.report for link in last.links}
-        record = replace(
-            busy,
+        record = busy._replace(
             rounds=last.rounds,
             delivered_bytes=last.delivered_bytes,
             received_bytes=last.received_bytes,
@@ -51,7 +49,7 @@ class Split:
 def _at_the_end(busy: LinkRecord, last: Report) -> LinkRecord:
     """What held a link back is told by the busy round: in the last one it is always the lack of payload."""
     condition = busy.report.condition if last.condition else None
-    return replace(busy, report=replace(last, condition=condition or last.condition))
+    return busy._replace(report=last._replace(condition=condition or last.condition))
 
 
 def added_up(runs: Sequence[tuple[EngineStatus, float]]) -> tuple[EngineStatus, float]:

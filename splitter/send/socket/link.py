@@ -9,8 +9,8 @@ path that drops large packets.
 import itertools
 import os
 import time
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import anyio
 from anyio.abc import TaskGroup
@@ -50,8 +50,7 @@ SPARE_IDLE_SECONDS = 5.0
 PROBES_FOR_BLOCKED = 4
 
 
-@dataclass(frozen=True)
-class _Silence:
+class _Silence(NamedTuple):
     """What was known when a subflow stopped answering."""
 
     began: float

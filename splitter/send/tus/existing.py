@@ -1,7 +1,5 @@
 """What has a name at a tus server: a file that it shows, or an upload of ours that it still holds."""
 
-from dataclasses import replace
-
 from splitter.common.proof import NO, YES, Evidence, Existing, Write
 from splitter.send.existing import Likeness, Sighting, plan_write
 from splitter.send.http.body import WholeFile
@@ -31,7 +29,7 @@ class Occupant:
         seen, self.earlier = await self._place.look(link), None
         if server.folder.manners.shows or (server.knows_names and seen.taken is not NO):
             # tus has no condition that would keep an unseen file.
-            return replace(seen, write_only=NO)
+            return seen._replace(write_only=NO)
         record = await self._register.recall(self.key)
         if record and await server.offset(link, record.validator) == record.size:
             self.earlier = record
