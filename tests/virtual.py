@@ -9,80 +9,12 @@ from dataclasses import replace
 from splitter.engine.channel import Report, State, Terms
 from splitter.engine.engine import Engine
 from splitter.pacing.lane import Lane
+from splitter.send.socket.link import CONNECTIONS_ON_LONG_PATH, LONG_RTT
 from tests.lab.medium import Medium, Way
+from tests.model_tcp import SEGMENT, TICK, ModelCubic, ModelTcp
 
 MBIT = 125_000
-TICK = 0.001
-SEGMENT = 1448
-ACK_BYTES = 66
-SHORTEST_TIMEOUT = 0.2
 PING_TICKS = 20
-
-
-class ModelTcp:
-    """TCP with selective acknowledgements, slow start and pacing, which loss does not slow: as BBR is.
-
-    Packets have no headers here, so a link of 20 Mbit/s carries 20 Mbit/s of payload.
-    """
-
-    def __init__(self, up, down, connections=1):
-        self.up, self.down = up, down
-        self.pacing_rate = math.inf
-        self.unsent = self.written = self.acked = self.sacked = self.retransmitted = 0
-        self._window = 10 * SEGMENT * connections
-        self._in_network = 0
-        self._next_departure = self._last_ack = 0.0
-        self._acks = deque()
-        self._unnoticed = deque()
-        self._resend = deque()
-        self._beyond_hole = {}
-        self._number = 0
-
-    def write(self, size):
-        self.unsent += size
-        self.written += size
-
-    def receive(self, now):
-        acks, unnoticed = self._acks, self._unnoticed
-        while acks and acks[0][0] <= now:
-            _, number, offset, size = acks.popleft()
-            self._in_network -= size
-            self._window += size
-            self._beyond_hole[offset] = size
-            self.sacked += size
-            while size := self._beyond_hole.pop(self.acked, 0):
-                self.acked += size
-                self.sacked -= size
-            while unnoticed and unnoticed[0][0] < number:
-                self._notice_loss()
-        while unnoticed and not acks and now - unnoticed[0][1] > SHORTEST_TIMEOUT:
-            self._notice_loss()
-
-    def _notice_loss(self):
-        *_, offset, size = self._unnoticed.popleft()
-        self._in_network -= size
-        self._resend.append((offset, size))
-
-    def transmit(self, now):
-        while (self._resend or self.unsent) and self._in_network < self._window:
-            if (at := max(now, self._next_departure)) >= now + TICK:
-                return
-            if self._resend:
-                offset, size = self._resend.popleft()
-                self.retransmitted += size
-            else:
-                offset, size = self.written - self.unsent, min(self.unsent, SEGMENT)
-                self.unsent -= size
-            self._next_departure = at + size / self.pacing_rate
-            self._number += 1
-            self._in_network += size
-            if (arrival := self.up.carry(size, at)) is None:
-                self._unnoticed.append((self._number, at, offset, size))
-            else:
-                # The next acknowledgement covers one that is lost.
-                while (back := self.down.carry(ACK_BYTES, arrival)) is None:
-                    arrival += TICK
-                self._acks.append((back, self._number, offset, size))
 
 
 class ModelLink:
@@ -92,24 +24,38 @@ class ModelLink:
         up = up or Way(mbit, queue_bytes=math.inf)
         self.name = f"{up.mbit}Mbit"
         self.up, self.down = Medium(up), Medium(down or Way(delay_ms=1000 * rtt))
-        self.tcp = ModelTcp(self.up, self.down, connections)
         self.terms = Terms(**terms)
         self.state = State.UP
-        self.lane = Lane(budget)
-        self.lane.expect((up.delay_ms + self.down.way.delay_ms) / 1000, connections, 0.0)
-        self.payload_mbit = None
-        """If set, payload arrives no faster than this."""
+        self._budget, self._connections = budget, connections
+        self.start_afresh(0.0)
         self.rival_window = 0
         """The bytes that another sender keeps in flight on this link."""
+        self.neighbour = None
         self.confirmed = 0
         self.waits = []
         self.pings = []
+        """Each has its start, its round trip, and the part of that spent in the bottleneck's queue."""
+        self._pinger = _Pinger(self.up, self.down, self.pings)
         self._confirmations = [(-math.inf, 0)]
         self._payload = 0.0
         self._frame_ends = deque()
         self._rival = deque()
         self._wake_at = 0.0
         self._reported_loss = 0
+
+    def start_afresh(self, now):
+        """With a new lane, whose handshake has met the queues that stand now.
+
+        With `connections=None`, it gets as many as a link to a receiver would.
+        """
+        ways = self.up, self.down
+        rtt = sum(each.way.delay_ms / 1000 + max(each.free_at - now, 0) for each in ways)
+        self.lane = Lane(self._budget)
+        connections = self._connections or (CONNECTIONS_ON_LONG_PATH if rtt > LONG_RTT else 1)
+        self.tcp = ModelTcp(self.up, self.down, connections)
+        self.lane.expect(rtt, connections, now)
+        self.payload_mbit = None
+        """If set, payload arrives no faster than this."""
 
     @property
     def mbit(self):
@@ -121,6 +67,9 @@ class ModelLink:
 
     def set_rtt(self, rtt):
         self.down.way = replace(self.down.way, delay_ms=1000 * rtt)
+
+    def add_neighbour(self, *, downloading=False):
+        self.neighbour = ModelCubic(self.down, self.up) if downloading else ModelCubic(self.up, self.down)
 
     def offer(self, rate, now):
         self.lane.offer(rate, now)
@@ -136,14 +85,16 @@ class ModelLink:
         tcp.receive(now)
         if self.rival_window or self._rival:
             self._tick_rival(now)
+        if self.neighbour:
+            self.neighbour.receive(now)
+            self.neighbour.transmit(now)
         if self.payload_mbit is not None:
             self._payload = min(self._payload, 1e5) + self.payload_mbit * MBIT * TICK
         if running and (now >= self._wake_at or (ends and ends[0] <= tcp.acked)):
             self._wake(now)
         tcp.transmit(now)
         self.waits.append(self.up.free_at - now)
-        if len(self.waits) % PING_TICKS == 0:
-            self.pings += _ping(self.up, self.down, now)
+        self._pinger.tick(len(self.waits), now)
 
     def _wake(self, now):
         lane, tcp, ends = self.lane, self.tcp, self._frame_ends
@@ -191,16 +142,31 @@ class ModelLink:
 
     def added_ping(self, start=0.0):
         """The 95th percentile of a ping beside the transfer, less that on the same link when idle."""
-        up, down = Medium(self.up.way), Medium(self.down.way)
-        idle = [rtt for tick in range(0, len(self.waits), PING_TICKS) for rtt in _ping(up, down, tick * TICK)]
-        loaded, idle = ([rtt for at, rtt in pings if at >= start] for pings in (self.pings, idle))
-        return _p95(loaded) - _p95(idle)
+        idle = _Pinger(Medium(self.up.way), Medium(self.down.way), [])
+        for tick in range(len(self.waits)):
+            idle.tick(tick, tick * TICK)
+        loaded, alone = ([rtt for at, rtt, _ in pings if at >= start] for pings in (self.pings, idle.pings))
+        return _p95(loaded) - _p95(alone)
+
+    def ping_in_queue(self, start=0.0):
+        """What the queue adds to that percentile. It compares the same pings, so luck hardly moves it."""
+        pings = [(rtt, wait) for at, rtt, wait in self.pings if at >= start]
+        return _p95([rtt for rtt, _ in pings]) - _p95([rtt - wait for rtt, wait in pings])
 
 
-def _ping(up, down, now):
-    there = up.carry(1, now)
-    back = there and down.carry(1, there)
-    return [(now, back - now)] if back else []
+class _Pinger:
+    def __init__(self, up, down, pings):
+        self._up, self._down, self.pings, self._crossing = up, down, pings, deque()
+
+    def tick(self, count, now):
+        if count % PING_TICKS == 0:
+            wait = max(self._up.free_at - now, 0)
+            if there := self._up.carry(1, now):
+                self._crossing.append((there, now, wait))
+        while self._crossing and self._crossing[0][0] <= now:
+            there, at, wait = self._crossing.popleft()
+            if back := self._down.carry(1, there):
+                self.pings.append((at, back - at, wait))
 
 
 def _p95(values):

@@ -68,6 +68,12 @@ class Condition:
     queue: float
     """The delay that our own bytes add."""
     limit: Limit
+    capacity: float = 0.0
+    target: float = 0.0
+    """The queue that the window aims for. docs/pacing.md explains this and the rest."""
+    boost: float = 0.0
+    draining: bool = False
+    wary: bool = False
 
 
 class Report(NamedTuple):

@@ -5,12 +5,15 @@ and publishes one record. Channels send without pause in between, at the quota t
 has a protocol of its own, which is asked for the demand that the lower priorities leave over.
 """
 
+import os
 import time
 from collections.abc import Callable
 from dataclasses import replace
 
 import anyio
 
+from splitter.common.log import log
+from splitter.engine import trace
 from splitter.engine.channel import Channel, Report, State
 from splitter.engine.plan import Plan, Share, Steering
 from splitter.engine.policy import Policy
@@ -68,11 +71,14 @@ class Engine:
             self.wake()
 
     async def run(self) -> None:
+        tracing = os.environ.get(trace.VARIABLE) == "1"
         while True:
             # The scope comes first so that a wake from within the step is not lost.
             with anyio.CancelScope() as self._sleep:
-                idle = self.step(time.monotonic()).idle
-                self._idle_rounds = self._idle_rounds + 1 if idle else 0
+                record = self.step(time.monotonic())
+                for row in trace.rows(record) if tracing else ():
+                    log.info(trace.EVENT, **row)
+                self._idle_rounds = self._idle_rounds + 1 if record.idle else 0
                 dozing = self._idle_rounds >= DOZE_AFTER
                 await anyio.sleep(max(self._policy.round_seconds, IDLE_ROUND_SECONDS if dozing else 0))
 

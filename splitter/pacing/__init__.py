@@ -1,1 +1,1 @@
-"""How much a link may send, and what its deliveries say of it. No I/O and no clock."""
+"""How much a link may send. docs/pacing.md explains the model; `python -m tests.sweep` judges a change."""

@@ -5,117 +5,90 @@ the standing queue. Jitter is measured apart from that, by how far deliveries bu
 bytes arrive faster than the link carries them, but bytes that were held up on the way arrive together.
 
 A lower base shows by itself. A higher one looks just like a queue, and only a drain tells them apart. A base
-that keeps moving from drain to drain is somebody else's queue, on either way of the link.
+that *wanders* is somebody else's queue, on either way of the link.
 """
 
 import math
-from collections import deque
 
 # Seconds a second by which the envelope may rise while jitter could explain a longer round trip.
 ENVELOPE_RISE = 0.03
 # Deliveries are a bunch if they come at this multiple of the capacity. A capacity that varies stays below it.
 BUNCH_RATE = 3.0
-# The jitter is the longest recent bunch. It fades over this many seconds or this multiple of itself.
-JITTER_MEMORY = 5.0
-JITTER_MEMORY_OF_ITSELF = 80
+# Jitter, loss and the highest capacity fade over this many seconds.
+MEMORY = 5.0
+# So does the range of the base. It must outlast one tooth of a neighbour's sawtooth.
+WANDER_MEMORY = 15.0
 MOST_JITTER = 1.0
-# A frame is a surprise if it is later than the last by this many seconds plus this multiple of the jitter.
-SURPRISE = 0.03
-SURPRISE_OF_JITTER = 2.0
-# A new link's jitter is still unknown, so there it takes this many seconds plus the base round trip, which a
-# retransmission timeout always exceeds.
-SURPRISE_AT_START = 0.1
-# A lone pause raises the jitter to this multiple at most, which is next to nothing on a smooth link.
-PAUSE_OF_JITTER = 2.0
+# Within this multiple of the jitter, some frame gets through without being held up.
+SPAN_OF_JITTER = 2.5
+# Beyond this round trip and on a new link, waiting for the bunch costs too much, so a step up counts too.
 LONG_PATH = 0.15
-# Drains that must agree before a higher base counts as the route's own. A rival's queue has plateaus.
-STEADY_DRAINS = 4
-# Drains agree if they differ by no more than this many seconds plus this part of the jitter.
-DRAIN_NOISE = 0.005
-DRAIN_NOISE_OF_JITTER = 0.2
 
 
 class Delay:
     """All in seconds."""
 
     def __init__(self) -> None:
-        self.base = math.inf
-        self.envelope = math.inf
+        self.base = self.envelope = self.lowest_base = math.inf
+        self.highest_base = 0.0
         self.jitter = 0.0
-        self.cross_queue = 0.0
-        """The part of the base that is taken for somebody else's queue."""
-        self.paused_at = -math.inf
-        """When the last lone pause ended. Frames sent before that say little of the jitter."""
-        self._ahead = self._fallen = self._most_of_pause = 0.0
+        """The longest recent bunch."""
+        self._ahead = self._fallen = self._last_drain = 0.0
         self._last: tuple[float, float] | None = None
-        self._surprised_at = -math.inf
-        self._route = math.inf
-        self._drains: deque[float] = deque(maxlen=STEADY_DRAINS)
 
     @property
     def queue(self) -> float:
         return self.envelope - self.base if self.base < math.inf else 0.0
 
     @property
-    def route(self) -> float:
-        """The base without anybody else's queue in it."""
-        return min(self._route, self.base) if self.cross_queue else self.base
+    def span(self) -> float:
+        """How long it may take until jitter leaves a frame alone."""
+        return SPAN_OF_JITTER * self.jitter
 
     @property
-    def noise(self) -> float:
-        """How far the lowest of a few round trips may lie above the truth."""
-        return DRAIN_NOISE + DRAIN_NOISE_OF_JITTER * self.jitter
+    def wander(self) -> float:
+        return max(self.highest_base - self.lowest_base, 0.0)
 
     def sample(
-        self, sent_at: float, now: float, carry_seconds: float, *, starting: bool, overflowing: bool
+        self, sent_at: float, now: float, carry_seconds: float, *, starting: bool, dropping: bool
     ) -> None:
-        """A frame has arrived that takes the link `carry_seconds` to carry."""
+        """A frame has arrived that takes the link `carry_seconds` to carry.
+
+        While the link is `dropping` our excess, bytes arrive late and together without any jitter.
+        """
         (last_sent_at, last_now), self._last = self._last or (sent_at, now), (sent_at, now)
         rtt, sent_apart, arrived_apart = max(now - sent_at, 1e-6), sent_at - last_sent_at, now - last_now
-        self.base = min(self.base, rtt)
+        if rtt < self.base:
+            self.base, self.lowest_base = rtt, min(rtt, self.lowest_base)
         # A bunch has two signs, and either alone proves nothing. Round trips also fall while our own queue
         # drains, and deliveries also run ahead on a link that is faster than we know.
         self._fallen = max(self._fallen + (1 - ENVELOPE_RISE) * sent_apart - arrived_apart, 0.0)
         self._ahead = min(max(self._ahead + carry_seconds - BUNCH_RATE * arrived_apart, 0.0), self._fallen)
-        # On a new link or a long path, waiting for the bunch would cost too much. There, a step up that one
-        # frame's queue cannot explain has to do.
-        rise = arrived_apart - sent_apart - carry_seconds
-        step = rise if starting or self.base > LONG_PATH else 0.0
-        surprising = SURPRISE_AT_START + self.base if starting else SURPRISE
-        if rise > surprising + SURPRISE_OF_JITTER * self.jitter:
-            self._surprise(now)
-        kept = math.exp(-arrived_apart / max(JITTER_MEMORY, JITTER_MEMORY_OF_ITSELF * self.jitter))
-        # Bytes that an overflow dropped arrive late and together too.
-        seen = 0.0 if overflowing else max(self._ahead, step)
-        if sent_at <= self.paused_at:
-            seen = min(seen, self._most_of_pause)
-        self.jitter = min(max(kept * self.jitter, seen), MOST_JITTER)
+        step = arrived_apart - sent_apart - carry_seconds if starting or self.base > LONG_PATH else 0.0
+        seen = 0.0 if dropping else max(self._ahead, step)
+        self.jitter = min(max(math.exp(-arrived_apart / MEMORY) * self.jitter, seen), MOST_JITTER)
         risen = self.envelope + ENVELOPE_RISE * arrived_apart
         self.envelope = max(min(rtt, risen), rtt - self.jitter, self.base)
-
-    def _surprise(self, now: float) -> None:
-        """One pause, of the link or of either host, is not yet jitter. A queue for it would be in vain."""
-        if now - self._surprised_at > JITTER_MEMORY:
-            self.paused_at, self._most_of_pause = now, PAUSE_OF_JITTER * self.jitter
-        self._surprised_at = now
 
     def skip(self) -> None:
         """The next frame is not to be compared with the last."""
         self._last, self._ahead, self._fallen = None, 0.0, 0.0
 
-    def drained(self, rtt: float) -> None:
-        """`rtt` is the shortest round trip seen while none of our own bytes were queued."""
-        if not self._drains:
-            self._route = self.base
-        self._drains.append(rtt)
-        self.base = self.envelope = rtt
-        had_cross_queue = self.cross_queue > 0
-        lowest, highest = min(self._drains), max(self._drains)
-        steady = len(self._drains) == STEADY_DRAINS and highest - lowest <= self.noise
-        self._route = lowest if steady else min(self._route, rtt)
-        # Two drains in a row at the route's own round trip say that the other traffic has gone.
-        highest = max(list(self._drains)[-2:]) if rtt <= self._route + self.noise else highest
-        self.cross_queue = max(highest - self._route - self.noise, 0.0)
-        if had_cross_queue and not self.cross_queue and not steady:
-            # The other traffic's bursts have gone with it.
-            self.jitter = min(self.jitter, rtt)
+    def drained(self, rtt: float, noise: float) -> None:
+        """`rtt` is a round trip with none of our own queue in it."""
+        self.base = self.envelope = max(self.base, rtt)
+        self.highest_base = max(self.highest_base, self.base)
+        if abs(self.base - self._last_drain) < noise:
+            # A base that stays where it went is a new route.
+            self.forget(1 / 2)
+        self._last_drain = self.base
+
+    def adopt_envelope(self) -> None:
+        """Only light traffic has crossed so far. The route may have grown longer meanwhile."""
+        self.base = self.lowest_base = self.envelope
+
+    def forget(self, kept: float) -> None:
+        """Narrow the range of the base to this part."""
+        self.lowest_base = self.base - kept * (self.base - self.lowest_base)
+        if self.highest_base:
+            self.highest_base = self.base + kept * (self.highest_base - self.base)

@@ -1,78 +1,86 @@
-"""Drains: moments of sending well below the capacity, which show the delay and loss that are not ours.
+"""Drains: moments of sending below the capacity, which show the delay and loss that are not ours.
 
-Such delay and loss make the window shrink, and shrinking cures neither. So a drain is made when they last
-although the window has shrunk, regularly beside somebody else's queue, and now and then anyway, because our
-own queue hides a base round trip that has fallen.
+Such delay and loss make the window shrink, and shrinking cures neither. So a drain is made whenever a link
+seems full at less than it carried before, which includes its first time. Drains also come regularly while
+the base wanders, and now and then anyway.
 """
 
 import math
-from dataclasses import dataclass
+import statistics
+from dataclasses import dataclass, field
+from typing import Self
 
-# Seconds and round trips between drains, whichever is longer.
-ROUTINE_GAP = (15.0, 100)
-CROSS_QUEUE_GAP = (1.5, 20)
-DOUBT_GAP = (0.25, 4)
-# Each drain that finds nothing doubles the gap for doubt, this many times at most.
-MOST_VAIN_DRAINS = 4
-# There is doubt once too long a queue, or an overflow, has lasted this many round trips in a row and
-# this multiple of the jitter, and the capacity has fallen to this part meanwhile.
+from splitter.pacing.delay import Delay
+from splitter.pacing.loss import Loss
+
+# During a drain, the window is this part of what the link holds without a queue. On a long path it is more,
+# since being so many seconds short is enough.
+DRAIN_WINDOW = 0.8
+DRAIN_DEPTH = 0.025
+# It lasts this multiple of the jitter and, to measure loss, this many bytes, up to a limit in seconds.
+DRAIN_OF_JITTER = 1.5
+DRAIN_BYTES_FOR_LOSS = 150_000
+LONGEST_DRAIN = 0.3
+# Where jitter is never absent, the lowest round trip is a stroke of luck. So the base is at least the mean,
+# less this part of the jitter.
+MEAN_OF_JITTER = 0.5
+# A capacity that has fallen by this part has not done so by chance.
+CLEAR_FALL = 0.15
+
+# Drains are apart by a number of round trips, each counted this many seconds longer: so many when the
+# capacity has fallen, when the base wanders, and otherwise. Each drain in vain doubles the first number, as
+# far as the second.
+TRIP_SURCHARGE = 0.1
 DOUBT_TRIPS = 3
-DOUBT_TRIPS_OF_OVERFLOW = 10
-DOUBT_OF_JITTER = 6
-DOUBT_FALL = 0.9
-# Beside somebody else's queue, a capacity that has grown by this factor suggests that they have left.
-DOUBT_RISE = 1.4
+WANDER_TRIPS = 20
+ROUTINE_TRIPS = 150
 
 
 @dataclass(slots=True)
 class Drain:
-    base_before: float
     seconds: float
-    repeat: bool = False
+    part: float
+    """Of the capacity."""
     first_sent: float = math.inf
     last_sent: float = math.inf
     """Infinite while the window is still held down."""
-    lowest_rtt: float = math.inf
+    trips: list[float] = field(default_factory=list)
     totals_at_first: tuple[int, int] | None = None
     """The bytes lost and delivered when its first frame arrived."""
 
+    @classmethod
+    def begin(cls, delay: Delay, loss: Loss, capacity: float, least_seconds: float) -> Self:
+        for_loss = loss.overflowing * DRAIN_BYTES_FOR_LOSS / capacity
+        seconds = min(max(least_seconds, DRAIN_OF_JITTER * delay.jitter, for_loss), LONGEST_DRAIN)
+        return cls(seconds, max(DRAIN_WINDOW, 1 - DRAIN_DEPTH / delay.base))
+
     def frame_sent(self, now: float) -> None:
+        """Only for a frame that has no queue of ours before it."""
         self.first_sent = min(self.first_sent, now)
         if now - self.first_sent >= self.seconds:
             self.last_sent = now
 
+    def base(self, jitter: float) -> float:
+        return max(min(self.trips), statistics.fmean(self.trips) - MEAN_OF_JITTER * jitter)
+
 
 class DrainSchedule:
     def __init__(self) -> None:
-        self.capacity_before_doubt = 0.0
-        self._troubled_trips = 0
-        self._untroubled_at = 0.0
-        self._shrunk = self._grown = False
-        self._capacity_at_drain = math.inf
+        self._highest = math.inf
+        """The capacity, since the last drain."""
         self._drained_at: float | None = None
-        self._vain_drains = 0
+        self._doubt_trips = DOUBT_TRIPS
 
-    def end_trip(self, capacity: float, now: float, *, troubled: bool) -> None:
-        if troubled:
-            self._troubled_trips += 1
-        else:
-            self._troubled_trips, self._untroubled_at, self.capacity_before_doubt = 0, now, capacity
-        self._grown = capacity > DOUBT_RISE * self._capacity_at_drain
-        self._shrunk = capacity < DOUBT_FALL * self.capacity_before_doubt
-
-    def is_due(self, rtt: float, jitter: float, now: float, *, cross_queue: bool, overflow: bool) -> bool:
+    def is_due(self, capacity: float, base: float, now: float, *, full: bool, wandering: bool) -> bool:
+        """Ask after each round trip."""
         if self._drained_at is None:
             self._drained_at = now
-        gaps: list[tuple[float, float]] = [ROUTINE_GAP]
-        if cross_queue:
-            gaps.append(DOUBT_GAP if self._grown else CROSS_QUEUE_GAP)
-        lasted = self._troubled_trips >= (DOUBT_TRIPS_OF_OVERFLOW if overflow else DOUBT_TRIPS)
-        if self._shrunk and lasted and now - self._untroubled_at > DOUBT_OF_JITTER * jitter:
-            patience = 2**self._vain_drains
-            gaps.append((patience * DOUBT_GAP[0], patience * DOUBT_GAP[1]))
-        return any(now - self._drained_at >= max(seconds, trips * rtt) for seconds, trips in gaps)
+        self._highest = max(self._highest, capacity)
+        trips = WANDER_TRIPS if wandering else ROUTINE_TRIPS
+        if full and capacity < (1 - CLEAR_FALL) * self._highest:
+            trips = self._doubt_trips
+        return now - self._drained_at >= trips * (base + TRIP_SURCHARGE)
 
     def drained(self, capacity: float, now: float, *, base_rose: bool) -> None:
-        self._vain_drains = 0 if base_rose else min(self._vain_drains + 1, MOST_VAIN_DRAINS)
-        self._drained_at, self._capacity_at_drain = now, capacity
-        self.end_trip(capacity, now, troubled=False)
+        self._doubt_trips = DOUBT_TRIPS if base_rose else min(2 * self._doubt_trips, WANDER_TRIPS)
+        self._drained_at, self._highest = now, capacity

@@ -13,6 +13,9 @@ It comes back after `lane.wait` seconds unless that is None, and in any case aft
 The lane only counts bytes, so any number of connections may share it. A frame has arrived once as many bytes
 have been delivered as had been sent up to its end. Bytes that wait behind a lost packet are delivered too, so
 a loss does not pass for a round trip of delay.
+
+A *gap* is a time in which nothing arrives that should have: a fade, a handover, or a pause of either host.
+It says nothing of the capacity, and neither does the loss that comes with it. Gaps that recur are jitter.
 """
 
 import math
@@ -21,7 +24,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from splitter.engine.channel import Condition, Limit, Measurement
-from splitter.pacing.growth import FAST_BOOST
+from splitter.pacing.delay import MEMORY
+from splitter.pacing.loss import SLIGHT
 from splitter.pacing.meter import Activity, Mark, Meter
 from splitter.pacing.pacer import Pacer
 from splitter.pacing.target import LEAST_QUEUE, SMOOTH_LOSS
@@ -29,37 +33,28 @@ from splitter.pacing.window import INITIAL, PACKET, SMALLEST, Departure, Window
 
 LARGEST_FRAME = 256 << 10
 TINY_FRAME = 64
-# At a quota of a few packets a round, frames shrink below a packet so that rounds can still be measured.
-LONGEST_FRAME_AT_QUOTA = 0.05
 # A frame goes once the window has room for this part of it.
 LEAST_FRAME = 0.5
-# A frame may be this much longer than wanted, if that saves one in the window.
-MOST_FRAME = 1.15
 # Frames are this part of their size during a drain.
 DRAIN_FRAME = 0.2
-# How late a timer may be without costing any of the quota. The link's jitter is added, up to a limit.
+# How late a timer may be without costing any of the quota, beside the jitter. No frame takes more of the
+# quota than this either, so that rounds can still be measured at a few packets each.
 CATCH_UP_SECONDS = 0.05
-LONGEST_CATCH_UP = 0.25
-SPREAD_BURST_SECONDS = 0.005
 # The kernel spreads each frame's packets. It is given a little more, so that it is never the limit.
 KERNEL_PACING_GAIN = 1.1
-# However low the pace falls, what the kernel already holds may leave within this many seconds.
-LONGEST_KERNEL_PACING = 1.0
 # No more is written while TCP holds back this many frames. They could not be given to another link.
 MOST_UNSENT_FRAMES = 2
-# A full window is looked at again after this many frames' time, or after this part of a silence.
-LOOK_FRAMES = 1.4
-LOOK_OF_SILENCE = 0.1
-RETRANSMISSION_TIMEOUT = 0.19
+# A full window is looked at again after this many frames' time.
+LOOK_FRAMES = 1.3
+# A frame that is overdue by this many seconds begins a gap.
+GAP_SECONDS = 0.025
+# During a gap, frames pass a full window at this part of the capacity. TCP that has lost a whole window would
+# wait for its timeout, and then start again from one packet.
+GAP_RATE = 1 / 3
 RTT_SMOOTHING = 1 / 8
-# After a rest this long, the delay of a past queue or stall is forgotten at the first better sample.
-REST_SECONDS = 0.5
-# The lowest of a light load's round trips over this many seconds is as good as a drain.
-LIGHT_SECONDS = 1.0
 SHORTEST_STALL = 0.25
 UNMEASURED_STALL = 1.0
 STALL_TRIPS = 3
-STALL_OF_JITTER = 2
 
 
 @dataclass(slots=True)
@@ -92,16 +87,16 @@ class Lane:
         """Set by the sender while bytes wait for the far end to read them. It only names the limit."""
         self._activity = Activity.EXCUSED
         self._sent_bytes = self._lost = self._backlog = 0
-        self._skip_until = 0
+        self._skip_until = self._gap_until = self._excused_until = 0
+        self._gap_at = self._sent_at = -math.inf
         self._quota = Pacer(CATCH_UP_SECONDS)
-        self._spread = Pacer(SPREAD_BURST_SECONDS)
+        self._spread = Pacer(self.window.target.frame)
         self._spread.rate = 1e12
         self._meter = Meter()
         self._flights: deque[_Flight] = deque()
         self._progress_at = 0.0
         self._load = math.inf
         """The bytes that have waited for an allowance since payload last ran out."""
-        self._light_trips: deque[tuple[float, float]] = deque()
         self._rested = False
         self._starving = self._starved = False
 
@@ -111,11 +106,11 @@ class Lane:
 
     @property
     def delivered_bytes(self) -> int:
-        return self.window.delivered
+        return self.window.reckoning.delivered
 
     @property
     def in_flight(self) -> int:
-        return self._sent_bytes - self.window.delivered
+        return self._sent_bytes - self.window.reckoning.delivered
 
     @property
     def base_rtt(self) -> float | None:
@@ -130,16 +125,17 @@ class Lane:
     @property
     def pacing_rate(self) -> float:
         """The bytes a second at which the kernel should send a frame's packets."""
-        return max(KERNEL_PACING_GAIN * self._spread.rate, self.in_flight / LONGEST_KERNEL_PACING)
+        # However low the pace falls, what the kernel holds must leave before the link would count as stalled.
+        return max(KERNEL_PACING_GAIN * self._spread.rate, self.in_flight / self.stall_seconds)
 
     def expect(self, rtt: float, connections: int, now: float) -> None:
         """Spread the first window too. In one burst it would queue behind itself, and end the doubling."""
-        self.window.start_with(connections)
+        self.window.start_with(connections, rtt)
         self._set_spread(self.base_rtt or rtt, now)
 
     def offer(self, rate: float, now: float) -> None:
         self._quota.set_rate(rate, now)
-        self._quota.depth_seconds = min(CATCH_UP_SECONDS + self.window.delay.jitter, LONGEST_CATCH_UP)
+        self._quota.depth_seconds = min(CATCH_UP_SECONDS + self.window.delay.jitter, SHORTEST_STALL)
         self._meter.set_rate(rate, now)
 
     def allowance(self, now: float) -> int:
@@ -154,11 +150,14 @@ class Lane:
             self._meter.set_activity(Activity.PACED, now)
             return 0
         frame = self._frame_size()
-        room = window.size - max(self._sent_bytes - window.presumed(now), 0)
+        room = window.size - (self._sent_bytes - window.reckoning.presumed(now))
         if self._backlog > MOST_UNSENT_FRAMES * max(frame, PACKET):
-            activity, self.wait = Activity.HELD_BY_TCP, self._next_look(frame, now)
+            activity, self.wait = Activity.HELD_BY_TCP, max(self._next_look(frame), self._overdue(now) / 2)
         elif room < LEAST_FRAME * frame and self._flights:
-            activity, self.wait = Activity.HELD, None if window.target.smooth else self._next_look(frame, now)
+            wait = max(GAP_SECONDS - self._overdue(now), self._sent_at + frame / (GAP_RATE * self.rate) - now)
+            if wait <= 0:
+                return frame
+            activity, self.wait = Activity.HELD, wait if window.target.smooth else self._next_look(frame)
         elif wait := self._spread.wait(now):
             activity, self.wait = Activity.HELD, wait
         else:
@@ -171,18 +170,27 @@ class Lane:
         window = self.window
         wanted = max(self.rate * (1 + window.growth.boost) * window.target.frame, PACKET)
         # A whole number of frames to the window, or a remainder too small for one would never be used.
-        frame = max(window.size / max(math.ceil(window.size / (MOST_FRAME * wanted)), 2), PACKET)
+        frame = max(window.size / max(round(window.size / wanted), 2), PACKET)
         if window.draining:
             # A frame's own time on the link would pass for a longer route.
             frame *= DRAIN_FRAME
-        frame = min(frame, LARGEST_FRAME, self._quota.rate * LONGEST_FRAME_AT_QUOTA)
+        frame = min(frame, LARGEST_FRAME, self._quota.rate * CATCH_UP_SECONDS)
         return int(max(frame, self._smallest_frame))
 
-    def _next_look(self, frame: int, now: float) -> float:
+    def _next_look(self, frame: int) -> float:
         """Dead reckoning opens the window without news, and news of bytes behind a loss must be fetched."""
-        return max(
-            LOOK_FRAMES * min(frame / self.rate, self.window.target.frame),
-            LOOK_OF_SILENCE * self.silence(now),
+        return LOOK_FRAMES * min(frame / self.rate, self.window.target.frame)
+
+    def _overdue(self, now: float) -> float:
+        """Seconds since the oldest frame should have arrived."""
+        window = self.window
+        if not self._flights or not window.capacity:
+            return 0.0
+        oldest = self._flights[0]
+        return (
+            now
+            - max(self._progress_at, oldest.departure.at + window.delay.base)
+            - oldest.size / window.capacity
         )
 
     def sent(self, size: int, now: float, overhead: int = 0, *, rushed: bool = False) -> None:
@@ -190,20 +198,20 @@ class Lane:
 
         A frame that is `rushed` did not wait for an allowance.
         """
-        self._load += 0 if rushed else size
+        was_light, self._load = self._load < INITIAL, self._load + (0 if rushed else size)
         # A call or a request must not end the doubling, whatever its delay.
         light = self._load < INITIAL and self.window.growth.starting
-        if self._light_trips and not light:
-            # The route may have grown longer meanwhile. The next frames show if it has not.
-            self.window.delay.base = self.window.delay.envelope = min(rtt for _, rtt in self._light_trips)
-            self._light_trips.clear()
+        if was_light and not light and self.window.growth.starting:
+            self.window.delay.adopt_envelope()
         if idle := not self._flights:
-            self._rested = now - self._progress_at > REST_SECONDS
+            self._rested = now - self._progress_at > SHORTEST_STALL
             self._progress_at = now
+        start, self._sent_at = self._sent_bytes, now
         self._sent_bytes += size + overhead
         self._quota.spend(size, now)
         self._spread.spend(size, now)
-        mark, departure = self._meter.sent(size, now), self.window.depart(self._sent_bytes, now, alone=idle)
+        mark = self._meter.sent(size, now)
+        departure = self.window.depart(start, self._sent_bytes, now, alone=idle)
         self._flights.append(_Flight(self._sent_bytes, size + overhead, mark, departure, light))
         if size:
             if self._starving:
@@ -233,9 +241,8 @@ class Lane:
         the least that any one of them has unsent. The far end has `held` this news for so many seconds.
         """
         window, flights = self.window, self._flights
-        if self.silence(now) > RETRANSMISSION_TIMEOUT:
-            # TCP sends again after any long silence, although the packets may only be late.
-            lost = 0
+        delivered = self._sent_bytes - max(in_flight, 0)
+        lost = self._excuse_gap(lost, max(delivered - self.delivered_bytes, 0), now)
         self._lost += lost
         if lost and window.target.smooth:
             # Nobody was looking behind the lost packet, so the wait for it would pass for jitter.
@@ -248,29 +255,45 @@ class Lane:
             if flight.end <= self._sent_bytes - unsent + PACKET // 2:
                 break
             # Time spent in our own kernel is no delay of the link's.
-            flight.departure = window.depart(flight.end, now, alone=False)
-        delivered = self._sent_bytes - max(in_flight, 0)
-        if delivered <= window.delivered:
+            flight.departure = window.depart(flight.end - flight.size, flight.end, now, alone=False)
+        if delivered <= self.delivered_bytes:
             return
         self._progress_at = now
-        window.advance(delivered, self._lost, self._sent_bytes, now)
+        window.advance(delivered, self._lost, now)
+        self._lost = 0
         newest, frames = None, 0
         while flights and flights[0].end <= delivered:
             newest, frames = flights.popleft(), frames + 1
             if newest.end > self._skip_until:
                 self._correct_departure(newest.departure, held, now)
+                carry_seconds = newest.size / (window.capacity or math.inf)
                 window.delay.sample(
                     newest.departure.at,
                     now,
-                    newest.size / (window.capacity or math.inf),
+                    carry_seconds,
                     starting=window.growth.starting,
-                    overflowing=window.loss.overflowing,
+                    dropping=window.loss.excess > SLIGHT,
                 )
-        if window.growth.starting and window.delay.paused_at == now:
-            # The wait would pass for a queue, and end the doubling.
-            self.skip_flight(now)
         if newest is not None and newest.end > self._skip_until:
             self._arrived(newest, frames, now)
+
+    def _excuse_gap(self, lost: int, arrived: int, now: float) -> int:
+        """Return the loss that counts."""
+        if self.delivered_bytes < self._excused_until:
+            return 0
+        if (overdue := self._overdue(now)) > GAP_SECONDS:
+            # Bytes that arrived behind a lost packet all the while show that there was no fade.
+            if overdue - arrived / self.window.capacity > GAP_SECONDS:
+                self._gap_until = self._sent_bytes
+            if arrived and overdue > GAP_SECONDS + self.window.delay.span:
+                if now - self._gap_at > MEMORY:
+                    self.skip_flight(now)
+                self._gap_at = now
+        if lost and self.delivered_bytes < self._gap_until:
+            self.skip_flight(now)
+            self._excused_until, self._gap_until = self._sent_bytes, 0
+            return 0
+        return lost
 
     def _correct_departure(self, departure: Departure, held: float, now: float) -> None:
         """The bytes behind a lost packet are an estimate, which can count a frame before it has arrived.
@@ -282,21 +305,18 @@ class Lane:
         if held:
             departure.at = max(departure.at, min(departure.at + held, now - delay.base))
         if self.window.loss.share > SMOOTH_LOSS and delay.base < math.inf:
-            departure.at = min(departure.at, now - (delay.base - delay.noise))
+            departure.at = min(departure.at, now - (delay.base - self.window.target.noise))
 
     def _arrived(self, flight: _Flight, frames: int, now: float) -> None:
         window, rtt = self.window, now - flight.departure.at
         self.rtt = rtt if self.rtt is None else self.rtt + RTT_SMOOTHING * (rtt - self.rtt)
         if self._rested:
+            # The delay of a past queue or stall is forgotten at the first better sample.
             self.rtt, self._rested = min(self.rtt, rtt), False
-        if not flight.light:
-            window.arrived(flight.departure, now)
-        else:
+        if flight.light:
             window.arrived_light(flight.departure, now)
-            if self._load < INITIAL:
-                self._light_trips.append((now, rtt))
-                while self._light_trips[0][0] < now - LIGHT_SECONDS:
-                    self._light_trips.popleft()
+        else:
+            window.arrived(flight.departure, now)
         # A link that loss keeps TCP from filling carries no more than that for us.
         hindered = self._activity is Activity.HELD_BY_TCP and window.loss.share > 0
         full, at = window.full or hindered, flight.departure.at + window.delay.envelope
@@ -324,7 +344,18 @@ class Lane:
         window = self.window
         if self.base_rtt is None:
             return None
-        return Condition(window.delay.jitter, window.loss.share, window.delay.queue, self._limit())
+        delay, limit = window.delay, self._limit()
+        return Condition(
+            delay.jitter,
+            window.loss.share,
+            delay.queue,
+            limit,
+            window.capacity,
+            window.target.queue,
+            window.growth.boost,
+            window.drain is not None,
+            window.loss.wary,
+        )
 
     def _limit(self) -> Limit:
         window = self.window
@@ -336,7 +367,7 @@ class Lane:
             return Limit.RECEIVER
         if self._activity is Activity.HELD_BY_TCP:
             return Limit.LOSS if window.loss.share else Limit.RAMP
-        if window.growth.boost >= FAST_BOOST:
+        if window.growth.fast:
             return Limit.RAMP
         return Limit.BUDGET if window.target.cramped else Limit.CAPACITY
 
@@ -352,8 +383,9 @@ class Lane:
             return UNMEASURED_STALL
         # The smallest window is what crosses in one round trip; a frame from a faster past takes longer.
         stretch = self._flights[0].size / max(self.window.size, SMALLEST) if self._flights else 0
-        jitter = STALL_OF_JITTER * self.window.delay.jitter
-        return max(SHORTEST_STALL, STALL_TRIPS * self.rtt * max(stretch, 1), self.rtt + jitter)
+        return max(
+            SHORTEST_STALL, STALL_TRIPS * self.rtt * max(stretch, 1), self.rtt + self.window.delay.span
+        )
 
     def silence(self, now: float) -> float:
         """Seconds for which bytes have been in flight with none delivered."""

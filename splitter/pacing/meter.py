@@ -19,16 +19,14 @@ FEWEST_FRAMES = 3
 SHORTEST_STRETCH = 0.05
 STRETCH_OF_JITTER = 5
 LONGEST_STRETCH = 1.5
-# A rate below this part of the last one is a surprise, which takes a stretch this many times as long.
+# A rate below this part of the last one takes a stretch this many times as long, and so may a slow link's.
 SURPRISE = 0.9
-SURPRISE_STRETCHES = 3
+DOUBTFUL_STRETCHES = 3
 TOLERANCE = 0.025
 # Links deliver whole packets, and shapers let a few through early. On a slow link that could hide a quota
 # that is too high, so a stretch proves a rate only once so many bytes are within the tolerance.
 BLUR_BYTES = 3000
-LONGEST_COARSE_STRETCH = 0.15
-# A link is full once it is this multiple of its jitter behind its quota, or behind for this many stretches.
-BEHIND_OF_JITTER = 1.0
+# A link is full once it is its jitter behind its quota, or behind for this many stretches.
 BLURRED_STRETCHES = 8
 # Parts of a stretch's time, or of its frames.
 MOSTLY = 0.5
@@ -142,12 +140,9 @@ class Meter:
         measurement = self._judge(*self._first, *self._last)
         if measurement.outcome is Outcome.FULL:
             seconds, delivered = measurement.seconds, measurement.delivered
-            surprise = delivered < SURPRISE * self._last_delivered and seconds < SURPRISE_STRETCHES * needed
+            surprise = delivered < SURPRISE * self._last_delivered and seconds < DOUBTFUL_STRETCHES * needed
             behind = (1 - TOLERANCE - delivered / measurement.offered) * seconds
-            if surprise or (
-                behind < BEHIND_OF_JITTER * jitter
-                and seconds < min(BLURRED_STRETCHES * needed, LONGEST_STRETCH)
-            ):
+            if surprise or (behind < jitter and seconds < min(BLURRED_STRETCHES * needed, LONGEST_STRETCH)):
                 return None
             self._last_delivered = delivered
         elif self._is_too_coarse(measurement):
@@ -161,7 +156,7 @@ class Meter:
 
     def _is_too_coarse(self, stretch: Measurement) -> bool:
         size = stretch.delivered * stretch.seconds
-        return size * TOLERANCE < BLUR_BYTES and stretch.seconds < LONGEST_COARSE_STRETCH
+        return size * TOLERANCE < BLUR_BYTES and stretch.seconds < DOUBTFUL_STRETCHES * SHORTEST_STRETCH
 
     def _judge(self, start: Mark, first_arrival: float, end: Mark, last_arrival: float) -> Measurement:
         seconds, arriving = end.at - start.at, last_arrival - first_arrival

@@ -118,7 +118,7 @@ class Subflow:
             return False
         cramped, self._frames, self._cramped_frames = self._cramped_frames / self._frames, 0, 0
         window = self.lane.window
-        return cramped > MOST_CRAMPED and window.loss.share > SMOOTH_LOSS and not window.growth.wary
+        return cramped > MOST_CRAMPED and window.loss.share > SMOOTH_LOSS and not window.loss.wary
 
     def ping(self, now: float) -> None:
         if self.outboxes:
@@ -204,6 +204,8 @@ class Subflow:
     def send_piece(self, outbox: Outbox, piece: Piece, now: float, *, rushed: bool = False) -> None:
         self.resent_bytes += piece.repeat and len(piece.payload)
         self._track(outbox, piece, len(piece.payload), DATA_OVERHEAD, now, rushed=rushed)
+        # On probation it is a copy, and the original is another link's to give back.
+        outbox.frames[-1].given_back = not self.trusted
         outbox.connection.send_data(piece.flow.number, piece.offset, piece.payload)
 
     @property

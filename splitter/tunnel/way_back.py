@@ -80,4 +80,5 @@ class WayBack:
             resent_bytes=subflow.resent_bytes,
             rtt=subflow.lane.rtt,
             base_rtt=subflow.lane.base_rtt,
+            condition=subflow.lane.condition,
         )

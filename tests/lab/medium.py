@@ -1,8 +1,8 @@
 """One direction of an emulated link: when a packet arrives, if it does. No I/O and no clock.
 
 The lab puts it between real sockets, and the virtual clock between modelled ones. A packet meets, in this
-order: the MTU, random loss, the policer, the bottleneck and its queue, the slots, and the delay with its
-jitter. Packets never overtake each other, since radios put them back in order.
+order: the MTU, random loss, fades, the policer, the bottleneck and its queue, the slots, and the delay with
+its jitter. Jitter lets no packet overtake another, since radios put them back in order.
 """
 
 import bisect
@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 ETHERNET_HEADER = 14
 FRAME_BYTES = 1514
+CODEL_INTERVAL = 0.1
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,17 @@ class Way:
     queue_ms: float = 200.0
     queue_bytes: float | None = None
     """In place of `queue_ms`; a trace needs it."""
+    codel_ms: float | None = None
+    """The queue is managed as in RFC 8289, with this target."""
     loss: float = 0.0
+    fade_seconds: float | None = None
+    """The mean time between fades, each of which loses every packet for `fade_ms`."""
+    fade_ms: float = 0.0
+    scatter_ms: float = 0.0
+    """Each packet draws an extra delay of up to this much, so a busy link is slower than an idle one."""
+    reorder: float = 0.0
+    """The chance that a packet is overtaken for `reorder_ms`. Only the virtual clock lets others pass it."""
+    reorder_ms: float = 3.0
     jitter_ms: float = 0.0
     """The mean of an exponentially distributed extra delay, drawn anew every `jitter_hold_ms`."""
     jitter_hold_ms: float = 10.0
@@ -66,6 +77,26 @@ class Way:
         return [(number + 0.5) * period for number in range(math.ceil(end / period))] if period else []
 
 
+class _Codel:
+    def __init__(self):
+        self._next_drop, self._dropped_at, self._drops, self._dropping = math.inf, -math.inf, 0, False
+
+    def drops(self, leaves, above_target):
+        if not above_target:
+            self._next_drop, self._dropping = math.inf, False
+        elif self._next_drop == math.inf:
+            self._next_drop = leaves + CODEL_INTERVAL
+        if leaves < self._next_drop:
+            return False
+        if self._dropping:
+            self._drops += 1
+        else:
+            self._drops = max(self._drops - 2, 1) if leaves - self._dropped_at < 16 * CODEL_INTERVAL else 1
+        self._dropping, self._dropped_at = True, leaves
+        self._next_drop = leaves + CODEL_INTERVAL / math.sqrt(self._drops)
+        return True
+
+
 class Medium:
     """Times are seconds since the link was made. `way` may be replaced at any moment."""
 
@@ -79,6 +110,8 @@ class Medium:
         self._tokens, self._tokens_at = way.policer_bytes, 0.0
         self._chance, self._chance_left = -1, 0
         self._handovers = 0
+        self._fades, self._fade_ends = random.Random(f"fades {way.seed}"), 0.0
+        self._codel = _Codel()
         self._shift = self._jitter = self._jitter_until = self._last_arrival = 0.0
 
     @property
@@ -100,6 +133,8 @@ class Medium:
         way = self._way
         if (way.mtu and size - ETHERNET_HEADER > way.mtu) or (way.loss and self._losses.random() < way.loss):
             return None
+        if way.fade_seconds and self._is_fading(now):
+            return None
         if way.policer_mbit and not self._police(size, now):
             return None
         leaves = self._serve(size, now) if way.mbit or way.trace else now
@@ -113,8 +148,18 @@ class Medium:
         delay = way.delay_ms
         if way.delay_trace:
             delay = way.delay_trace[int((leaves + way.skip_seconds) * 100) % len(way.delay_trace)]
+        if way.scatter_ms:
+            delay += self._timing.uniform(0, way.scatter_ms)
         self._last_arrival = max(self._last_arrival, leaves + delay / 1000 + self._jitter + self._shift)
+        if way.reorder and self._losses.random() < way.reorder:
+            return self._last_arrival + way.reorder_ms / 1000
         return self._last_arrival
+
+    def _is_fading(self, now):
+        lasts = self._way.fade_ms / 1000
+        while now > self._fade_ends:
+            self._fade_ends += self._fades.expovariate(1 / self._way.fade_seconds) + lasts
+        return now > self._fade_ends - lasts
 
     def _police(self, size, now):
         earned = (now - self._tokens_at) * self._way.policer_mbit * 125_000
@@ -131,6 +176,10 @@ class Medium:
         if self._queued > (way.queue_bytes or way.mbit * 125 * way.queue_ms):
             return None
         start = max(now, self.free_at)
+        if way.codel_ms and self._codel.drops(
+            start, start - now > way.codel_ms / 1000 and self._queued > FRAME_BYTES
+        ):
+            return None
         if way.trace:
             self.free_at = self._next_chance(size, start)
         else:

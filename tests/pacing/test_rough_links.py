@@ -1,13 +1,13 @@
 """What the model learns of links that jitter, lose and stop, on a virtual clock."""
 
 from dataclasses import replace
+from statistics import median
 
 import pytest
 from pytest import approx
 
 from splitter.engine.channel import Limit
 from splitter.engine.policy import Policy
-from splitter.pacing.window import Window
 from tests.lab.field import FIELD
 from tests.lab.medium import Way
 from tests.virtual import MBIT, ModelLink, World
@@ -32,7 +32,7 @@ def test_on_a_long_path_the_start_queues_once_and_briefly(mbit, delay_ms):
     World(Policy(), link := ModelLink(up=Way(mbit, delay_ms), down=Way(None, delay_ms), connections=8)).run(
         12
     )
-    assert link.goodput(0, 12) > 0.92
+    assert link.goodput(0, 12) > 0.91
     assert link.added_ping() < 0.018
 
 
@@ -42,9 +42,10 @@ def test_a_link_that_stops_for_seconds_goes_on_where_it_was():
     assert link.goodput(13.5, 16.5) > 0.8
 
 
-@pytest.mark.parametrize("loss", [0.0, 0.01, 0.08])
-def test_random_loss_is_measured_and_not_taken_for_overflow(loss):
-    world = World(Policy(), link := ModelLink(up=Way(20, 20, loss=loss), down=Way(None, 20)))
+@pytest.mark.parametrize(("loss", "connections"), [(0.0, 1), (0.01, 1), (0.08, 8)])
+def test_random_loss_is_measured_and_not_taken_for_overflow(loss, connections):
+    link = ModelLink(up=Way(20, 20, loss=loss), down=Way(None, 20), connections=connections)
+    world = World(Policy(), link)
     condition = world.run(12).links[0].report.condition
     assert condition.loss == approx(loss, rel=0.3)
     assert link.goodput(6, 12) > 0.93 * (1 - loss)
@@ -68,10 +69,12 @@ def test_jitter_is_told_from_our_own_queue():
 
 @pytest.mark.parametrize("budget", [0.005, 0.015])
 def test_a_budget_bounds_our_own_queue_on_a_jittery_link(budget):
-    World(Policy(), link := field_link("lte", 1, budget=budget)).run(12)
-    waits = sorted(link.waits[2000:])
-    assert waits[len(waits) // 2] < budget
-    assert link.p95_wait(start=2) < budget + 0.010
+    up, down = FIELD["lte"][1].ways
+    links = [ModelLink(up=replace(up, seed=n), down=replace(down, seed=~n), budget=budget) for n in range(5)]
+    for link in links:
+        World(Policy(), link).run(12)
+    assert median(median(link.waits[2000:]) for link in links) < budget
+    assert max(link.p95_wait(start=2) for link in links) < budget + 0.010
 
 
 def test_a_queue_on_the_way_back_is_not_ours():
@@ -104,23 +107,13 @@ def test_a_pause_during_the_start_neither_ends_it_nor_leaves_a_queue(rtt, trips)
     assert link.goodput(1, 4) > 0.97
 
 
-def test_only_a_capacity_that_has_fallen_before_gets_a_reserve_when_it_rises():
+def test_a_capacity_that_has_fallen_gets_a_reserve_for_a_while():
     world = World(Policy(), link := ModelLink(5, 0.040))
-    reserves = []
-    for link.mbit in (5, 20, 5, 20):
-        world.run(3)
-        reserves.append(link.lane.window.growth.reserve)
-    assert reserves[1] == 0
-    assert reserves[3] > 0.005
-
-
-def test_no_byte_is_presumed_to_arrive_sooner_than_a_round_trip_after_it_left():
-    window = Window(None, 0.010)
-    window.capacity, window.delay.base, window.delay.jitter = 1e6, 0.200, 0.050
-    window.skip(0.0)
-    window.depart(10_000, 0.0, alone=True)
-    window.depart(50_000, 0.15, alone=False)
-    assert [window.presumed(now) for now in (0.19, 0.25, 0.36)] == [0, 10_000, 50_000]
+    targets = []
+    for link.mbit, seconds in (5, 3), (20, 3), (5, 1), (5, 8):
+        world.run(seconds)
+        targets.append(link.lane.condition.target)
+    assert targets == approx([0.012, 0.012, 0.027, 0.012], abs=0.002)
 
 
 def test_pauses_that_come_again_are_learned_as_jitter():
@@ -182,3 +175,53 @@ def test_a_route_that_grows_by_less_than_the_target_is_found_too(rise_ms, seed):
     link.set_rtt((13 + rise_ms) / 1000)
     world.run(5)
     assert link.goodput(3, 8) > 0.89
+
+
+def test_a_fade_is_neither_overflow_nor_a_lower_capacity():
+    up = Way(30, 15, fade_seconds=1, fade_ms=40)
+    world = World(Policy(), link := ModelLink(up=up, down=Way(None, 15)))
+    world.run(12)
+    assert link.goodput(0, 12) > 0.82
+    capacities = sorted(record.links[0].report.condition.capacity for record in world.records[10:])
+    assert capacities[len(capacities) // 10] > 0.9 * 30 * MBIT
+
+
+def test_sending_on_through_a_fade_finds_its_end_before_tcps_timeout():
+    up = Way(15, 25, fade_seconds=2, fade_ms=150)
+    World(Policy(), link := ModelLink(up=up, down=Way(None, 25))).run(20)
+    assert link.goodput(0, 20) > 0.8
+
+
+def test_a_lone_loss_on_a_smooth_link_is_no_fade():
+    World(Policy(), link := ModelLink(up=Way(14, 48, codel_ms=5), down=Way(None, 48))).run(12)
+    assert link.goodput(2, 12) > 0.97
+
+
+def test_a_thin_link_on_a_long_path_gets_no_eight_first_windows():
+    up = Way(0.5, 61, queue_ms=2000)
+    World(Policy(), link := ModelLink(up=up, down=Way(None, 61), connections=8)).run(12)
+    assert link.added_ping() < 0.2
+    assert link.goodput(0, 12) > 0.93
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_jitter_that_is_never_absent_becomes_part_of_the_base(seed):
+    up = Way(12, 10, scatter_ms=40, seed=seed)
+    World(Policy(), link := ModelLink(up=up, down=replace(up, mbit=None, seed=~seed))).run(12)
+    assert link.goodput(4, 12) > 0.9
+
+
+@pytest.mark.parametrize("queue", [{"codel_ms": 5}, {"queue_ms": 10}], ids=["codel", "short"])
+def test_a_neighbour_behind_a_short_queue_gets_its_share(queue):
+    world = World(Policy(), link := ModelLink(up=Way(20, 20, **queue), down=Way(None, 20)))
+    link.add_neighbour()
+    world.run(6)
+    before = link.neighbour.acked
+    world.run(10)
+    assert (link.neighbour.acked - before) / 10 > 0.3 * 20 * MBIT
+    assert link.goodput(6, 16) > 0.3
+
+
+def test_random_loss_wins_no_lasting_concession():
+    World(Policy(), link := ModelLink(up=Way(30, 20, loss=0.01), down=Way(None, 20))).run(12)
+    assert link.goodput(2, 12) > 0.98

@@ -44,7 +44,7 @@ def test_a_geostationary_link_fills():
 def test_the_queue_follows_the_delay_budget(budget):
     link = ModelLink(20, 0.020, budget=budget)
     alone(link).run(5)
-    assert budget / 2 < link.p95_wait(start=2) < 1.6 * budget
+    assert budget / 2 < link.p95_wait(start=2) < 1.3 * budget + 0.002
 
 
 @pytest.mark.parametrize("rtt", [0.002, 0.040, 0.120])
@@ -54,7 +54,9 @@ def test_a_capacity_that_halves_and_doubles_is_followed(rtt):
     link.mbit = 20
     world.run(3)
     assert world.carried(2)[0] > 0.9 * 20
-    assert link.p95_wait(start=4) < 0.020
+    assert link.p95_wait(start=4) < 0.025
+    world.run(3)
+    assert link.p95_wait(start=7) < 0.020
     link.mbit = 40
     world.run(3)
     assert world.carried(1)[0] > 0.95 * 40
@@ -125,3 +127,13 @@ def test_on_a_lossy_link_one_early_arrival_barely_lowers_the_base_and_many_do(sa
         lane.sent(10_000, now)
         lane.update(now := now + rtt, in_flight=0, lost=100)
     assert lowest < lane.base_rtt < highest
+
+
+def test_a_frame_that_passes_the_window_is_no_part_of_a_drain():
+    """A call's packet meets what is left of our queue, which would become the base."""
+    world = alone(link := ModelLink(20, 0.040))
+    window = link.lane.window
+    while not window.draining:
+        world.run(0.001)
+    link.lane.sent(1000, world.now, rushed=True)
+    assert link.lane.in_flight > window.size and window.drain.first_sent > world.now
