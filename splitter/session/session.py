@@ -16,8 +16,8 @@ There is no I/O and no clock here. The owner of the connections reports what hap
 """
 
 import itertools
-from collections.abc import Callable, Container, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Container, Iterable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from splitter.common.ranges import Ranges
@@ -65,7 +65,6 @@ class Session:
         self._datagrams_turn: set[Subflow] = set()
         self._sequence = itertools.count()
         self._seen = Ranges()
-        self._warming = 0
 
     def handle(self, message_type: type[Message], handler: Callable[[Message], None]) -> None:
         self._handlers[message_type] = handler
@@ -79,16 +78,6 @@ class Session:
     def send_message(self, message: Frame) -> None:
         """Deliver exactly once, in no set order, on the quickest link and outside every quota."""
         self.backlog.add_message(ReliableMessage(next(self._sequence), encode(message)))
-
-    @contextmanager
-    def warming_up(self) -> Iterator[None]:
-        """For a wait that much data will follow. New links send filler meanwhile, to open their windows."""
-        self._warming += 1
-        try:
-            self.backlog.announce()
-            yield
-        finally:
-            self._warming -= 1
 
     def hurry(self, flow: Flow, offset: int, data: bytes, now: float) -> None:
         """Write a few bytes past all that wait, on the quickest link, if it has room for such."""
@@ -154,8 +143,7 @@ class Session:
 
     def receive(self, subflow: Subflow, frame: Frame, now: float) -> None:
         if type(frame) is Data:
-            if frame.flow != FILLER_FLOW:
-                subflow.received_bytes += len(frame.payload)
+            subflow.received_bytes += len(frame.payload)
             if sink := self.sinks.get(frame.flow):
                 sink(frame.offset, frame.payload)
         elif type(frame) is ReliableMessage:
@@ -216,10 +204,8 @@ class Session:
             subflow.send_piece(outbox, piece, now)
             self._datagrams_turn.add(subflow)
         elif not (self.datagrams and self._pull(subflow, size, now, urgent_only=False)):
-            if not (self._warming and subflow.is_cold):
-                subflow.lane.starve(now)
-                return False
-            subflow.send_filler(outbox, size, now, counts=False)
+            subflow.lane.starve(now)
+            return False
         return True
 
     def _pull(self, subflow: Subflow, size: int, now: float, *, urgent_only: bool) -> bool:

@@ -41,8 +41,6 @@ JUDGED_FRAMES = 20
 MOST_CRAMPED = 0.2
 # With this part of the window in the far end's kernel, it is the receiver that holds the link back.
 MOSTLY_UNREAD = 0.8
-# A link warms up with filler only until it has sent this many bytes of any kind.
-WARM_UP_BYTES = 28 << 10
 _FILLER = memoryview(bytes(2 * LARGEST_FRAME))
 
 
@@ -208,13 +206,8 @@ class Subflow:
         outbox.frames[-1].given_back = not self.trusted
         outbox.connection.send_data(piece.flow.number, piece.offset, piece.payload)
 
-    @property
-    def is_cold(self) -> bool:
-        return self.trusted and self.lane.delivered_bytes + self.lane.in_flight < WARM_UP_BYTES
-
-    def send_filler(self, outbox: Outbox, size: int, now: float, *, counts: bool = True) -> None:
-        """If it `counts`, it is reported as delivered."""
-        self._track(outbox, size * counts, size, DATA_OVERHEAD, now)
+    def send_filler(self, outbox: Outbox, size: int, now: float) -> None:
+        self._track(outbox, size, size, DATA_OVERHEAD, now)
         outbox.connection.send_data(FILLER_FLOW, 0, _FILLER[:size])
 
     def wake(self, now: float) -> None:

@@ -1,9 +1,7 @@
 import random
-from contextlib import nullcontext
 
 import pytest
 
-from splitter.session.subflow import WARM_UP_BYTES
 from splitter.wire.codec import encode
 from splitter.wire.frames import Abandon, Ack, Hold, ReliableMessage, WireError
 from tests.session.memory import MBIT, World
@@ -145,32 +143,3 @@ def test_a_connection_goes_ahead_of_files_until_it_has_become_bulk_itself():
 
     assert shares_of_next(1) == [1, 0, 0, 0]
     assert shares_of_next(2) == pytest.approx([0.25] * 4, abs=0.02)
-
-
-def test_a_new_link_warms_up_once_with_a_little_filler_that_is_not_reported():
-    def seconds_for_a_file(warm):
-        world = World()
-        link = world.link(50, 0.1)
-        with world.near.session.warming_up() if warm else nullcontext():
-            world.clock.run(0.1)
-        flow, arrived = world.send(data := noise(1_000_000))
-        seconds = world.finish(flow)
-        assert arrived == data
-        assert link.subflow.delivered_bytes == len(data)
-        carried = link.tcp_bytes
-        with world.near.session.warming_up():
-            world.clock.run(1)
-        assert link.tcp_bytes == carried
-        return seconds
-
-    assert seconds_for_a_file(warm=True) < seconds_for_a_file(warm=False)
-
-
-def test_warming_up_ends_by_itself_and_spares_a_link_without_a_quota():
-    world = World()
-    used, spare = world.link(50, 0.02), world.link(50, 0.02, priority=2)
-    spare.subflow.lane.offer(0, world.clock.now)
-    with world.near.session.warming_up():
-        world.clock.run(10)
-    assert WARM_UP_BYTES <= used.tcp_bytes < 2 * WARM_UP_BYTES
-    assert spare.tcp_bytes < 100

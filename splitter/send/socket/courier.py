@@ -9,7 +9,7 @@ import os
 import time
 from abc import abstractmethod
 from collections.abc import Callable, Container, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 
 import anyio
 from anyio import to_thread
@@ -28,15 +28,12 @@ from splitter.send.socket.turns import Turns
 from splitter.send.source import Source, read_link
 from splitter.session.flow import Flow
 from splitter.session.session import Session
-from splitter.session.subflow import WARM_UP_BYTES
 from splitter.wire import frames
 from splitter.wire.conversation import Talk
 from splitter.wire.extensions import Extension
 from splitter.wire.frames import Abandon, Frame, Hold, Ready, Result, Status, WhenTaken
 from splitter.wire.listings import Presence, clamp_time, pack_listings
 
-# Filler costs bytes, and on a slow link time. Beside a file of this size, both are small.
-WARM_UP_FROM = 32 * WARM_UP_BYTES
 _KEEPING = {Existing.SKIP: WhenTaken.SKIP, Existing.KEEP_BOTH: WhenTaken.KEEP_BOTH}
 _DONE = (Status.STORED, Status.ALREADY_THERE)
 
@@ -139,9 +136,7 @@ class SessionCourier(Courier):
                     self._talk.send_message(_offer(flow.number, item, name, source, when_taken))
                 else:
                     self._talk.send_message(_open(flow.number, item, name, source))
-                large = (source.size or 0) >= WARM_UP_FROM and when_taken is not WhenTaken.VERIFY
-                with self._session.warming_up() if large else nullcontext():
-                    await pending.ready.wait()
+                await pending.ready.wait()
                 item.progress.begin(pending.held.total, flow.confirmed)
                 await reader.send(pending.held)
                 if not (early := Extension.EARLY_COMMIT in extensions):
