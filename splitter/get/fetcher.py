@@ -28,6 +28,8 @@ class Order:
     existing: Existing = Existing.FAIL
     exclusions: Exclusions = field(default_factory=Exclusions)
     sha256: bytes | None = None
+    replaced_names: frozenset[str] = frozenset()
+    """Those that the command's URLs replace. No other file may arrive under one."""
 
     @property
     def one_file(self) -> bool:

@@ -90,14 +90,15 @@ def command(
         raise UsageError(f"{'--sha256' if sha256 else '--into -'} is for one file: give one URL")
     if piping and sys.__stdout__ is None:
         raise UsageError("--into -: standard output is closed")
-    if existing is Existing.REPLACE:
-        _refuse_clashes(servers)
+    replaced = _names_to_replace(servers) if existing is Existing.REPLACE else frozenset()
     for server in servers:
         check_links(server.far_end.expanded_links, policy)
     outcomes, runs = Outcomes(name_failure), list[tuple[EngineStatus, float]]()
     with _landing(into) as landing:
         for server in servers:
-            orders = [Order(url, landing, outcomes, existing, exclude, sha256) for url in server.urls]
+            orders = [
+                Order(url, landing, outcomes, existing, exclude, sha256, replaced) for url in server.urls
+            ]
             try:
                 with (
                     _failing_alone(orders, last_hope=not runs and server is servers[-1]),
@@ -118,16 +119,18 @@ def command(
     sys.exit(1 if tally.failed else 0)
 
 
-def _refuse_clashes(servers: Sequence[Server]) -> None:
-    """One would replace the other, and which is left would be chance."""
+def _names_to_replace(servers: Sequence[Server]) -> frozenset[str]:
+    """Refuses a clash, where one would replace the other, and which is left would be chance."""
     urls = [url for server in servers for url in server.urls]
     if len(urls) > 1 and any(url.scheme in SOCKET.schemes and not last_name(url) for url in urls):
         raise UsageError("--existing replace: a URL without a last name may bring any name: get it alone")
-    for name, count in Counter(last_name(url) or url.host or "" for url in urls).items():
+    names = Counter(last_name(url) or url.host or "" for url in urls)
+    for name, count in names.items():
         if count > 1:
             raise UsageError(
                 f"--existing replace: two of the URLs would both arrive as {printable(name)}; get them apart"
             )
+    return frozenset(names)
 
 
 @contextmanager

@@ -293,6 +293,8 @@ class FileDownload(Work[StoreResult]):
 
     async def _store(self) -> StoreResult:
         request, existing = self._file_request(), self._order.existing
+        if existing is Existing.REPLACE and self._entry and not self._entry.asked_for:
+            return await self._store_without_replacing(request)
         # A digest can show that the file is here already. If it is not, a second try makes room.
         first = WhenTaken.SKIP if existing is Existing.SKIP else WhenTaken.COMPARE
         second = {Existing.REPLACE: WhenTaken.OVERWRITE, Existing.KEEP_BOTH: WhenTaken.KEEP_BOTH}.get(
@@ -305,6 +307,17 @@ class FileDownload(Work[StoreResult]):
                 if second is None:
                     raise
         return await self._land(replace(request, when_taken=second))
+
+    async def _store_without_replacing(self, request: FileRequest) -> StoreResult:
+        if self.name in self._order.replaced_names:
+            raise DeliveryError("another URL replaces the file of that name: get them apart")
+        try:
+            return await self._land(request)
+        except Taken as taken:
+            raise DeliveryError(
+                f"{taken.here}, and only a name that ends the URL is replaced: move that file, "
+                "or use --existing keep-both"
+            ) from None
 
     def _file_request(self) -> FileRequest:
         version, entry = self._version, self._entry

@@ -25,6 +25,8 @@ class Entry:
     modified_ns: int | None = None
     mode: int = 0o666
     folder_modes: tuple[int, ...] = ()
+    asked_for: bool = True
+    """False for a name that the user could not tell from the URL."""
 
 
 class Resource(ABC):

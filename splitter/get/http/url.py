@@ -7,6 +7,7 @@ from dataclasses import replace
 from yarl import URL
 
 from splitter.common.errors import DeliveryError
+from splitter.get.fetcher import last_name
 from splitter.get.http.headers import content_range, offered_name, url_name
 from splitter.get.http.link import DownloadLink
 from splitter.get.http.resource import Entry, Refused, Resource, modified_ns
@@ -24,7 +25,7 @@ class UrlResource(Resource):
     def __init__(self, url: URL) -> None:
         self._url = url.with_user(None).with_fragment(None)
         self.identity = str(self._url)
-        self.name = url_name(url)
+        self.name, self._written_name = url_name(url), last_name(url)
         self._targets: dict[DownloadLink, URL] = {}
         """Where the redirects ended. A signed URL may work only from the address that asked for it."""
 
@@ -83,7 +84,8 @@ class UrlResource(Resource):
         raise Refused(DeliveryError(f"it redirects more than {MOST_REDIRECTS} times"))
 
     def entry(self, reply: Reply) -> Entry:
-        return Entry(offered_name(reply) or self.name, modified_ns(reply))
+        name = offered_name(reply) or self.name
+        return Entry(name, modified_ns(reply), asked_for=name == self._written_name)
 
     async def screen(self, link: DownloadLink, reply: Reply) -> None:
         """A portal has its page for every name, even for one that nothing has."""

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import pytest
 
-from tests.files.trees import contents
+from tests.files.trees import contents, plant
 from tests.get.http.site import BOTH, FIRST, SECOND, SIZE, Answer, get, serving
 
 PAGE = b"<!DOCTYPE html><title>Top up</title>"
@@ -170,6 +170,26 @@ def test_an_archive_keeps_its_own_compression(site, into, twice):
     site.content, site.url = gzip.compress(os.urandom(9000)), site.url + ".tar.gz"
     gzipped(site, gzip.compress(site.content) if twice else site.content)
     got(site, into, name="file.tar.gz")
+
+
+@pytest.mark.parametrize(("path", "name"), [("/file", "thesis"), ("/file/", "index.html")])
+def test_a_name_that_is_not_in_the_url_replaces_nothing(site, into, path, name):
+    headers = {"Content-Disposition": "attachment; filename=thesis"} if name == "thesis" else {}
+    site.answer = lambda asked: Answer(200, headers, b"theirs")
+    words = site.url.replace("/file", path), into, "--existing", "replace"
+    assert (get(*words)["files"], get(*words)["already_there"]) == (1, 1)
+    plant(into, {name: b"my own"})
+    assert "only a name that ends the URL" in get(*words, status=1)["stderr"]
+    assert contents(into) == {name: b"my own"}
+
+
+def test_a_server_cannot_take_the_name_that_another_url_replaces(site, into):
+    site.answer = lambda asked: Answer(
+        200, {"Content-Disposition": "inline; filename=file"}, asked.path.encode()
+    )
+    plant(into, {"file": b"old"})
+    (failure,) = get(f"{site.url}2", into, site.url, "--existing", "replace", status=1)["failed"]
+    assert "another URL" in failure["reason"] and contents(into) == {"file": b"/file"}
 
 
 def test_a_server_chooses_a_name_but_no_folder(site, into):
