@@ -1,5 +1,6 @@
 """What has become of the files that were asked for, and how far the rest have come."""
 
+import stat
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -23,6 +24,11 @@ class Outcomes:
     @property
     def done_bytes(self) -> int:
         return self.tally.size + self.tally.passed_size + sum(each.arrived for each in self._under_way)
+
+    @property
+    def owner_keeps(self) -> int:
+        """What a restored folder still allows its owner. A rerun must be able to add what failed."""
+        return stat.S_IRWXU if self.tally.failed else stat.S_IRUSR | stat.S_IXUSR
 
     def expect(self, size: int) -> None:
         """Add to the total that progress is shown against."""

@@ -44,8 +44,8 @@ class FileRequest:
 
     @property
     def has_own_mode(self) -> bool:
-        """Standard input and a download come with 0666, for the umask to narrow."""
-        return not (self.is_stream or self.check)
+        """Standard input and a plain download come with 0666, for the umask to narrow."""
+        return self.restoring or not (self.is_stream or self.check)
 
     @property
     def key(self) -> str:

@@ -6,8 +6,10 @@ import pytest
 
 from splitter.web.message import Reply
 from splitter.web.s3.metadata import Metadata
+from tests.files.test_permissions import mode
 from tests.files.trees import MIB, contents, plant
 from tests.get.http.site import BOTH, get
+from tests.get.test_permissions import MODES
 from tests.get.trees import plant_odd_tree, portrait, report
 from tests.servers import BUCKET, aws_env, moto_s3, rclone_s3, s3_client
 
@@ -62,6 +64,26 @@ def test_a_plain_send_adds_no_objects_and_still_keeps_permissions(moto, env, tmp
     assert stat.S_IMODE((into / "plain/private").stat().st_mode) == 0o700
 
 
+def test_recorded_permissions_come_back_whatever_the_umask(moto, env, tmp_path, into):
+    plant(tree := tmp_path / "modes", dict.fromkeys(("sealed/file", "shared/file", "key"), b"1"))
+    (tree / "hollow/inner").mkdir(parents=True)
+    for name, permissions in MODES.items():
+        (tree / name).chmod(permissions)
+    report("send", tree, "--to", f"{URL}/", "--symlinks", "keep", env=env)
+    get(f"{URL}/modes/", into, env=env, umask=0o077)
+    assert portrait(into / "modes") == portrait(tree)
+    (into / "modes/key").chmod(0o666)
+    get(f"{URL}/modes/", into, "--existing", "replace", env=env, umask=0o077)
+    assert portrait(into / "modes") == portrait(tree)
+
+
+def test_the_umask_narrows_what_records_no_permissions(moto, env, into):
+    for key in ("bare/file", "bare/folder/"):
+        moto.put_object(Bucket=BUCKET, Key=key)
+    get(f"{URL}/bare/", into, env=env, umask=0o027)
+    assert [mode(into / "bare" / name) for name in (".", "file", "folder")] == [0o750, 0o640, 0o750]
+
+
 def test_keys_place_nothing_outside(moto, env, tmp_path, into):
     (outside := tmp_path / "outside").mkdir()
     for key in ("../../outside/a", "/outside/b", "link/c", "fine", "folder/"):
@@ -97,8 +119,8 @@ def test_what_cannot_be_got_is_named(moto, env, into):
 
 
 @pytest.mark.parametrize(
-    ("text", "mode"),
+    ("text", "read"),
     [("100640", 0o100640), ("33261", 0o100755), ("41471", 0o120777), ("20644", None), ("x", None)],
 )
-def test_a_mode_is_read_as_rclone_or_s3fs_wrote_it(text, mode):
-    assert Metadata.of(Reply(200, "", {"x-amz-meta-mode": text}, ""), is_marker=False).mode == mode
+def test_a_mode_is_read_as_rclone_or_s3fs_wrote_it(text, read):
+    assert Metadata.of(Reply(200, "", {"x-amz-meta-mode": text}, ""), is_marker=False).mode == read

@@ -297,6 +297,9 @@ class FileDownload(Work[StoreResult]):
             return await self._store_without_replacing(request)
         # A digest can show that the file is here already. If it is not, a second try makes room.
         first = WhenTaken.SKIP if existing is Existing.SKIP else WhenTaken.COMPARE
+        if existing is Existing.REPLACE and request.restoring:
+            # An identical file still gets the recorded permissions and time.
+            first = WhenTaken.REPLACE
         second = {Existing.REPLACE: WhenTaken.OVERWRITE, Existing.KEEP_BOTH: WhenTaken.KEEP_BOTH}.get(
             existing
         )
@@ -329,7 +332,8 @@ class FileDownload(Work[StoreResult]):
             entry.folder_modes,
             size=UNKNOWN_SIZE if version.size is None else version.size,
             modified_ns=time.time_ns() if entry.modified_ns is None else entry.modified_ns,
-            mode=entry.mode,
+            mode=0o666 if entry.mode is None else entry.mode,
+            restoring=entry.mode is not None,
             version=stamp,
             exact_version=stamp,
         )

@@ -23,7 +23,8 @@ class Entry:
 
     name: str
     modified_ns: int | None = None
-    mode: int = 0o666
+    mode: int | None = None
+    """Its permissions, if they are recorded. They are then restored, whatever the umask."""
     folder_modes: tuple[int, ...] = ()
     asked_for: bool = True
     """False for a name that the user could not tell from the URL."""

@@ -33,7 +33,6 @@ from splitter.web.message import Download, Reply
 from splitter.web.s3.key import S3Key
 from splitter.web.s3.settings import bucket_class, trusted_file
 from splitter.wire.frames import WhenTaken
-from splitter.wire.listings import ListingEntry
 
 OBJECTS_AT_ONCE = 32
 
@@ -84,7 +83,7 @@ class S3Fetcher(HttpFetcher):
 
     async def _get_prefix(self, order: Order, prefix: str) -> None:
         top, found = prefix[:-1].rpartition("/")[2] or order.url.host or "", False
-        folders: list[ListingEntry] = []
+        folders: list[Entry] = []
         async with together() as tasks:
             async for page in list_keys(self.crew, self._key(order, ""), prefix):
                 if page and order.one_file:
@@ -101,20 +100,17 @@ class S3Fetcher(HttpFetcher):
                     )
         if not found:
             raise DeliveryError("the bucket has no such object, and none under such a prefix")
-        assert isinstance(order.into, Disk)
-        # This comes last, since each new file moves its folder's time.
-        finish = partial(tree.finish_folders, replace=order.existing is Existing.REPLACE)
-        await anyio.to_thread.run_sync(finish, order.into.folder, folders)
+        await _finish_folders(order, folders)
 
     async def _get_listed(
-        self, order: Order, path: str, name: str, size: int | None, folders: list[ListingEntry]
+        self, order: Order, path: str, name: str, size: int | None, folders: list[Entry]
     ) -> None:
         try:
             # A server or a proxy might fold such a key into another.
             if {"", ".", ".."} & set(name.removesuffix("/").split("/")):
                 raise DeliveryError("its key is not a plain relative path")
             if name.endswith("/") and not size:
-                await _make(order, Entry(name[:-1]))
+                folders.append(Entry(name[:-1]))
                 return
             key = self._key(order, path)
             head = await self._head(key) if (size or 0) > FIRST_RANGE else None
@@ -124,7 +120,7 @@ class S3Fetcher(HttpFetcher):
         finally:
             self._room.release()
 
-    async def _get(self, order: Order, resource: ObjectResource, folders: list[ListingEntry]) -> None:
+    async def _get(self, order: Order, resource: ObjectResource, folders: list[Entry]) -> None:
         try:
             await self.download(resource, order)
             return
@@ -138,10 +134,32 @@ class S3Fetcher(HttpFetcher):
                 report(order, entry.name, len(target), await _make(order, entry, target))
             else:
                 name = entry.name.rpartition("/")[0]
-                await _make(order, Entry(name, folder_modes=entry.folder_modes))
-                folders.append((os.fsencode(name), entry.mode, entry.modified_ns or 0))
+                folders.append(replace(entry, name=name, folder_modes=(entry.mode or 0,)))
         except (DeliveryError, Rejection, OSError) as error:
             report_failure(order, entry.name, 0, error)
+
+
+async def _finish_folders(order: Order, folders: list[Entry]) -> None:
+    """This comes last, since each new file moves its folder's time."""
+    assert isinstance(order.into, Disk)
+    # A folder keeps the permissions that it was made with, so recorded ones go first, from the top down.
+    for entry in sorted(folders, key=lambda entry: (entry.mode is None, entry.name)):
+        try:
+            await _make(order, entry)
+        except (Rejection, OSError) as error:
+            report_failure(order, entry.name, 0, error)
+    recorded = [
+        (os.fsencode(each.name), each.mode, each.modified_ns or 0)
+        for each in folders
+        if each.mode is not None
+    ]
+    finish = partial(
+        tree.finish_folders,
+        replace=order.existing is Existing.REPLACE,
+        restoring=True,
+        owner_keeps=order.outcomes.owner_keeps,
+    )
+    await anyio.to_thread.run_sync(finish, order.into.folder, recorded)
 
 
 async def _head_only(*_: object) -> bool:
@@ -165,7 +183,9 @@ async def _make(order: Order, entry: Entry, target: bytes = b"") -> StoreResult:
     """A symbolic link, or without a `target` a folder."""
     assert isinstance(order.into, Disk)
     when_taken = WhenTaken.REPLACE if order.existing is Existing.REPLACE else WhenTaken.COMPARE
-    request = FileRequest(os.fsencode(entry.name), entry.folder_modes, when_taken, target)
+    request = FileRequest(
+        os.fsencode(entry.name), entry.folder_modes, when_taken, target, restoring=entry.mode is not None
+    )
     if target and order.existing is Existing.KEEP_BOTH:
         for name in (entry.name, *dated_names(entry.name, entry.modified_ns or 0)):
             with suppress(Taken):

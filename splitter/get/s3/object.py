@@ -57,13 +57,12 @@ class ObjectResource(Resource):
 
     def entry(self, reply: Reply) -> Entry:
         metadata = Metadata.of(reply, is_marker=self.name.rpartition("/")[2] == FOLDER_MARKER)
-        mode = stat.S_IFREG | 0o666 if metadata.mode is None else metadata.mode
+        mode = metadata.mode
         modified = modified_ns(reply) if metadata.modified_ns is None else metadata.modified_ns
         folders = metadata.folder_modes[max(len(metadata.folder_modes) - self.name.count("/"), 0) :]
-        entry = Entry(
-            unescape(self.name) if metadata.escaped else self.name, modified, mode & 0o777, tuple(folders)
-        )
-        if not stat.S_ISREG(mode):
+        name = unescape(self.name) if metadata.escaped else self.name
+        entry = Entry(name, modified, None if mode is None else mode & 0o777, tuple(folders))
+        if mode is not None and not stat.S_ISREG(mode):
             raise NotAFile(entry, stat.S_IFMT(mode))
         return entry
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import stat
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -131,8 +130,7 @@ class AskedInbox(Inbox):
         return dataclasses.replace(FileRequest.of(message), restoring=True)
 
     def _finish_folders(self, folder: Folder, entries: Sequence[ListingEntry], *, replace: bool) -> None:
-        # A rerun must be able to add the files that have failed.
-        keeps = stat.S_IRWXU if self._outcomes.tally.failed else stat.S_IRUSR | stat.S_IXUSR
+        keeps = self._outcomes.owner_keeps
         tree.finish_folders(folder, entries, replace=replace, restoring=True, owner_keeps=keeps)
 
     def _on_commit(self, message: frames.Commit | frames.EarlyCommit) -> None:
