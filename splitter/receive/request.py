@@ -48,6 +48,11 @@ class FileRequest:
         return self.restoring or not (self.is_stream or self.check)
 
     @property
+    def has_own_time(self) -> bool:
+        """A download has one even if its size is unknown."""
+        return not self.is_stream or self.check is not None
+
+    @property
     def key(self) -> str:
         """The same for every attempt to send the same content to the same name."""
         return self.key_for(self.name, self.version)

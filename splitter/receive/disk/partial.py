@@ -145,7 +145,7 @@ class Partial(Store):
         sha256 = self._digest.digest()
         if self._size_found > size:
             os.ftruncate(self._fd, size)
-        if not request.is_stream:
+        if request.has_own_time:
             set_time(self._fd, request.modified_ns)
         self._sync_data()
         if self._publish(self._parts[-1]):
@@ -158,7 +158,7 @@ class Partial(Store):
 
     def _publish(self, name: bytes) -> bool:
         request, parts = self._request, [*self._parts[:-1], name]
-        access = (self._access_of_namesake() if request.is_stream else None) or request.mode
+        access = (None if request.has_own_mode else self._access_of_namesake()) or request.mode
         with contextlib.suppress(FileExistsError):
             self._folder.publish(
                 self._key,
@@ -174,7 +174,7 @@ class Partial(Store):
         return self._published
 
     def _access_of_namesake(self) -> Access | None:
-        """A stream has no permissions of its own, so it takes those of the file that has its name."""
+        """What has no permissions of its own takes those of the file that has its name."""
         try:
             fd = self._folder.open_existing(self._parts)
         except Taken:
@@ -192,7 +192,7 @@ class Partial(Store):
         for name in dated_copies(self._folder, self._parts):
             if holds_content(self._folder, [*self._parts[:-1], name], size, sha256):
                 return StoreResult(Status.ALREADY_THERE, name)
-        moment = time.time_ns() if self._request.is_stream else self._request.modified_ns
+        moment = self._request.modified_ns if self._request.has_own_time else time.time_ns()
         for name in map(os.fsencode, dated_names(os.fsdecode(self._parts[-1]), moment)):
             if self._publish(name):
                 return StoreResult(Status.STORED, name)

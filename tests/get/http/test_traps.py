@@ -307,3 +307,16 @@ def test_a_slow_page_without_a_validator_is_taken_from_one_of_the_links_that_ask
 
     site.headers, site.answer = {}, answer
     assert "starting again" not in got(site, into)["stderr"]
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+def test_a_download_has_the_servers_time_and_leaves_a_private_name_private(site, into, chunked):
+    site.answer = lambda asked: Answer(200, site.headers, [site.content] if chunked else site.content)
+    plant(into, {"file": b"old"})
+    (into / "file").chmod(0o600)
+    get(site.url, into, "--existing", "keep-both", umask=0o022)
+    get(site.url, into, "--existing", "replace", umask=0o022)
+    assert contents(into) == dict.fromkeys(("file", "file.20210101T000000Z"), site.content)
+    assert {(each.stat().st_mode & 0o777, each.stat().st_mtime) for each in into.iterdir()} == {
+        (0o600, 1_609_459_200)
+    }
