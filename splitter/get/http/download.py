@@ -86,6 +86,8 @@ class FileDownload(Work[StoreResult]):
         self._claims: Claims | None = None
         self._seen, self._ready, self._whole = anyio.Event(), anyio.Event(), anyio.Event()
         self._answers = self._ignored_ranges = 0
+        self._suspect_size: int | None = None
+        """A 200 of unknown length that ends here may have been just the range that was asked for."""
         self._largest_range = MOST_AHEAD // RANGES_AHEAD if isinstance(order.into, Output) else UNKNOWN_SIZE
 
     @property
@@ -157,7 +159,9 @@ class FileDownload(Work[StoreResult]):
             if self._ranged and head.status == 200 and head.length == claim.end != self._resource.size:
                 # It may be just the range, without a word of that.
                 raise OneLinkOnly
+            unsure = self._ranged and head.status == 200 and claim.end != self._resource.size
             self._adopt(link, head)
+            self._suspect_size = claim.end if unsure else None
             if not self._ranged:
                 self._cancel_all_but(claim)
         elif self._ranged or (self._version.validator and head.status == 200):
@@ -260,12 +264,19 @@ class FileDownload(Work[StoreResult]):
             return False
         self._claims.silent.discard(link)
         if not block and answer.end is None:
+            if answer.position == self._suspect_size and self._can_start_again:
+                raise OneLinkOnly
             self.size = self._claims.size = answer.position
         self._notice_progress(self._claims, claim)
         if self._ranged and block and not answer.held_back and answer.position != answer.end:
             overtaken = claim.position >= claim.until and not fresh
             answer.left = overtaken or claim.position >= claim.end or not link.lane.quota
         return not answer.left
+
+    @property
+    def _can_start_again(self) -> bool:
+        """Standard output can go on only with what is shown to be the same version."""
+        return not isinstance(self._order.into, Output) or bool(self._version and self._version.validator)
 
     def _keep(self, link: DownloadLink, offset: int, data: bytes) -> int:
         if self._claims is None or self._arrival is None:

@@ -320,3 +320,14 @@ def test_a_download_has_the_servers_time_and_leaves_a_private_name_private(site,
     assert {(each.stat().st_mode & 0o777, each.stat().st_mtime) for each in into.iterdir()} == {
         (0o600, 1_609_459_200)
     }
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_an_unlabelled_range_of_unknown_length_does_not_pass_for_the_file(site, into, packed):
+    def unlabelled(asked):
+        body = site.correct(asked).body
+        headers = site.headers | ({"Content-Encoding": "gzip"} if packed else {})
+        return Answer(200, headers, [gzip.compress(body, 1) if packed else body])
+
+    site.answer = unlabelled
+    got(site, into)
