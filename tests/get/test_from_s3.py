@@ -84,6 +84,40 @@ def test_the_umask_narrows_what_records_no_permissions(moto, env, into):
     assert [mode(into / "bare" / name) for name in (".", "file", "folder")] == [0o750, 0o640, 0o750]
 
 
+TWINS = os.fsdecode(b"a\xff"), "a‛FF"
+
+
+@pytest.mark.parametrize(("first", "second"), [TWINS, TWINS[::-1]], ids=["escaped", "literal"])
+def test_a_key_stays_with_the_name_that_was_stored_first(moto, env, tmp_path, into, first, second):
+    plant(tmp_path, {first: b"same", second: b"same"})
+    prefix = f"twins-{TWINS.index(first)}/"
+    words = "--to", f"{URL}/{prefix}", "--existing", "replace"
+    report("send", tmp_path / first, *words, env=env)
+    report("send", tmp_path / second, *words, "--remove-source-files", env=env, status=1)
+    assert (tmp_path / second).exists()
+    (tmp_path / first).write_bytes(b"newer")
+    report("send", tmp_path / first, *words, env=env)
+    assert moto.get_object(Bucket=BUCKET, Key=f"{prefix}a‛FF")["Body"].read() == b"newer"
+    get(f"{URL}/{prefix}", into, env=env)
+    assert contents(into) == {prefix + first: b"newer"}
+
+
+def test_of_two_names_with_one_key_only_one_is_stored_and_removed(any_s3, tmp_path, into):
+    plant(tree := tmp_path / "pair", both := {name: os.fsencode(name) for name in TWINS})
+    words = "--to", f"{URL}/", "--existing", "replace", "--remove-source-files"
+    assert report("send", tree, *words, env=any_s3, status=1)["files"] == 1
+    get(f"{URL}/pair/", into, env=any_s3)
+    assert contents(tree) | contents(into / "pair") == both
+
+
+def test_a_marker_stays_with_the_folder_that_was_stored_first(env, tmp_path, into):
+    for name in TWINS:
+        (tmp_path / name).mkdir()
+        report("send", tmp_path / name, "--to", f"{URL}/marked/", "--symlinks", "keep", env=env)
+    get(f"{URL}/marked/", into, env=env)
+    assert os.listdir(into / "marked") == [TWINS[0]]
+
+
 def test_keys_place_nothing_outside(moto, env, tmp_path, into):
     (outside := tmp_path / "outside").mkdir()
     for key in ("../../outside/a", "/outside/b", "link/c", "fine", "folder/"):

@@ -2,10 +2,11 @@
 
 import os
 import stat
-from contextlib import AbstractAsyncContextManager, closing
+from contextlib import AbstractAsyncContextManager, closing, nullcontext
 from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING
+from weakref import WeakValueDictionary
 
 import anyio
 from yarl import URL
@@ -58,6 +59,7 @@ class S3Carrier(RequestCarrier):
         self._open_uploads = anyio.Semaphore(OPEN_UPLOADS)
         self._marking = anyio.Semaphore(self.concurrency)
         self._hashing = anyio.Semaphore(2)
+        self._turns: WeakValueDictionary[str, anyio.Lock] = WeakValueDictionary()
 
     def make_link(self, spec: LinkSpec) -> HttpLink:
         return HttpLink(spec, self.context, self, trusted_file(spec))
@@ -76,14 +78,18 @@ class S3Carrier(RequestCarrier):
         spec = filler or self.context.links[0].spec
         bucket = self._bucket(spec.url.host or "")
         await bucket.load()
-        key = spec.url.path[1:]
+        key, escaped = spec.url.path[1:], False
         if not key or key.endswith("/"):
-            key += escape(name)
+            key, escaped = key + escape(name), escape(name) != name
         elif filler:
             key += f".{name}"
         else:
             check_only_file(name, self._only_names.setdefault(spec.url, name))
-        return S3Object(bucket, key, spec.headers)
+        return S3Object(bucket, key, spec.headers, escaped=escaped)
+
+    def _turn(self, target: S3Object) -> AbstractAsyncContextManager[None]:
+        """Of two names with one key, the second must find the first, even if the server has no conditions."""
+        return self._turns.setdefault(target.key, anyio.Lock()) if target.ambiguous else nullcontext()
 
     async def place(self, link: HttpLink, name: str) -> S3Object:
         return await self._object(name)
@@ -92,8 +98,12 @@ class S3Carrier(RequestCarrier):
         if item.folder:
             # S3 has no folders. `finish_folders` stores markers for them, if the user wants that.
             return Receipt(0)
+        target = await self._object(item.name)
+        async with self._turn(target):
+            return await self._deliver(target, item)
+
+    async def _deliver(self, target: S3Object, item: Item) -> Receipt:
         with await open_source(item) as source:
-            target = await self._object(item.name)
             await self._resumption.sweep(target.bucket.identity, partial(self._abandon, target.bucket))
             if source.size is None:
                 if item.existing is Existing.SKIP and await self.has(item.name) is YES:
@@ -104,8 +114,7 @@ class S3Carrier(RequestCarrier):
                     )
             assert item.fingerprint.stamp is not None
             mode = stat.S_IFLNK | 0o777 if item.symlink else source.stat.st_mode
-            escaped = escape(item.name) != item.name
-            target.describe(Metadata(mode, item.fingerprint.stamp.modified, item.folder_modes, escaped))
+            target.describe(Metadata(mode, item.fingerprint.stamp.modified, item.folder_modes))
             if item.symlink:
                 # An object is never the link itself.
                 return replace(await self._put(target, item, source), separate=YES)
@@ -118,9 +127,10 @@ class S3Carrier(RequestCarrier):
         async def mark(name: str, status: os.stat_result) -> None:
             try:
                 target = await self._object(f"{name}/{FOLDER_MARKER}")
-                target.describe(Metadata(status.st_mode, status.st_mtime_ns, (), escape(name) != name))
-                async with self._marking:
-                    await self.dispatcher.errand(target.put_marker)
+                target.describe(Metadata(status.st_mode, status.st_mtime_ns))
+                async with self._marking, self._turn(target):
+                    if not await self.dispatcher.errand(target.put_marker):
+                        log.warning("a folder gets no marker: another's has its key", folder=printable(name))
             except DeliveryError as error:
                 raise SplitterError(f"cannot store the folder {printable(name)}: {error}") from None
 

@@ -81,8 +81,13 @@ class Occupant:
         async def compare() -> Likeness:
             return Likeness(Evidence.of(await same(seen)))
 
+        barred = self._existing is Existing.REPLACE and not self.target.replaceable
         write = await plan_write(
-            self._existing, seen, compare, maybe_ours=maybe_ours, words=(TAKEN, DIFFERENT)
+            Existing.FAIL if barred else self._existing,
+            seen,
+            compare,
+            maybe_ours=maybe_ours,
+            words=(TAKEN, DIFFERENT),
         )
         self._overwrite = write if write is Write.OVERWRITE else None
         return write

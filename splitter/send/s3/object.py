@@ -9,7 +9,7 @@ from splitter.common.errors import DeliveryError
 from splitter.common.proof import YES, Evidence, Need, Write
 from splitter.send.existing import Sighting
 from splitter.send.http.body import FileBody
-from splitter.send.http.place import Place
+from splitter.send.http.place import SHOWN, Place
 from splitter.send.http.state.resumption import UploadGone
 from splitter.web.link import HttpLink
 from splitter.web.message import (
@@ -28,7 +28,7 @@ from splitter.web.s3.errors import (
     is_full,
 )
 from splitter.web.s3.key import Checksums, S3Key
-from splitter.web.s3.metadata import Metadata
+from splitter.web.s3.metadata import Metadata, is_ambiguous
 
 if TYPE_CHECKING:
     from splitter.send.s3.bucket import TargetBucket
@@ -49,7 +49,14 @@ class PartsDiffer(UploadGone):
 class S3Object(S3Key, Place):
     bucket: "TargetBucket"
 
-    def __init__(self, bucket: "TargetBucket", key: str, headers: Sequence[tuple[str, str]] = ()) -> None:
+    def __init__(
+        self,
+        bucket: "TargetBucket",
+        key: str,
+        headers: Sequence[tuple[str, str]] = (),
+        *,
+        escaped: bool = False,
+    ) -> None:
         S3Key.__init__(self, bucket, key, headers)
         Place.__init__(self, bucket.manners, key.rpartition("/")[2])
         self._headers = headers
@@ -58,14 +65,29 @@ class S3Object(S3Key, Place):
             self._describing.append(("Content-Type", "application/octet-stream"))
         self.hidden = False
         """The credentials are not allowed to read this object."""
+        self.ambiguous, self._escaped = is_ambiguous(key), escaped
+        self.replaceable = not self.ambiguous
+        """Whatever has the key is known to stand for the same name."""
+        self.describe(Metadata(None, None, escaped=escaped))
 
     def describe(self, metadata: Metadata) -> None:
         """The user's own headers come first."""
         given = {name.lower() for name, _ in self._describing}
         self._describing += [each for each in metadata.headers() if each[0] not in given]
 
-    async def put_marker(self, link: HttpLink) -> None:
+    async def put_marker(self, link: HttpLink) -> bool:
+        """False if another folder's marker has the key."""
+        if self.ambiguous:
+            seen = await self.call(link.fetch, "HEAD")
+            if seen.may_pass:
+                self.check(seen)
+            if seen.ok and not self._is_namesake(seen):
+                return False
         self.check(await self.call(link.fetch, "PUT", headers=self._describing))
+        return True
+
+    def _is_namesake(self, reply: Reply) -> bool:
+        return Metadata.of(reply, is_marker=False).escaped == self._escaped
 
     def check(self, reply: Reply) -> Reply:
         if gone := {"NoSuchUpload": UploadGone, "InvalidPart": PartsDiffer}.get(code := error_code(reply)):
@@ -86,6 +108,11 @@ class S3Object(S3Key, Place):
         # AWS's own libraries send `x-id`, so servers have learnt to ignore it.
         query = {"x-id": tag} if tag else {}
         reply = await self.call(way.fetch, method, query, headers=every, download=download)
+        if self.ambiguous and method in ("HEAD", "GET") and reply.status in SHOWN:
+            # The refusal of an empty object's first byte comes without its metadata.
+            if not (reply.ok and self._is_namesake(reply)):
+                raise DeliveryError("its key holds an object that stands for another name: rename it")
+            self.replaceable = True
         return self.check(reply) if reply.may_pass or is_full(reply) else reply
 
     def beside(self, name: str) -> Place:

@@ -60,6 +60,11 @@ def escape(name: str) -> str:
     return re.sub("[\udc80-\udcff]", lambda byte: f"‛{ord(byte[0]) & 0xFF:X}", name.replace("‛", "‛‛"))
 
 
+def is_ambiguous(key: str) -> bool:
+    """Whether it fits an escaped name as well as a literal one. Only the metadata tells which it holds."""
+    return bool(re.search("‛[89A-F][0-9A-F]", key))
+
+
 def unescape(name: str) -> str:
     return re.sub(
         "‛‛|‛([89A-F][0-9A-F])", lambda code: chr(0xDC00 + int(code[1], 16)) if code[1] else "‛", name
