@@ -136,10 +136,11 @@ async def test_a_later_sender_with_a_longer_hello_is_welcomed(tmp_path):
 
 
 @contextlib.asynccontextmanager
-async def signed_greeting(receiver, token=TOKEN, **link):
+async def signed_greeting(receiver, token=TOKEN, session=HELLO.session, **link):
     """Yields the connection after its Challenge, and the right Proof."""
-    signature = hello_signature(token, HELLO.session, HELLO.nonce)
-    hello = frames.Hello(**vars(HELLO) | {"extensions": pack_extensions({Extension.SIGNED_HELLO: signature})})
+    signature = hello_signature(token, session, HELLO.nonce)
+    extensions = pack_extensions({Extension.SIGNED_HELLO: signature})
+    hello = frames.Hello(**vars(HELLO) | {"session": session, "extensions": extensions})
     connection = await ReceiverConnector(LinkSpec("link", receiver.addresses[0], **link)).connect(5)
     try:
         with anyio.fail_after(30):
@@ -158,6 +159,24 @@ async def test_a_signed_hello_is_welcomed_at_once_but_only_the_proof_admits(tmp_
         connection.send(frames.ReliableMessage(0, encode(frames.MakeFolder(1, b"folder"))))
         await connection.closed.wait()
         assert (receiver.stats.sessions, receiver.stats.refused_connections) == (0, 1)
+    assert os.listdir(tmp_path) == []
+
+
+async def test_recorded_handshakes_admit_nobody_and_fill_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(sessions, "MOST_SESSIONS", 4)
+    async with receiving(tmp_path) as receiver:
+        for number in range(8):
+            session = bytes([number]) * 16
+            async with signed_greeting(receiver, session=session) as (_, recorded):
+                pass
+            async with signed_greeting(receiver, session=session) as (connection, _):
+                await connection.expect(frames.Welcome)
+                connection.send(recorded)
+                connection.send(frames.ReliableMessage(0, encode(frames.MakeFolder(1, b"folder"))))
+                with pytest.raises(ConnectionError):
+                    await connection.expect(frames.Ping)
+        assert (receiver.stats.sessions, len(receiver._sessions._promised)) == (0, 4)
+        await check_receiver(LinkSpec("link", receiver.addresses[0], token=TOKEN))
     assert os.listdir(tmp_path) == []
 
 

@@ -1,13 +1,15 @@
 """`get` from a stock server."""
 
 import hashlib
+import json
 import os
 import signal
 import subprocess
 
 import pytest
+import trustme
 
-from tests.command import started, until
+from tests.command import fetch, logged, started, until
 from tests.files.trees import MIB, contents, partial_bytes, plant
 from tests.get.http.site import BOTH, FIRST, SECOND, get
 from tests.lab import Path, Way, pinging, wait_until
@@ -55,6 +57,35 @@ def test_standard_output_is_in_order_and_waits_for_its_reader(server, tmp_path):
     with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         assert all(process.stdout.read(len(CONTENT)) == CONTENT for _ in range(12))
         assert (process.stdout.read(), process.wait()) == (b"", 0)
+
+
+def test_https_is_verified_and_never_left_for_http(site, tmp_path, into):
+    authority, ca, pem = trustme.CA(), tmp_path / "ca", tmp_path / "pem"
+    authority.cert_pem.write_to_path(ca)
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
+    settings = f"ssl_certificate {pem}; ssl_certificate_key {pem}; rewrite ^/away {site.url} redirect;"
+    with nginx(tmp_path / "nginx", settings=settings, tls=True) as server:
+        plant(server.root, {"file": CONTENT})
+        assert "the certificate is not trusted" in get(f"{server.url}/file", into, status=1)["stderr"]
+        result = get(f"{server.url}/file", into, f"{server.url}/away", "--ca-file", ca, *BOTH, status=1)
+    reason = "it redirects to something other than an https:// URL"
+    assert result["failed"] == [{"name": "away", "reason": reason}]
+    assert contents(into) == {"file": CONTENT} and not site.asked
+
+
+def test_metrics_count_what_has_arrived(site, into):
+    def only_the_start(asked):
+        if asked.number:
+            site.closing.wait()
+        return site.correct(asked, (0, 1000))
+
+    site.answer = only_the_start
+    with started("get", site.url, "--into", into, "--via", FIRST, "--metrics", "127.0.0.1:0") as process:
+        page = logged(process, "serving metrics")["url"]
+        delivered = f'splitter_link_delivered_bytes_total{{link="{FIRST}"}} 1000.0'
+        until(lambda: delivered in fetch(page + "metrics"))
+        assert 'splitter_info{role="get"} 1.0' in fetch(page + "metrics")
+        assert json.loads(fetch(page + "status"))["links"][0]["delivered_bytes"] == 1000
 
 
 def test_a_killed_download_resumes(server, into):
