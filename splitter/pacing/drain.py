@@ -1,8 +1,8 @@
 """Drains: moments of sending below the capacity, which show the delay and loss that are not ours.
 
 Such delay and loss make the window shrink, and shrinking cures neither. So a drain is made whenever a link
-seems full at less than it carried before, which includes its first time. Drains also come regularly while
-the base wanders, and now and then anyway.
+seems full at less than it carried before. Drains also come regularly while the base wanders, and now and then
+anyway.
 """
 
 import math
@@ -17,8 +17,7 @@ from splitter.pacing.loss import Loss
 # since being so many seconds short is enough.
 DRAIN_WINDOW = 0.8
 DRAIN_DEPTH = 0.025
-# It lasts this multiple of the jitter and, to measure loss, this many bytes, up to a limit in seconds.
-DRAIN_OF_JITTER = 1.5
+# It lasts as long as the jitter and, to measure loss, this many bytes, up to a limit in seconds.
 DRAIN_BYTES_FOR_LOSS = 150_000
 LONGEST_DRAIN = 0.3
 # Where jitter is never absent, the lowest round trip is a stroke of luck. So the base is at least the mean,
@@ -51,7 +50,7 @@ class Drain:
     @classmethod
     def begin(cls, delay: Delay, loss: Loss, capacity: float, least_seconds: float) -> Self:
         for_loss = loss.overflowing * DRAIN_BYTES_FOR_LOSS / capacity
-        seconds = min(max(least_seconds, DRAIN_OF_JITTER * delay.jitter, for_loss), LONGEST_DRAIN)
+        seconds = min(max(least_seconds, delay.jitter, for_loss), LONGEST_DRAIN)
         return cls(seconds, max(DRAIN_WINDOW, 1 - DRAIN_DEPTH / delay.base))
 
     def frame_sent(self, now: float) -> None:
@@ -66,7 +65,7 @@ class Drain:
 
 class DrainSchedule:
     def __init__(self) -> None:
-        self._highest = math.inf
+        self._highest = 0.0
         """The capacity, since the last drain."""
         self._drained_at: float | None = None
         self._doubt_trips = DOUBT_TRIPS

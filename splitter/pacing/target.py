@@ -9,6 +9,8 @@ LEAST_QUEUE = 0.010
 QUEUE_OF_JITTER = 0.6
 MOST_QUEUE_OF_JITTER = 0.015
 QUEUE_OF_LONG_JITTER = 0.3
+# On a long path the base is less sure, and an idle moment takes longer to notice.
+QUEUE_OF_BASE = 0.025
 # A capacity that has fallen may come back, and should find bytes waiting. This is for a fall to nothing.
 RESERVE = 0.025
 # A flow's share of a link is its share of the queue, so somebody else's is matched. Only its wander shows,
@@ -63,7 +65,7 @@ class Target:
         for_jitter = min(QUEUE_OF_JITTER * delay.jitter, MOST_QUEUE_OF_JITTER)
         own = self.least + max(for_jitter, QUEUE_OF_LONG_JITTER * delay.jitter)
         self.noise = own / 2
-        own += 0.0 if loss.wary else RESERVE * fall
+        own += QUEUE_OF_BASE * delay.base + (0.0 if loss.wary else RESERVE * fall)
         matched = min(QUEUE_OF_WANDER * (delay.wander - self.noise - own), MOST_MATCH_OF_BASE * delay.base)
         self._needed = max(max(own, self.least + matched) - loss.concession, 0.0)
         if self.smooth:

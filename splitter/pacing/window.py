@@ -25,8 +25,8 @@ PACKET = 1448
 INITIAL = 10 * PACKET
 SMALLEST = 2 * PACKET
 LARGEST = 32 << 20
-# A long path starts with one first window for each so many seconds of its round trip. More would be seconds
-# of queue on a thin link.
+# Several connections start with two first windows, or one for each so many seconds of the round trip. More
+# would be seconds of queue on a thin link.
 RTT_OF_INITIAL = 0.05
 # A lost packet stays in the window until it has been sent again, so the window grows with the loss.
 WINDOW_OF_LOSS = 2.0
@@ -104,7 +104,7 @@ class Window:
     def start_with(self, connections: int, rtt: float) -> None:
         """Each connection brings a first window of its own."""
         if self.growth.starting:
-            self._initial = INITIAL * min(max(rtt / RTT_OF_INITIAL, 1), connections)
+            self._initial = INITIAL * min(max(rtt / RTT_OF_INITIAL, 2), connections)
             self.size = max(self.size, self._initial)
 
     def limit(self) -> None:
