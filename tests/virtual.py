@@ -22,7 +22,7 @@ class ModelLink:
 
     def __init__(self, mbit=None, rtt=0.002, *, up=None, down=None, budget=None, connections=1, **terms):
         up = up or Way(mbit, queue_bytes=math.inf)
-        self.name = f"{up.mbit}Mbit"
+        self.name = f"{up.mbit or up.policer_mbit:.3g}Mbit"
         self.up, self.down = Medium(up), Medium(down or Way(delay_ms=1000 * rtt))
         self.terms = Terms(**terms)
         self.state = State.UP
@@ -77,7 +77,8 @@ class ModelLink:
 
     def report(self, now):
         measurement, starved = self.lane.collect()
-        return Report(self.state, "", measurement, self.confirmed, starved, condition=self.lane.condition)
+        known = {"rtt": self.lane.rtt, "base_rtt": self.lane.base_rtt, "condition": self.lane.condition}
+        return Report(self.state, "", measurement, self.confirmed, starved, **known)
 
     def tick(self, now, running=True):
         """The kernel and the link go on whether or not the sender's process is `running`."""

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from splitter.pacing.delay import MEMORY, WANDER_MEMORY, Delay
 from splitter.pacing.drain import Drain, DrainSchedule
 from splitter.pacing.growth import PROBING_GAIN, Growth
-from splitter.pacing.loss import Loss
+from splitter.pacing.loss import MOST_CONCESSION, Loss
 from splitter.pacing.reckoning import Reckoning
 from splitter.pacing.target import SMOOTH_JITTER, Target
 
@@ -213,7 +213,8 @@ class Window:
         delay.forget(math.exp(-seconds / WANDER_MEMORY))
         if trip.queue_at_loss is not None:
             standing = trip.queue_at_loss - self.target.frame
-            loss.blame(now, queued=standing > max(delay.jitter - SMOOTH_JITTER, 0))
+            # A link that holds far more than we could concede has no short queue.
+            loss.blame(now, queued=max(delay.jitter - SMOOTH_JITTER, 0) < standing < 2 * MOST_CONCESSION)
         if loss.wary:
             growth.stop()
         wandering = delay.wander > self.target.noise

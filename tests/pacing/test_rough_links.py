@@ -225,3 +225,9 @@ def test_a_neighbour_behind_a_short_queue_gets_its_share(queue):
 def test_random_loss_wins_no_lasting_concession():
     World(Policy(), link := ModelLink(up=Way(30, 20, loss=0.01), down=Way(None, 20))).run(12)
     assert link.goodput(2, 12) > 0.98
+
+
+def test_random_loss_behind_a_long_queue_of_ours_is_not_blamed_on_it():
+    link = ModelLink(up=Way(30, 20, loss=0.004), down=Way(None, 20), budget=0.040)
+    (world := World(Policy(), link)).run(8)
+    assert not any(record.links[0].report.condition.wary for record in world.records[10:])

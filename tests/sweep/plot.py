@@ -44,7 +44,7 @@ def _draw_link(rates, delays, name, rows, times):
         (["base"], "black"),
         (["jitter"], "tab:purple"),
     ):
-        sums = [1000 * sum(row[key] or 0 for key in keys) for row in rows]
+        sums = [1000 * sum(row[key] for key in keys) for row in rows]
         delays.plot(times, sums, color=colour, label=" + ".join(keys))
     for axes, unit in (rates, "Mbit/s"), (delays, "ms"):
         axes.set(ylabel=unit, ylim=(0, None))
