@@ -46,6 +46,9 @@ WINDOW_OF_USE = 1.5
 USE_KEPT = 0.8
 LEAST_USE = 4 * PACKET
 READ_BURST_SECONDS = 0.1
+# A wake-up for each packet would take a whole core. So the kernel keeps up to this much, for this long.
+BATCH_BYTES = 32 << 10
+LONGEST_BATCH = 0.04
 
 
 class PacedReader:
@@ -64,6 +67,7 @@ class PacedReader:
         self._edge = self._window_edge(info) if info else 0
         self._use = float(self._edge - self._received)
         self._used_since = time.monotonic() + (info.min_rtt if info else 0), self._received
+        self._read_at, self._batching = -math.inf, False
 
     def __enter__(self) -> Self:
         return self
@@ -72,6 +76,7 @@ class PacedReader:
         self.close()
 
     def close(self) -> None:
+        self._batch(False)
         self._intake._detach(self)
 
     def expect(self, size: int | None) -> None:
@@ -81,6 +86,7 @@ class PacedReader:
 
     async def admit(self, size: int) -> None:
         """Wait until the quota allows for a block that has been read."""
+        self._read_at = time.monotonic()
         await self._intake._admit(size)
 
     @property
@@ -118,6 +124,15 @@ class PacedReader:
             self._ahead = 0
         self._measure_use(info)
         return info.mss if strays > 0 and not had_gap else 0
+
+    def _review_batching(self, now: float) -> None:
+        self._batch(self._end - self._received > 2 * BATCH_BYTES and now - self._read_at < LONGEST_BATCH)
+
+    def _batch(self, batching: bool) -> None:
+        if batching != self._batching:
+            self._batching = batching
+            with suppress(OSError, ValueError):
+                self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, BATCH_BYTES if batching else 1)
 
     def _set_clamp(self, share: int) -> None:
         if self._info:
@@ -193,6 +208,7 @@ class Intake:
         share = self.share
         for reader in self._readers:
             reader._set_clamp(share)
+            reader._review_batching(now)
         if self._readers or self.lane.in_flight:
             wait = min(max(POLL_SECONDS, POLL_OF_SILENCE * self.lane.silence(now)), LONGEST_POLL)
             self._timer = asyncio.get_running_loop().call_later(wait, self.wake)
