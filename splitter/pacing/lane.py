@@ -152,12 +152,13 @@ class Lane:
         frame = self._frame_size()
         room = window.size - (self._sent_bytes - window.reckoning.presumed(now))
         if self._backlog > MOST_UNSENT_FRAMES * max(frame, PACKET):
-            activity, self.wait = Activity.HELD_BY_TCP, max(self._next_look(frame), self._overdue(now) / 2)
+            activity, self.wait = Activity.HELD_BY_TCP, self._next_look(frame, now)
         elif room < LEAST_FRAME * frame and self._flights:
             wait = max(GAP_SECONDS - self._overdue(now), self._sent_at + frame / (GAP_RATE * self.rate) - now)
-            if wait <= 0:
+            if wait <= 0 and self.silence(now) < self.stall_seconds:
                 return frame
-            activity, self.wait = Activity.HELD, wait if window.target.smooth else self._next_look(frame)
+            smooth = window.target.smooth and wait > 0
+            activity, self.wait = Activity.HELD, wait if smooth else self._next_look(frame, now)
         elif wait := self._spread.wait(now):
             activity, self.wait = Activity.HELD, wait
         else:
@@ -177,9 +178,10 @@ class Lane:
         frame = min(frame, LARGEST_FRAME, self._quota.rate * CATCH_UP_SECONDS)
         return int(max(frame, self._smallest_frame))
 
-    def _next_look(self, frame: int) -> float:
+    def _next_look(self, frame: int, now: float) -> float:
         """Dead reckoning opens the window without news, and news of bytes behind a loss must be fetched."""
-        return LOOK_FRAMES * min(frame / self.rate, self.window.target.frame)
+        look = LOOK_FRAMES * min(frame / self.rate, self.window.target.frame)
+        return max(look, self.silence(now) - self.stall_seconds)
 
     def _overdue(self, now: float) -> float:
         """Seconds since the oldest frame should have arrived."""
@@ -187,11 +189,8 @@ class Lane:
         if not self._flights or not window.capacity:
             return 0.0
         oldest = self._flights[0]
-        return (
-            now
-            - max(self._progress_at, oldest.departure.at + window.delay.base)
-            - oldest.size / window.capacity
-        )
+        due = max(self._progress_at, oldest.departure.at + window.delay.base) + oldest.size / window.capacity
+        return now - due
 
     def sent(self, size: int, now: float, overhead: int = 0, *, rushed: bool = False) -> None:
         """`overhead` is delivered along with the `size` bytes of payload, but costs none of the quota.

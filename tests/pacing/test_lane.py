@@ -1,6 +1,8 @@
 import pytest
 
+from splitter.engine.policy import Policy
 from splitter.pacing.lane import Lane
+from tests.virtual import MBIT, ModelLink, World
 
 
 @pytest.mark.parametrize(("unsent", "rtt"), [(24, 0.07), (1448, 0.03)])
@@ -35,3 +37,14 @@ def test_a_call_and_requests_neither_end_the_doubling_nor_leave_an_old_base_for_
     assert lane.window.growth.starting and lane.base_rtt == pytest.approx(0.03)
     lane.sent(10 * 1448, now)
     assert lane.base_rtt == pytest.approx(0.09)
+
+
+def test_a_dead_link_gets_frames_only_until_it_stalls_and_is_then_looked_at_ever_less_often():
+    World(Policy(), link := ModelLink(20, 0.040)).run(now := 2.0)
+    lane, in_flight, wakes = link.lane, link.lane.in_flight, 0
+    while now < 60:
+        while size := lane.allowance(now):
+            lane.sent(size, now)
+        now, wakes = now + max(lane.wait, 0.001), wakes + 1
+    assert lane.in_flight - in_flight == pytest.approx(20 * MBIT * 0.22 / 3, rel=0.25)
+    assert wakes < 60
