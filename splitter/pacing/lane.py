@@ -200,7 +200,8 @@ class Lane:
         was_light, self._load = self._load < INITIAL, self._load + (0 if rushed else size)
         # A call or a request must not end the doubling, whatever its delay.
         light = self._load < INITIAL and self.window.growth.starting
-        if was_light and not light and self.window.growth.starting:
+        # With more in flight, the light frames may have made a queue of their own.
+        if was_light and not light and self.window.growth.starting and self.in_flight < 2 * INITIAL:
             self.window.delay.adopt_envelope()
         if idle := not self._flights:
             self._rested = now - self._progress_at > SHORTEST_STALL

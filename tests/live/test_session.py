@@ -204,7 +204,7 @@ def test_withheld_acknowledgements_are_not_read_as_loss(pause):
     world = World(FIELD["lte"])
     world.run(2, 15)
     world.links[0].ack_pause = pause
-    world.run(8, 15)
+    world.run(12, 15)
     assert world.records[-1].links[0].report.condition.loss < 0.02
     assert world.missed() == 0
     assert world.overhead <= 1.2

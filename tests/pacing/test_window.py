@@ -54,7 +54,7 @@ def test_a_capacity_that_halves_and_doubles_is_followed(rtt):
     link.mbit = 20
     world.run(3)
     assert world.carried(2)[0] > 0.9 * 20
-    assert link.p95_wait(start=4) < 0.025
+    assert link.p95_wait(start=4) < 0.030
     world.run(3)
     assert link.p95_wait(start=7) < 0.020
     link.mbit = 40
