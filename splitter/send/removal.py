@@ -59,10 +59,17 @@ class Remover:
         self._batches = Batches()
         self._threads = anyio.CapacityLimiter(SLOW_REMOVALS_AT_ONCE)
         self._under_way: set[str] = set()
+        self._restoring: dict[str, anyio.Event] = {}
 
-    def holds(self, claim: str) -> bool:
-        """Whether the claim is one of a removal under way, and not what a crash left."""
-        return _unclaimed(claim) in self._under_way
+    async def restore(self, claim: str) -> None:
+        """Put back what a crash left, but never the claim of a removal that is under way or about to be."""
+        if (path := _unclaimed(claim)) in self._under_way:
+            return
+        self._restoring[path] = anyio.Event()
+        try:
+            await self._batches.run(lambda: put_back(claim))
+        finally:
+            self._restoring.pop(path).set()
 
     async def remove(
         self, file: Delivered, accepted: Risks, archive: Archive | None = None
@@ -71,6 +78,8 @@ class Remover:
         work = partial(_remove, file, accepted, archive)
         self._under_way.add(file.path)
         try:
+            if restored := self._restoring.get(file.path):
+                await restored.wait()
             if file.receipt.still_served is None and file.receipt.size <= SMALL_FILE:
                 return await self._batches.run(work)
             # Waiting for the far end, or reading a large file, would hold up a batch.

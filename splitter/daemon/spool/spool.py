@@ -27,7 +27,7 @@ from splitter.daemon.spool.listing import folder_modes
 from splitter.daemon.spool.pause import Pause
 from splitter.send.carrier import Changed, Item, NameTaken, Receipt
 from splitter.send.exclusions import Exclusions
-from splitter.send.removal import CHANGED, Delivered, Remover, is_claim, put_back
+from splitter.send.removal import CHANGED, Delivered, Remover, is_claim
 from splitter.send.writers import is_on_network, leased
 
 DEFAULT_SETTLE = 2.0
@@ -279,6 +279,6 @@ class Spool:
             if (place := await self._looking.run(move)) is None:
                 return CHANGED
             log.error("set aside", file=printable(str(place)), cause=printable(file.reason))
-        elif not self._remover.holds(claim := f"{self._root}/{file.name}"):
-            await self._looking.run(lambda: put_back(claim))
+        else:
+            await self._remover.restore(f"{self._root}/{file.name}")
         return None
