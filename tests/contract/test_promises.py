@@ -492,6 +492,8 @@ def test_nothing_is_downloaded_to_prove_an_upload(far, source, send):
     fill(source, 2, 6 * MIB)
     assert send(source, *far.options, *BOTH_LINKS, REMOVE).returncode == 0
     downloads = [each for each in far.box.asked if each.method == "GET" and "splitter-probe" not in each.path]
+    # When two links have raced for a part, S3 is asked for its list of parts.
+    downloads = [each for each in downloads if "uploadId=" not in each.target]
     assert len(held(far)) == 2
     assert [each.path for each in downloads if each.headers.get("range") != "bytes=0-0"] == []
 
