@@ -8,19 +8,17 @@ import filecmp
 import json
 import os
 import pathlib
-import statistics
 import subprocess
 import tempfile
 import time
-from collections import defaultdict
 from contextlib import contextmanager
 
 from tests import command
 from tests.bench.awake import awake_cores
 from tests.bench.links.transfer import peak_megabytes
+from tests.bench.medians import in_lab, print_medians
 from tests.bench.programs import HOUSEHOLDS
-from tests.lab import TOKEN_ENV, Lab, pinging, receiving
-from tests.lab.field import seeded
+from tests.lab import TOKEN_ENV, pinging, receiving
 from tests.lab.link import payload_rate
 from tests.programs import SPLITTER
 
@@ -115,11 +113,6 @@ def _peaks(shelf, size, into):
         return peak, peak_megabytes(receiver.pid)
 
 
-def _in_lab(measure, links, run, congestion):
-    with Lab(seeded(HOUSEHOLDS[links], run), congestion=congestion) as lab:
-        yield from measure(lab)
-
-
 @awake_cores()
 def main():
     measures = {each.__name__: each for each in (share, hole, kill, memory)}
@@ -135,18 +128,13 @@ def main():
         os.environ |= {"STATE_DIRECTORY": state, "SPLITTER_CONFIG": "none"}
         for name in options.measures or measures:
             for links in ["loopback"] if name == "memory" else options.links or HOUSEHOLDS:
-                figures = defaultdict(list)
-                for run in range(options.runs):
-                    results = (
-                        memory() if name == "memory" else _in_lab(measures[name], links, run, options.cc)
-                    )
-                    for label, figure in results:
-                        figures[label].append(figure)
-                for label, runs in figures.items():
-                    each = " ".join(f"{figure:.2f}" for figure in runs)
-                    print(
-                        f"{links:13}{name:8}{label:38}{statistics.median(runs):7.2f}   ({each})", flush=True
-                    )
+                runs = (
+                    memory()
+                    if name == "memory"
+                    else in_lab(measures[name], HOUSEHOLDS[links], run, options.cc)
+                    for run in range(options.runs)
+                )
+                print_medians(links, name, runs)
 
 
 if __name__ == "__main__":

@@ -6,19 +6,18 @@ python -m tests.bench.programs [MEASURE...] [-s LINKS] [--cc bbr|cubic] [-n RUNS
 import argparse
 import os
 import pathlib
-import statistics
 import tempfile
 import time
-from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from tests.bench.awake import awake_cores
 from tests.bench.links.transfer import cpu_seconds, peak_megabytes
+from tests.bench.medians import in_lab, print_medians
 from tests.bench.tunnel import echo_times, joined, p95
 from tests.daemon.site import Site
-from tests.lab import FAR, Lab, Path, Way, wireguard
-from tests.lab.field import FIELD, seeded
+from tests.lab import FAR, Path, Way, wireguard
+from tests.lab.field import FIELD
 from tests.lab.link import payload_rate
 from tests.lab.tunnel import (
     ENTRANCE,
@@ -169,16 +168,8 @@ def main():
         os.environ["STATE_DIRECTORY"] = state
         for name in options.measures or measures:
             for links in options.links or USUAL_LINKS.get(name, HOUSEHOLDS):
-                figures = defaultdict(list)
-                for run in range(options.runs):
-                    with Lab(seeded(LINKS[links], run), congestion=options.cc) as lab:
-                        for label, figure in measures[name](lab):
-                            figures[label].append(figure)
-                for label, runs in figures.items():
-                    each = " ".join(f"{figure:.1f}" for figure in runs)
-                    print(
-                        f"{links:13}{name:9}{label:30}{statistics.median(runs):7.1f}   ({each})", flush=True
-                    )
+                runs = (in_lab(measures[name], LINKS[links], run, options.cc) for run in range(options.runs))
+                print_medians(links, name, runs)
 
 
 if __name__ == "__main__":
