@@ -92,6 +92,10 @@ class Window:
         """Whether the window lets through about all that the link carries, going by the newest frame."""
         return not self.growth.fast if self._queued_seconds else self.growth.boost <= PROBING_GAIN
 
+    @property
+    def _wandering(self) -> bool:
+        return self.delay.wander > self.target.noise
+
     def pace(self, rtt: float) -> float:
         """The highest rate at which to send."""
         if self.drain and self.draining:
@@ -217,9 +221,8 @@ class Window:
             loss.blame(now, queued=max(delay.jitter - SMOOTH_JITTER, 0) < standing < 2 * MOST_CONCESSION)
         if loss.wary:
             growth.stop()
-        wandering = delay.wander > self.target.noise
         if (
-            self._schedule.is_due(self.capacity, delay.base, now, full=self.full, wandering=wandering)
+            self._schedule.is_due(self.capacity, delay.base, now, full=self.full, wandering=self._wandering)
             and trip.limited
         ):
             self.drain = Drain.begin(delay, loss, self.capacity, self.target.least)
@@ -248,7 +251,7 @@ class Window:
         self.target.review(delay, self.loss, fall, starting=growth.starting)
         if self.drain and self.draining:
             # Beside somebody else's queue, only a window for the bare route takes ours out of it.
-            route = delay.lowest_base if delay.wander > self.target.noise else delay.base
+            route = delay.lowest_base if self._wandering else delay.base
             self.size, self.reckoning.rate = self.drain.part * self.capacity * route, 0.0
             return
         self.reckoning.rate = self.capacity
