@@ -38,17 +38,22 @@ _BROKEN = (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError)
 
 
 class _PacedPayload(aiohttp.Payload):
-    _autoclose = True
-
     def __init__(self, transfer: BodyTransfer, pump: Pump, connector: LinkConnector) -> None:
         super().__init__(transfer)
-        self._size = transfer.body.size
         self.on_written: Callable[[], None] = lambda: None
         self._transfer = transfer
         self._pump = pump
         self._connector = connector
         self.failure: Exception | None = None
         """Why the body could not be read; aiohttp would report that as a connection error."""
+
+    @property
+    def size(self) -> int:
+        return self._transfer.body.size
+
+    @property
+    def autoclose(self) -> bool:
+        return True
 
     def decode(self, encoding: str = "utf-8", errors: str = "strict") -> str:
         raise TypeError("a paced body is not held in memory")
