@@ -6,8 +6,11 @@ from pathlib import Path
 
 import pytest
 
+from splitter.common.release import RELEASE
 from tests.programs import need
 
+UNTOLD = "older than 0.3.0 and does not tell its version"
+UNTOLD_AND_OURS = f"it is {UNTOLD}; this splitter is {RELEASE}"
 LAUNCHER = """#!{python}
 import sys
 sys.path.insert(0, {folder!r})
@@ -20,11 +23,13 @@ main()
 
 @pytest.fixture(scope="session")
 def released(tmp_path_factory):
+    """0.1.0"""
     return build("ede4239", tmp_path_factory.mktemp("released"))
 
 
 @pytest.fixture(scope="session")
 def second_release(tmp_path_factory):
+    """0.2.0, which calls itself 0.1.0."""
     return build("9e375b0", tmp_path_factory.mktemp("released"))
 
 

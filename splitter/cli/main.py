@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import click
 
 from splitter.common.errors import SplitterError, UsageError, describe
+from splitter.common.release import RELEASE
 from splitter.common.text import printable
 
 if TYPE_CHECKING:
@@ -79,7 +80,7 @@ class LazyGroup(click.Group):
 @click.group(
     cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
 )
-@click.version_option(package_name="splitter", message="%(prog)s %(version)s")
+@click.version_option(RELEASE, message="%(prog)s %(version)s")
 def splitter() -> None:
     """Send data over several uplinks of unknown capacity.
 

@@ -7,6 +7,7 @@ import anyio
 from yarl import URL
 
 from splitter.common.errors import SplitterError, describe
+from splitter.common.release import both_releases
 from splitter.doctor.datagrams import check_udp
 from splitter.doctor.finding import Finding, Level
 from splitter.links.paced_writer import Pump
@@ -58,6 +59,7 @@ class LoginCheck:
         spec = self.spec
         if spec.url.scheme in SOCKET_SCHEMES:
             admission = await introduce(connection, spec, os.urandom(16), with_path=True)
+            self._later.append(Finding(Level.OK, "version", both_releases(admission.release)))
             if admission.path_secret is not None:
                 self._later.append(await check_udp(spec.via, connection, admission.path_secret))
             return Level.OK, "accepted" if spec.token else "the receiver asks for none"

@@ -1,7 +1,7 @@
 """Bytes that are confirmed and wait in memory for the disk.
 
 Confirming them at once keeps a slow disk from looking like dead links. Senders are asked to hold off while
-too many wait. One that goes on, as the first release does, is no longer read from.
+too many wait. One that goes on, as release 0.1.0 does, is no longer read from.
 """
 
 from collections.abc import Callable

@@ -121,13 +121,13 @@ class Receiver:
                 await asyncio.get_running_loop().connect_accepted_socket(
                     lambda: connection, accepted, ssl=tls
                 )
-                hello, secret = await admit(
+                hello, secret, release = await admit(
                     connection, self._settings.token, self._sessions, with_path=port is not None
                 )
             if handshake.cancelled_caught:
                 raise Refused("it did not finish the handshake in time")
             self._lobby.leave(handshake)
-            await self._sessions.carry(Entry(connection, hello, port, secret))
+            await self._sessions.carry(Entry(connection, hello, port, secret, peer, release))
         except (Refused, WireError, OSError) as error:
             self._note_refusal(
                 peer, describe_tls(error) if isinstance(error, ssl.SSLError) else describe(error)

@@ -18,7 +18,7 @@ class FileRequest:
     mode: int = 0
     version: bytes = b""
     exact_version: bytes | None = None
-    """None if the sender is the first release, whose `version` is the exact one."""
+    """None if the sender is release 0.1.0, whose `version` is the exact one."""
     check: DigestCheck | None = None
     """For a source that commits no SHA-256, as a web server does not: the hashes that are known instead."""
     restoring: bool = False
@@ -59,7 +59,7 @@ class FileRequest:
 
     @property
     def former_key(self) -> str:
-        """The key under which the first release kept the partial file."""
+        """The key under which release 0.1.0 kept the partial file."""
         return self.key_for(self.name, self.exact_version or self.version)
 
     def key_for(self, name: bytes, version: bytes) -> str:

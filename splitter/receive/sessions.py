@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import anyio
 
+from splitter.common.log import log
+from splitter.common.release import describe_release
 from splitter.pacing.lane import Lane
 from splitter.receive.inbox import Inbox
 from splitter.receive.serving import Serving
@@ -33,6 +35,8 @@ class Entry(NamedTuple):
     hello: Hello
     udp: SharedPort | None
     path_secret: bytes | None
+    peer: str
+    release: str | None
 
 
 class ReceiverSession:
@@ -43,6 +47,7 @@ class ReceiverSession:
         self.session, self._ways = ways.session, ways
         self.inbox, self.serving, self.forwarder = inbox, serving, forwarder
         self.alone_since: float | None = None
+        self._greeted = False
         self._links: dict[bytes, tuple[int, Subflow]] = {}
         self._detach_path: dict[Subflow, Callable[[], object]] = {}
 
@@ -58,6 +63,9 @@ class ReceiverSession:
     async def carry(self, entry: Entry) -> None:
         """Until the connection closes."""
         connection, hello = entry.connection, entry.hello
+        if not self._greeted:
+            self._greeted = True
+            log.debug("sender connected", peer=entry.peer, version=describe_release(entry.release))
         extensions = unpack_extensions(hello.extensions)
         subflow_id = extensions.get(Extension.SUBFLOW, b"")
         link, generation = (

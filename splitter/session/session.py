@@ -52,6 +52,7 @@ class Session:
         self.datagrams = DatagramQueue()
         self.on_datagram: Callable[[Datagram, float], None] = lambda datagram, now: None
         self.far_extensions: Container[int] = ()
+        self.far_release: str | None = None
         """Known at the sender, once a link has connected."""
         self.subflows: list[Subflow] = []
         self.sinks: dict[int, Callable[[int, bytes | memoryview], None]] = {}

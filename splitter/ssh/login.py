@@ -16,6 +16,7 @@ from typing import IO, Any
 from yarl import URL
 
 from splitter.common.errors import SplitterError, describe
+from splitter.common.release import both_releases
 from splitter.common.text import printable
 from splitter.net.pins import pinned
 from splitter.ssh import messages
@@ -141,7 +142,7 @@ class SshLogin:
                 f"{host} cannot run {program}: install splitter there, or give its path with --remote-command"
             )
         if any(REMOTE_ARGUMENTS in text for text in self._said):
-            return f"the splitter on {host} is too old for ssh://: upgrade it"
+            return f"the splitter on {host} is too old for ssh:// ({both_releases(None)}): upgrade it"
         failed = f"ssh to {host} failed" if status == SSH_FAILED else f"no receiver started on {host}"
         return f"{failed}: {self.last_words}"
 

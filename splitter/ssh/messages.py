@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from splitter.common.errors import SplitterError
+from splitter.common.release import RELEASE, both_releases, clean_release
 from splitter.tunnel.grants import Grants, parse_network
 from splitter.tunnel.targets import Port
 
@@ -19,7 +20,7 @@ GOODBYE = b"end\n"
 
 
 def encode(**fields: object) -> bytes:
-    return MARKER + json.dumps({"version": VERSION, **fields}).encode() + b"\n"
+    return MARKER + json.dumps({"version": VERSION, "release": RELEASE, **fields}).encode() + b"\n"
 
 
 def decode(line: bytes) -> dict[str, Any] | None:
@@ -31,7 +32,8 @@ def decode(line: bytes) -> dict[str, Any] | None:
     except (ValueError, TypeError):
         raise SplitterError("a message over ssh is damaged") from None
     if fields.get("version") != VERSION:
-        raise SplitterError("the two hosts' versions of splitter do not match: upgrade the older one")
+        versions = both_releases(clean_release(fields.get("release")))
+        raise SplitterError(f"the other host's splitter does not match ({versions}): upgrade the older one")
     return fields
 
 

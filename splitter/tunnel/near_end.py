@@ -6,6 +6,7 @@ from functools import partial
 
 from anyio.abc import TaskGroup
 
+from splitter.common.release import too_old
 from splitter.session.session import Session
 from splitter.tunnel.circuit import Unreachable
 from splitter.tunnel.end import End
@@ -45,7 +46,7 @@ class NearEnd(End):
             with flow.waiting:
                 await self.until_connected()
                 if not self.receiver_is_current:
-                    raise Unreachable(too_old("UDP"))
+                    raise Unreachable(too_old("UDP", self.session.far_release))
                 self.table.ask(flow, Associate(flow.number, port, options, host.encode()))
                 await flow.accepted.wait()
                 began = True
@@ -56,7 +57,3 @@ class NearEnd(End):
 
 def connect_request(target: Target, number: int) -> Connect:
     return Connect(number, target[1], target[0].encode())
-
-
-def too_old(what: str) -> str:
-    return f"the receiver is too old for {what}: upgrade splitter there"

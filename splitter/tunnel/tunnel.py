@@ -12,6 +12,7 @@ from splitter.common.address import parse_host_port
 from splitter.common.descriptors import raise_descriptor_limit
 from splitter.common.errors import SplitterError, describe
 from splitter.common.log import log
+from splitter.common.release import too_old
 from splitter.datagrams.seal import load_cipher
 from splitter.net import udp
 from splitter.net.listeners import bind
@@ -20,7 +21,7 @@ from splitter.session.session import Session
 from splitter.tunnel.circuit import Unreachable
 from splitter.tunnel.end import UdpEntrance
 from splitter.tunnel.grants import plain_ip
-from splitter.tunnel.near_end import NearEnd, connect_request, too_old
+from splitter.tunnel.near_end import NearEnd, connect_request
 from splitter.tunnel.settings import TunnelSettings
 from splitter.tunnel.targets import Forward, Port
 from splitter.wire.frames import Associate, Frame, Option, Publish, Refused, Visit
@@ -85,7 +86,7 @@ class Tunnel(NearEnd):
     async def _check_receiver(self) -> None:
         await self.until_connected()
         if not self.receiver_is_current and (features := self.settings.newer_features):
-            self._complain(too_old(" and ".join(features)), fatal=self._strict)
+            self._complain(too_old(" and ".join(features), self.session.far_release), fatal=self._strict)
 
     def _complain(self, reason: str, *, fatal: bool) -> None:
         if fatal:

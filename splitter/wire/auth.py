@@ -24,6 +24,15 @@ def path_secret(token: str | None, hello: Hello, challenge: Challenge) -> bytes:
     return _sign(token, b"datagrams", encode(hello), encode(challenge))
 
 
+def mask_release(token: str | None, hello: Hello, challenge: Challenge, end: bytes, text: bytes) -> bytes:
+    """Masking again gives the text back, padded with NULs.
+
+    A version tells a stranger which flaws to try, and the sender speaks before the receiver is proved.
+    """
+    mask = _sign(token, b"release of " + end, encode(hello), encode(challenge))
+    return bytes(one ^ other for one, other in zip(text.ljust(len(mask), b"\0"), mask, strict=False))
+
+
 def _sign(token: str | None, role: bytes, *transcript: bytes) -> bytes:
     # The role keeps one end's signature from being played back as the other's.
     key = (token or "").encode(errors="surrogateescape")

@@ -1,4 +1,4 @@
-"""What Hello and Challenge may add to version 1. An end ignores those that it does not know."""
+"""What the handshake's frames may add to version 1. An end ignores those that it does not know."""
 
 import struct
 from collections.abc import Mapping
@@ -26,6 +26,8 @@ class Extension(IntEnum):
     """In Challenge, empty: the receiver answers Fetch, takes Steer, and knows WhenTaken.VERIFY."""
     SIGNED_HELLO = 9
     """In Hello, a signature. The receiver may then send its Welcome without waiting for the Proof."""
+    RELEASE = 10
+    """In Proof and Welcome, that end's version of splitter, masked from all but token holders."""
 
 
 def pack_extensions(values: Mapping[Extension, bytes]) -> bytes:

@@ -18,7 +18,7 @@ FILLER_FLOW = 0
 RECEIVERS_FLOWS = 1 << 31
 UNKNOWN_SIZE = 2**64 - 1
 MOST_RANGES = 200
-# The first release has no status for these, and is understood by its words.
+# Release 0.1.0 has no status for these, and is understood by its words.
 DIFFERENT_FILE = "a different file of that name exists at the receiver"
 DISK_FULL = "the receiver's disk is full"
 _RANGE = struct.Struct("!QQ")
@@ -79,12 +79,14 @@ class Challenge(Frame, kind=2, layout="H16s?"):
 
 class Proof(Frame, kind=3, layout="32s"):
     signature: bytes
+    extensions: bytes
 
 
 class Welcome(Frame, kind=4, layout="32s16s"):
     signature: bytes
     incarnation: bytes
     """Changes when the receiver has forgotten the session."""
+    extensions: bytes
 
 
 class Refusal(Frame, kind=5, layout="?"):

@@ -1,4 +1,4 @@
-"""The first release and this one, at either end."""
+"""The earlier releases and this one, at either end."""
 
 import filecmp
 import json
@@ -8,12 +8,14 @@ import re
 
 import pytest
 
-from tests.command import only_line, receiving, splitter, started, until
+from splitter.common.release import RELEASE
+from tests.command import logged, only_line, receiving, splitter, started, until
 from tests.daemon.site import visible
 from tests.disks import with_faults
 from tests.files.trees import MIB, contents, partial_bytes, plant, send
 from tests.lab import Path, wait_until
 from tests.programs import SPLITTER
+from tests.released import UNTOLD, UNTOLD_AND_OURS
 
 
 @pytest.fixture
@@ -37,6 +39,16 @@ def test_old_and_new_ends_work_together(source, inbox, program, sender, receiver
         again = send(source, *links, status=1, **command)
     assert (again["already_there"], again["carried"]) == (2, 0)
     assert "a different file" in again["failed"][0]["reason"]
+
+
+@pytest.mark.parametrize(("other", "version"), [("old", UNTOLD), ("second", UNTOLD), ("new", RELEASE)])
+def test_either_end_names_the_others_version(source, inbox, program, other, version):
+    with receiving(inbox, program=program[other]) as far:
+        assert f"it is {version}; this splitter is {RELEASE}" in splitter("doctor", "--to", far.url).stdout
+    plant(source, {"file": b"x"})
+    with receiving(inbox, "-v") as far:
+        send(source, "--to", far.url, program=program[other])
+        assert logged(far, "sender connected")["version"] == version
 
 
 def test_an_old_sender_cannot_fill_the_memory_of_a_receiver_whose_disk_hangs(source, inbox, released):
@@ -80,8 +92,10 @@ def test_new_options_work_with_an_old_receiver_or_say_why_not_in_one_line(source
     plant(inbox, {"day/src/a": b"old"})
     with receiving(inbox, program=released) as far:
         command = "send", source, "--to", f"{far.url}/day/"
-        assert "too old for replacing" in only_line(splitter(*command, "--existing", "replace"), 1)
-        assert "too old to skip" in only_line(splitter(*command, "--existing", "skip", "-q"), 0)
+        refusal = only_line(splitter(*command, "--existing", "replace"), 1)
+        assert f"too old for replacing files ({UNTOLD_AND_OURS})" in refusal
+        warning = only_line(splitter(*command, "--existing", "skip", "-q"), 0)
+        assert "too old to skip" in warning and UNTOLD_AND_OURS in warning
         assert splitter(*command, "--existing", "keep-both", "--remove-source-files").returncode == 0
         assert sorted(contents(inbox / "day/src").values()) == [b"new", b"new", b"old"]
         (source / "link").symlink_to("a")

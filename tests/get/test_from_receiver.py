@@ -13,6 +13,7 @@ from tests.command import fetch, logged, only_line, receiving, splitter, started
 from tests.files.trees import MIB, contents, partial_bytes, plant, send
 from tests.get.trees import plant_odd_tree, portrait, report
 from tests.programs import SPLITTER
+from tests.released import UNTOLD_AND_OURS
 
 TWO_LINKS = ("--via", "127.0.0.2", "--via", "127.0.0.3")
 
@@ -100,7 +101,9 @@ def test_nothing_is_read_without_the_flag_or_from_an_older_receiver(shelf, into,
     with receiving(shelf) as receiver:
         assert "--allow-read" in only_line(splitter("get", f"{receiver.url}/file", "--into", into), 1)
     with receiving(shelf, program=second_release) as old:
-        assert "too old for get" in only_line(splitter("get", f"{old.url}/file", "--into", into), 1)
+        assert f"too old for get ({UNTOLD_AND_OURS})" in only_line(
+            splitter("get", f"{old.url}/file", "--into", into), 1
+        )
         (into / "new").write_bytes(b"1")
         assert "too old for verify" in only_line(splitter("verify", into / "new", "--to", old.url), 1)
     assert (os.listdir(into), os.listdir(shelf)) == (["new"], ["file"])

@@ -6,11 +6,14 @@ import random
 import anyio
 import pytest
 import trustme
+from structlog.testing import capture_logs
 
+from splitter.common.release import RELEASE
 from splitter.links.spec import LinkSpec
 from splitter.receive import receiver as receiver_module
 from splitter.receive import sessions
 from splitter.send.socket.connector import ReceiverConnector
+from splitter.session.sockets import handshake
 from splitter.session.sockets.connection import Refused
 from splitter.session.sockets.handshake import introduce
 from splitter.wire import frames
@@ -27,7 +30,7 @@ HELLO = frames.Hello(frames.MAGIC, frames.VERSION, bytes(16), bytes(16), 1, 10_0
 async def check_receiver(spec):
     connection = await ReceiverConnector(spec).connect(5)
     try:
-        await introduce(connection, spec, os.urandom(16))
+        return await introduce(connection, spec, os.urandom(16))
     finally:
         connection.close("it was only a check")
 
@@ -39,7 +42,7 @@ async def connect(receiver):
 async def log_in(stream, hello=HELLO):
     await stream.send(encode(hello))
     challenge = decode(await stream.receive())
-    await stream.send(encode(frames.Proof(sender_signature(TOKEN, hello, challenge))))
+    await stream.send(encode(frames.Proof(sender_signature(TOKEN, hello, challenge), b"")))
     return (await stream.receive())[0]
 
 
@@ -146,7 +149,7 @@ async def signed_greeting(receiver, token=TOKEN, session=HELLO.session, **link):
         with anyio.fail_after(30):
             connection.send(hello)
             challenge = await connection.expect(frames.Challenge)
-            yield connection, frames.Proof(sender_signature(TOKEN, hello, challenge))
+            yield connection, frames.Proof(sender_signature(TOKEN, hello, challenge), b"")
     finally:
         connection.close("the test is over")
 
@@ -155,7 +158,7 @@ async def test_a_signed_hello_is_welcomed_at_once_but_only_the_proof_admits(tmp_
     async with receiving(tmp_path) as receiver, signed_greeting(receiver) as (connection, _):
         await connection.expect(frames.Welcome)
         assert receiver.stats.sessions == 0
-        connection.send(frames.Proof(bytes(32)))
+        connection.send(frames.Proof(bytes(32), b""))
         connection.send(frames.ReliableMessage(0, encode(frames.MakeFolder(1, b"folder"))))
         await connection.closed.wait()
         assert (receiver.stats.sessions, receiver.stats.refused_connections) == (0, 1)
@@ -265,3 +268,31 @@ async def test_nonsense_before_or_after_the_handshake_harms_nobody_else(tmp_path
             assert (await sender.deliver(item(tmp_path, 1000))).size == 1000
         await until(lambda: receiver.stats.connections == 0)
     assert failures == []
+
+
+async def test_each_end_learns_the_others_version_and_no_listener_does(tmp_path):
+    heard = []
+    async with (
+        receiving(tmp_path) as receiver,
+        relay(receiver.addresses[0], lambda data: heard.append(data) or data) as url,
+    ):
+        with capture_logs() as logs:
+            admission = await check_receiver(LinkSpec("link", url, token=TOKEN))
+            await until(lambda: logs)
+        async with await connect(receiver) as stream:
+            await stream.send(encode(HELLO))
+            heard.append(challenge := await stream.receive())
+    assert admission.release == logs[0]["version"] == RELEASE
+    assert isinstance(decode(challenge), frames.Challenge)
+    assert RELEASE.encode() not in b"".join(heard)
+
+
+@pytest.mark.parametrize(
+    ("told", "shown"),
+    [("1.2rc1+x", "1.2rc1+x"), ("1\x1b[2J\né", "1??2J???"), ("9" * 200, "9" * 32), ("", "?")],
+)
+async def test_a_far_ends_version_is_made_safe_to_show(tmp_path, monkeypatch, told, shown):
+    monkeypatch.setattr(handshake, "RELEASE", told)
+    async with receiving(tmp_path) as receiver:
+        admission = await check_receiver(LinkSpec("link", receiver.addresses[0], token=TOKEN))
+    assert admission.release == shown

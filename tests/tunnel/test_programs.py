@@ -27,6 +27,7 @@ from tests.lab.tunnel import (
 )
 from tests.live.rig import LISTENER, SENDER, Stream
 from tests.programs import SPLITTER, need
+from tests.released import UNTOLD_AND_OURS
 from tests.seeding.torrents import blank_torrent
 from tests.ssh.sshd import start_sshd
 
@@ -250,7 +251,10 @@ def test_an_older_receiver_gives_one_line_for_each_new_feature(lab, request, rel
     done = lab.sender.run(
         [SPLITTER, "tunnel", "-q", *flags, "--to", f"tcp://{FAR}"], env=TOKEN_ENV, check=False
     )
-    assert only_line(done, 1) == f"splitter: the receiver is too old for {words}: upgrade splitter there"
+    assert (
+        only_line(done, 1)
+        == f"splitter: the receiver is too old for {words} ({UNTOLD_AND_OURS}): upgrade splitter there"
+    )
 
 
 @pytest.mark.parametrize("old_end", ["near", "far"])

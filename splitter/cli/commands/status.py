@@ -12,6 +12,7 @@ from splitter.cli.options.shared import ADDRESS, json_option
 from splitter.cli.output.display import condition_table, engine_line, format_seconds, link_table, section_line
 from splitter.common.address import format_host_port, parse_host_port
 from splitter.common.errors import SplitterError, UsageError, describe
+from splitter.common.release import RELEASE
 from splitter.common.text import printable
 from splitter.install.places import find_config
 from splitter.telemetry.status import FORMAT_VERSION, EngineStatus
@@ -39,7 +40,9 @@ def command(metrics: tuple[str, int] | None, config: str | None, as_json: bool) 
     try:
         status = json.loads(_fetch(*metrics))
         if status["version"] > FORMAT_VERSION:
-            raise SplitterError(f"the splitter at {where} is newer than this one: upgrade to read its status")
+            raise SplitterError(
+                f"the splitter at {where} is newer than this one ({RELEASE}): upgrade to read its status"
+            )
         lines = _lines(status)
     except (http.client.HTTPException, ValueError, LookupError, TypeError):
         raise SplitterError(f"what answers at {where} is not splitter's metrics port") from None

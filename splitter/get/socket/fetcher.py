@@ -5,14 +5,15 @@ from urllib.parse import unquote_to_bytes
 
 import anyio
 
-from splitter.common.errors import DeliveryError, UsageError
+from splitter.common.errors import DeliveryError, SplitterError, UsageError
+from splitter.common.release import too_old
 from splitter.engine.channel import State
 from splitter.get.fetcher import Fetcher, Order
 from splitter.get.socket.inbox import AskedInbox, Haul
 from splitter.get.socket.steering import RemoteSteering
 from splitter.links.link import Link, LinkContext
 from splitter.links.spec import LinkSpec
-from splitter.send.socket.courier import too_old, when_taken_for
+from splitter.send.socket.courier import when_taken_for
 from splitter.send.socket.link import SocketLink
 from splitter.send.socket.session import SenderSession
 from splitter.send.together import together
@@ -60,7 +61,7 @@ class SocketFetcher(Fetcher):
         session, order = self._session, haul.order
         await self._wait_for_preferred_links()
         if Extension.READING not in await session.extensions():
-            raise too_old("get")
+            raise SplitterError(too_old("get", session.far_release))
         flow = session.next_flow_number()
         async with together() as tasks:
             inbox = self._inboxes[flow] = AskedInbox(session, Conversation(session, flow), tasks, haul)

@@ -83,7 +83,7 @@ def _must_arrive_first(request: FileRequest, size: int) -> bool:
 
 def _comparison(folder: Folder, request: FileRequest, fd: int) -> ComparingStore:
     stamp = Stamp.of(os.fstat(fd))
-    # Only the first release needs this check. Later senders make it themselves before they delete.
+    # Only release 0.1.0 needs this check. Later senders make it themselves before they delete.
     if request.exact_version is None and stamp.version == request.version:
         raise Rejection(
             "it is the very file that is being sent: the receiver's --dir is the sender's own folder",

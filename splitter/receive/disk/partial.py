@@ -58,7 +58,7 @@ class Partial(Store):
         return old.st_blocks * 512 if old and old.st_nlink == 1 else 0
 
     def _choose_key(self) -> str:
-        """Prefer a partial file that the first release left, which it named after the exact version."""
+        """Prefer a partial file that release 0.1.0 left, which it named after the exact version."""
         request = self._request
         return request.former_key if self._folder.has_partial(request.former_key) else request.key
 

@@ -21,6 +21,7 @@ from splitter.common.log import log
 from splitter.common.names import LONGEST_NAME
 from splitter.common.proof import NO, UNKNOWN, YES, Evidence, Existing, Write
 from splitter.common.ranges import Ranges
+from splitter.common.release import both_releases, too_old
 from splitter.common.text import printable
 from splitter.send.carrier import Courier, Finding, Item, Listing, NameTaken, Receipt
 from splitter.send.socket.reader import Reader
@@ -111,7 +112,7 @@ class SessionCourier(Courier):
                 place = frames.pack_place(item.folder_modes, name + target)
                 return frames.Make(flow, when_taken, place)
             if item.symlink:
-                raise too_old("--symlinks keep")
+                raise self._too_old("--symlinks keep")
             return frames.MakeFolder(flow, name)
 
         return await self._ask(request, when_taken)
@@ -120,7 +121,7 @@ class SessionCourier(Courier):
         extensions = await self._extensions()
         # An older receiver would store the file.
         if when_taken is WhenTaken.VERIFY and Extension.READING not in extensions:
-            raise too_old("verify")
+            raise self._too_old("verify")
         return extensions
 
     async def _offer_file(
@@ -135,7 +136,7 @@ class SessionCourier(Courier):
                 if Extension.FILE_OPTIONS in extensions:
                     self._talk.send_message(_offer(flow.number, item, name, source, when_taken))
                 else:
-                    self._talk.send_message(_open(flow.number, item, name, source))
+                    self._talk.send_message(self._open(flow.number, item, name, source))
                 await pending.ready.wait()
                 item.progress.begin(pending.held.total, flow.confirmed)
                 await reader.send(pending.held)
@@ -155,8 +156,18 @@ class SessionCourier(Courier):
             else:
                 return result, reader.size
 
+    def _open(self, flow: int, item: Item, name: bytes, source: Source) -> Frame:
+        if item.existing is Existing.REPLACE:
+            raise self._too_old("replacing files")
+        if item.existing in (Existing.KEEP_BOTH, Existing.SKIP) and source.size is None:
+            raise self._too_old(f"--existing {item.existing} with standard input")
+        return frames.Open(flow, *_described(source), source.version, name)
+
+    def _too_old(self, what: str) -> SplitterError:
+        return SplitterError(too_old(what, self._session.far_release))
+
     async def has(self, name: str) -> Evidence:
-        """Asks in a way that the first release understands too: it offers a file of an unlikely size."""
+        """Asks in a way that release 0.1.0 understands too: it offers a file of an unlikely size."""
         while True:
             await self._extensions()
             with self._begin_request() as pending:
@@ -209,7 +220,8 @@ class SessionCourier(Courier):
     def _warn(self, event: str) -> None:
         if event not in self._warnings:
             self._warnings.add(event)
-            log.warning(event, fix="upgrade splitter at the receiver")
+            versions = both_releases(self._session.far_release)
+            log.warning(event, fix=f"upgrade splitter at the receiver ({versions})")
 
     async def _ask(
         self, request: Callable[[int, bool], Frame | None], when_taken: WhenTaken = WhenTaken.COMPARE
@@ -294,18 +306,6 @@ def _offer(flow: int, item: Item, name: bytes, source: Source, when_taken: WhenT
         likely = exact = os.urandom(16)
     place = frames.pack_place(item.folder_modes, name)
     return frames.Offer(flow, *_described(source), likely, exact, when_taken, place)
-
-
-def _open(flow: int, item: Item, name: bytes, source: Source) -> Frame:
-    if item.existing is Existing.REPLACE:
-        raise too_old("replacing files")
-    if item.existing in (Existing.KEEP_BOTH, Existing.SKIP) and source.size is None:
-        raise too_old(f"--existing {item.existing} with standard input")
-    return frames.Open(flow, *_described(source), source.version, name)
-
-
-def too_old(what: str) -> SplitterError:
-    return SplitterError(f"the receiver is too old for {what}: upgrade splitter there")
 
 
 def _reason(result: Result) -> str:

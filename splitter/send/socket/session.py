@@ -41,7 +41,7 @@ class SenderSession(SocketSession):
         if session_id != self.session_id:
             raise Refused("the receiver remembers an earlier visit; starting afresh", lasting=False)
         self._incarnation = incarnation
-        self.far_extensions = admission.extensions
+        self.far_extensions, self.far_release = admission.extensions, admission.release
         self._met.set()
 
     async def extensions(self) -> Container[int]:

@@ -6,9 +6,16 @@ import os
 from collections.abc import Container
 from typing import NamedTuple, Protocol
 
+from splitter.common.release import RELEASE, clean_release
 from splitter.links.spec import LinkSpec
 from splitter.session.sockets.connection import Connection, Refused
-from splitter.wire.auth import hello_signature, path_secret, receiver_signature, sender_signature
+from splitter.wire.auth import (
+    hello_signature,
+    mask_release,
+    path_secret,
+    receiver_signature,
+    sender_signature,
+)
 from splitter.wire.extensions import Extension, pack_extensions, unpack_extensions
 from splitter.wire.frames import MAGIC, VERSION, Challenge, Hello, Proof, Refusal, Welcome, WireError
 
@@ -33,6 +40,16 @@ class Admission(NamedTuple):
     """Those that the receiver understands."""
     path_secret: bytes | None = None
     """Set if a UDP path was asked for, and the receiver listens on UDP."""
+    release: str | None = None
+    """The receiver's version, if it tells it."""
+
+
+class Visitor(NamedTuple):
+    hello: Hello
+    path_secret: bytes | None
+    """Set if both ends want a UDP path."""
+    release: str | None
+    """The sender's version, if it tells it."""
 
 
 async def introduce(
@@ -72,10 +89,13 @@ async def introduce(
             f"{error} before any answer: is it a receiver on {spec.url.scheme}://?"
         ) from None
     if challenge.version != VERSION:
-        raise Refused(f"the receiver speaks wire version {challenge.version}, and this sender {VERSION}")
+        raise Refused(
+            f"the receiver speaks wire version {challenge.version}, and this splitter ({RELEASE}) {VERSION}"
+        )
     if challenge.needs_token != bool(spec.token):
         raise Refused(_NO_TOKEN if challenge.needs_token else _UNWANTED_TOKEN)
-    connection.send(Proof(sender_signature(spec.token, hello, challenge)))
+    ours = _tell_release(spec.token, hello, challenge, b"sender")
+    connection.send(Proof(sender_signature(spec.token, hello, challenge), ours))
     # The Welcome may be here already, and the caller may then close at once.
     connection.flush()
     welcome = await connection.expect(Welcome)
@@ -86,6 +106,7 @@ async def introduce(
         welcome.incarnation,
         unpack_extensions(challenge.extensions),
         _path_secret(spec.token, hello, challenge),
+        _told_release(spec.token, hello, challenge, b"receiver", welcome.extensions),
     )
 
 
@@ -101,11 +122,8 @@ class Registry(Protocol):
 
 async def admit(
     connection: Connection, token: str | None, sessions: Registry, *, with_path: bool = False
-) -> tuple[Hello, bytes | None]:
-    """The receiver's side. Only a token holder joins a session.
-
-    Returns the Hello, and the secret of a UDP path if both ends want one.
-    """
+) -> Visitor:
+    """The receiver's side. Only a token holder joins a session."""
     hello = await connection.expect(Hello)
     if hello.magic != MAGIC:
         raise WireError("it is not a splitter sender")
@@ -114,7 +132,8 @@ async def admit(
     connection.send(challenge)
 
     def welcome(incarnation: bytes) -> None:
-        connection.send(Welcome(receiver_signature(token, hello, challenge, incarnation), incarnation))
+        ours = _tell_release(token, hello, challenge, b"receiver")
+        connection.send(Welcome(receiver_signature(token, hello, challenge, incarnation), incarnation, ours))
 
     # The sender signs first, so nobody else is ever shown a signature to guess the token from.
     signature = unpack_extensions(hello.extensions).get(Extension.SIGNED_HELLO)
@@ -137,7 +156,20 @@ async def admit(
         raise
     if not promised:
         welcome(incarnation)
-    return hello, _path_secret(token, hello, challenge)
+    theirs = _told_release(token, hello, challenge, b"sender", proof.extensions)
+    return Visitor(hello, _path_secret(token, hello, challenge), theirs)
+
+
+def _tell_release(token: str | None, hello: Hello, challenge: Challenge, end: bytes) -> bytes:
+    return pack_extensions({Extension.RELEASE: mask_release(token, hello, challenge, end, RELEASE.encode())})
+
+
+def _told_release(
+    token: str | None, hello: Hello, challenge: Challenge, end: bytes, extensions: bytes
+) -> str | None:
+    if (masked := unpack_extensions(extensions).get(Extension.RELEASE)) is None:
+        return None
+    return clean_release(mask_release(token, hello, challenge, end, masked).rstrip(b"\0").decode("latin-1"))
 
 
 def _path_secret(token: str | None, hello: Hello, challenge: Challenge) -> bytes | None:

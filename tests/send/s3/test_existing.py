@@ -69,7 +69,7 @@ async def test_standard_input_under_a_taken_name(s3, tmp_path, size):
     assert_stored(s3, new)
 
 
-@pytest.mark.parametrize("journal_of", ["today", "the first release"])
+@pytest.mark.parametrize("journal_of", ["today", "release 0.1.0"])
 @pytest.mark.parametrize("meanwhile", ["nothing", "chmod", "rewrite"])
 async def test_an_upload_resumes_only_if_its_parts_are_still_the_files(s3, tmp_path, journal_of, meanwhile):
     one = item(tmp_path, "f", 11 * MIB)
@@ -108,7 +108,7 @@ def test_parts_are_at_most_a_thousand_unless_told_otherwise():
         assert part_size_for(size) >= 5 * MIB
         assert size / part_size_for(size) <= 1000
     assert (part_size_for(10**9), part_size_for(10**13)) == (5 * MIB, 5 << 30)
-    assert 5 * MIB in likely_part_sizes(20 * 10**9, None), "objects from the first release go unrecognised"
+    assert 5 * MIB in likely_part_sizes(20 * 10**9, None), "objects from release 0.1.0 go unrecognised"
     with pytest.raises(DeliveryError, match="raise the part size to 10MiB"):
         part_size_for(100_000 * MIB, 5 * MIB)
 
