@@ -22,6 +22,7 @@ from splitter.cli.output.progress import showing_progress
 from splitter.cli.output.split import Split, added_up, result
 from splitter.cli.output.tally import counts, headline, name_failure, print_report, progress, summary_lines
 from splitter.cli.running import Interrupted, run
+from splitter.cli.start_up import import_web_client
 from splitter.common.errors import SplitterError, UsageError
 from splitter.common.proof import Existing
 from splitter.common.text import printable
@@ -30,7 +31,7 @@ from splitter.get.fetcher import Order, last_name
 from splitter.get.getter import Getter
 from splitter.get.outcomes import Outcomes
 from splitter.get.output import Output
-from splitter.links.destinations import SOCKET
+from splitter.links.destinations import HTTP, S3, SOCKET
 from splitter.receive.landing import Disk, open_disk
 from splitter.send.exclusions import Exclusions
 from splitter.send.link_rules import check_links
@@ -93,6 +94,8 @@ def command(
     replaced = _names_to_replace(servers) if existing is Existing.REPLACE else frozenset()
     for server in servers:
         check_links(server.far_end.expanded_links, policy)
+    if any(url.scheme in (*HTTP.schemes, *S3.schemes) for server in servers for url in server.urls):
+        import_web_client()
     outcomes, runs = Outcomes(name_failure), list[tuple[EngineStatus, float]]()
     with _landing(into) as landing:
         for server in servers:
