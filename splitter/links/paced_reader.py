@@ -37,7 +37,7 @@ POLL_OF_SILENCE = 0.1
 LEAST_SEGMENTS = 2
 # A wider window takes effect late, and the server's own TCP then sends in bursts. So a link stays full only
 # with a longer queue than an upload needs.
-LEAST_QUEUE = 0.032
+LEAST_QUEUE = 0.042
 # What the lane grants into a silence is opened twice: by the clamp, and by the late bunch as it arrives.
 MOST_SHARES = 1.5
 # After a loss, the server's own window may be the smaller one. Ours would then lie unused, and pass for a

@@ -13,11 +13,15 @@ from splitter.common.ranges import Ranges
 
 RANGE_SECONDS = 2.0
 # A range lasts for at most this part of the time that the file still needs, but for this many round trips.
-PART_OF_REST = 0.7
+PART_OF_REST = 0.9
 LEAST_TRIPS = 3
 # A link's least size gives way to these, so that a short file is still shared.
 FEWEST_RANGES = 16
 LEAST_RANGE = 32 << 10
+# A connection idles for a round trip between two ranges, and the link's others fill that gap unless they end
+# with it. So a range may be cut to one of these parts, to end this part of itself away from theirs.
+STAGGERED_PARTS = (1, 5 / 6, 4 / 6, 3 / 6)
+STAGGER = 1 / 6
 # A race must gain this many seconds. On the same link, it helps only a connection this much slower than most.
 LEAST_GAIN = 0.05
 STRAGGLER = 4
@@ -97,7 +101,8 @@ class Claims:
         seconds = max(min(RANGE_SECONDS, PART_OF_REST * missing / total_rate), LEAST_TRIPS * pace.latency)
         least = min(pace.least, max(missing / FEWEST_RANGES, LEAST_RANGE))
         start, end = gaps[0]
-        end = min(end, start + int(min(max(pace.rate * seconds, least), pace.most)))
+        size = min(max(pace.rate * seconds, least), pace.most)
+        end = min(end, start + int(size if seconds < RANGE_SECONDS else _staggered(size, running, pace)))
         if end > horizon:
             return None
         for claim in running:
@@ -128,3 +133,9 @@ class Claims:
             size = last.until - last.position
         last.until -= size
         return Claim(pace, last.until, last.until + size, now)
+
+
+def _staggered(size: float, running: Collection[Claim], pace: Pace) -> float:
+    ends = [(each.end - each.position) / size for each in running if each.pace.link is pace.link]
+    apart = {part: min([STAGGER, *(abs(part - end) + 1e-3 for end in ends)]) for part in STAGGERED_PARTS}
+    return size * max(apart, key=apart.__getitem__)

@@ -38,6 +38,10 @@ def download(size, rates, dies_at=math.inf, ahead=math.inf):
     return now, crossed
 
 
+def test_a_links_connections_do_not_all_pause_between_ranges_at_once():
+    assert download(60_000_000, [4_000_000])[0] < 15 + 4 * LATENCY
+
+
 RATES = st.lists(st.integers(10_000, 8_000_000), min_size=1, max_size=3).map(
     lambda rates: [*rates, 2_000_000]
 )
@@ -47,8 +51,7 @@ RATES = st.lists(st.integers(10_000, 8_000_000), min_size=1, max_size=3).map(
 @given(RATES)
 def test_links_finish_together_however_unequal(rates):
     seconds, crossed = download(size := 10 * sum(rates), rates)
-    # Here, a link's connections all pause together between ranges, which even one link pays for.
-    assert seconds < download(size, [sum(rates)])[0] + 0.5 and crossed < 1.02 * size
+    assert seconds < 10.7 and crossed < 1.02 * size
 
 
 @settings(max_examples=15, phases=[Phase.generate])
