@@ -9,7 +9,7 @@ from functools import cache, partial
 import anyio
 from yarl import URL
 
-from splitter.common.errors import DeliveryError, SplitterError
+from splitter.common.errors import DeliveryError
 from splitter.common.names import LONGEST_NAME, dated_names
 from splitter.common.proof import Existing
 from splitter.get.fetcher import Order
@@ -28,7 +28,6 @@ from splitter.receive.landing import Disk
 from splitter.receive.rejection import Rejection, Taken
 from splitter.receive.request import FileRequest
 from splitter.send.together import together
-from splitter.web.connector import Unreachable
 from splitter.web.message import Download, Reply
 from splitter.web.s3.key import S3Key
 from splitter.web.s3.settings import bucket_class, trusted_file
@@ -48,13 +47,9 @@ class S3Fetcher(HttpFetcher):
         return DownloadLink(spec, self.context, self, trusted_file(spec))
 
     async def locate(self, spec: LinkSpec) -> URL:
-        bucket = self._bucket((await super().locate(spec)).host or "")
-        try:
-            await bucket.load()
-        except SplitterError as error:
-            raise Unreachable(str(error), refused=True) from None
+        url = await self._bucket((await super().locate(spec)).host or "").locate()
         self._located.set()
-        return bucket.url
+        return url
 
     def _key(self, order: Order, key: str) -> S3Key:
         return S3Key(self._bucket(order.url.host or ""), key, self.context.links[0].spec.headers)

@@ -32,7 +32,6 @@ from splitter.send.s3.parts import FileParts, StreamParts, etag_of_parts, multip
 from splitter.send.s3.upload import MultipartUpload, abandon
 from splitter.send.source import Source
 from splitter.send.together import together
-from splitter.web.connector import Unreachable
 from splitter.web.link import HttpLink
 from splitter.web.message import BodyTransfer, Reply
 from splitter.web.s3.errors import failure
@@ -65,13 +64,9 @@ class S3Carrier(RequestCarrier):
         return HttpLink(spec, self.context, self, trusted_file(spec))
 
     async def locate(self, spec: LinkSpec) -> URL:
-        bucket = self._bucket(spec.url.host or "")
-        try:
-            await bucket.load()
-        except SplitterError as error:
-            raise Unreachable(str(error), refused=True) from None
+        url = await self._bucket(spec.url.host or "").locate()
         self._located.set()
-        return bucket.url
+        return url
 
     async def _object(self, name: str, filler: LinkSpec | None = None) -> S3Object:
         await self._located.wait()

@@ -23,6 +23,7 @@ from yarl import URL
 
 from splitter.common.errors import SplitterError
 from splitter.common.text import printable
+from splitter.web.connector import Unreachable
 
 DEFAULT_REGION = "us-east-1"
 # Temporary keys sign for as long as they have this much life left, however their renewal fares.
@@ -105,6 +106,14 @@ class Bucket:
                     _read_settings, self.name, region, abandon_on_cancel=True
                 )
                 self.identity = self.identity or str(self.url)
+
+    async def locate(self) -> URL:
+        """For a link that is about to connect, to which bad settings are a refusal."""
+        try:
+            await self.load()
+        except SplitterError as error:
+            raise Unreachable(str(error), refused=True) from None
+        return self.url
 
     def forget_credentials(self) -> None:
         """Call this when the server refuses them; a file or a process may have newer ones next time."""
