@@ -48,7 +48,6 @@ bench-rest: .venv/installed-dev
 	$(BIN)/python -m tests.bench.unchanged
 	$(BIN)/python -m tests.bench.ssh
 	$(BIN)/python -m tests.bench.get
-	$(BIN)/python -m tests.bench.download
 	$(BIN)/python -m tests.bench.nat
 	$(BIN)/python -m tests.bench.decisions
 

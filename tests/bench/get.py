@@ -1,140 +1,164 @@
-"""`splitter get` from a receiver: a file of 12 s, the same with a link black-holed or a kill, and memory.
+"""`splitter get` from nginx and from a receiver: speed beside aria2, a black hole, a kill, and memory.
 
-python -m tests.bench.get [MEASURE...] [-s LINKS] [--cc bbr|cubic] [-n RUNS]
+python -m tests.bench.get [MEASURE...] [-s LINKS] [--cc cubic,bbr] [--who nginx,receiver,aria2] [-n RUNS]
 """
 
 import argparse
 import filecmp
+import itertools
 import json
 import os
 import pathlib
 import subprocess
 import tempfile
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack
 
 from tests import command
 from tests.bench.awake import awake_cores
 from tests.bench.links.transfer import peak_megabytes
 from tests.bench.medians import in_lab, print_medians
+from tests.bench.options import some_of
 from tests.bench.programs import HOUSEHOLDS
+from tests.bench.s3 import random_file
+from tests.files.trees import partial_bytes
 from tests.lab import TOKEN_ENV, pinging, receiving
-from tests.lab.link import payload_rate
-from tests.programs import SPLITTER
+from tests.lab.link import payload, payload_rate
+from tests.programs import SPLITTER, need
+from tests.servers import nginx
 
-# The file takes 12 s at 95% of the links.
-IDEAL_SECONDS = 11.4
-MISHAP_SECONDS = 6.0
+SECONDS = 12
+IDLE_SECONDS = 2
 SMALL, LARGE = 10**8, 10**10
+CONTENDERS = ["nginx", "receiver", "aria2"]
 
 
-def rates(lab):
-    return [payload_rate(each.down.mbit) for each in lab.links]
+class Download(ExitStack):
+    """`who` is splitter from nginx, splitter from a receiver, or aria2 from nginx."""
+
+    def __init__(self, lab, who):
+        super().__init__()
+        self.lab, self.who = lab, who
+        self.rates = [payload_rate(each.down.mbit) for each in lab.links]
+        self.size = int(SECONDS * sum(self.rates))
+        self.home = pathlib.Path(self.enter_context(tempfile.TemporaryDirectory()))
+        self.into, root = self.home / "into", self.home / "served"
+        if who == "receiver":
+            server = self.enter_context(receiving(lab, root, "--allow-read", stderr=subprocess.DEVNULL))
+        else:
+            root = (server := self.enter_context(nginx(root, lab))).root
+        self._file, self._url = random_file(root / "file", self.size), f"{server.url}/file"
+
+    def start(self):
+        if self.who == "aria2":
+            devices = ",".join(link.device for link in self.lab.links)
+            alone = ["--no-conf", "--enable-dht=false", "--enable-dht6=false", "--all-proxy=", "-q"]
+            spread = [f"--multiple-interface={devices}", "-x16", "-s16", "-k1M"]
+            words = [need("aria2c"), *alone, *spread, "-d", self.into, self._url]
+        else:
+            words = [SPLITTER, "get", self._url, "--into", self.into, *self.lab.vias(), "--json"]
+        env = (TOKEN_ENV if self.who == "receiver" else {}) | {"STATE_DIRECTORY": f"{self.home}/state"}
+        return self.lab.sender.popen(words, env=env, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+
+    def finish(self, process):
+        """Returns when it ended, and what it printed."""
+        output, _ = process.communicate()
+        ended = time.monotonic()
+        assert process.returncode == 0 and filecmp.cmp(self._file, self.into / "file", shallow=False)
+        return ended, output
 
 
-@contextmanager
-def getting(lab):
-    """Yields the file's size, and a function that starts the command."""
-    with tempfile.TemporaryDirectory(dir="/dev/shm") as name:
-        shelf, into = pathlib.Path(name, "shelf"), pathlib.Path(name, "into")
-        with receiving(lab, shelf, "--allow-read", stderr=subprocess.DEVNULL) as receiver:
-            (shelf / "file").write_bytes(os.urandom(size := int(sum(rates(lab)) * IDEAL_SECONDS)))
-            words = [SPLITTER, "get", f"{receiver.url}/file", "--into", into, *lab.vias(), "--json"]
-            pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-            yield size, lambda: lab.sender.popen(words, env=TOKEN_ENV, **pipes)
-        assert filecmp.cmp(shelf / "file", into / "file", shallow=False)
+def speed(download):
+    with pinging(download.lab, 0.02) as pings:
+        time.sleep(IDLE_SECONDS)
+        loaded, began = time.time(), time.monotonic()
+        ended, _ = download.finish(download.start())
+    added = [each.percentile(95, since=loaded) - each.percentile(95, until=loaded) for each in pings]
+    yield "links used, %", 100 * download.size / download.lab.offered_payload(began, ended, down=True)
+    yield "added p95 ping, ms", max(added)
 
 
-def share(lab):
-    with getting(lab) as (_, start), pinging(lab) as pings:
-        time.sleep(1)
-        began, since = time.monotonic(), time.time()
-        start().communicate()
-        seconds = time.monotonic() - began
-    yield "links used, %", 100 * IDEAL_SECONDS / seconds
-    yield (
-        "added p95 ping, ms",
-        max(each.percentile(95, since) - each.percentile(50, until=since) for each in pings),
-    )
+def hole(download):
+    """The first link falls silent for good. Ideally, the others bring all the rest at their full rate."""
+    process = download.start()
+    time.sleep(SECONDS / 2)
+    download.lab.links[0].black_hole()
+    began, rest = time.monotonic(), download.size - partial_bytes(download.into)
+    yield "beyond the ideal, s", download.finish(process)[0] - began - rest / sum(download.rates[1:])
 
 
-def hole(lab):
-    """The slower link is lost for good."""
-    with getting(lab) as (size, start):
-        began, getter = time.monotonic(), start()
-        time.sleep(MISHAP_SECONDS)
-        lab.links[rates(lab).index(min(rates(lab)))].black_hole()
-        getter.communicate()
-        seconds = time.monotonic() - began
-    ideal = MISHAP_SECONDS + (size - MISHAP_SECONDS * sum(rates(lab))) / max(rates(lab))
-    yield "beyond the ideal, s", seconds - ideal
+def kill(download):
+    """What had reached this host and was not kept, packet headers apart."""
+    process = download.start()
+    time.sleep(SECONDS / 2)
+    process.kill()
+    process.communicate()
+    time.sleep(1)
+    devices = json.loads(download.lab.sender.run([need("ip"), "-j", "-s", "link"]).stdout)
+    arrived = payload(sum(each["stats64"]["rx"]["bytes"] for each in devices if each["ifname"] != "lo"))
+    _, output = download.finish(download.start())
+    yield "fetched twice, %", 100 * (arrived - json.loads(output)["resumed_bytes"]) / download.size
 
 
-def kill(lab):
-    """What crossed the links is counted at the devices, so the figure has whatever was in flight."""
-
-    def crossed():
-        devices = lab.sender.run(["ip", "-s", "-j", "link"]).stdout
-        counts = [each["stats64"]["rx"] for each in json.loads(devices) if each["ifname"] != "lo"]
-        return sum(each["bytes"] for each in counts)
-
-    with getting(lab) as (_, start):
-        start().communicate()
-    whole = crossed()
-    with getting(lab) as (_, start):
-        getter = start()
-        time.sleep(MISHAP_SECONDS)
-        getter.kill()
-        start().communicate()
-    yield "fetched twice, %", 100 * (crossed() - 2 * whole) / whole
-
-
-def memory():
+def memory(who):
     """On loopback, from a sparse file. The larger one needs 10 GB in the temporary folder."""
-    with tempfile.TemporaryDirectory() as shelf:
-        for into in ("folder", "pipe"):
-            peaks = [_peaks(pathlib.Path(shelf), size, into) for size in (SMALL, LARGE)]
-            for end, (small, large) in zip(("get", "receiver"), zip(*peaks, strict=True), strict=True):
-                yield f"{into}: {end}, 100 MB, MB", small
-                yield f"{into}: {end}, 10 GB, times that", large / small
+    for into in ("folder", "pipe"):
+        small, large = (_peaks(who, size, into) for size in (SMALL, LARGE))
+        for end in small:
+            yield f"{into}: {end}, 100 MB, MB", small[end]
+            yield f"{into}: {end}, 10 GB, times that", large[end] / small[end]
 
 
-def _peaks(shelf, size, into):
-    with open(shelf / "file", "wb") as file:
-        file.truncate(size)
-    with command.receiving(shelf, "--allow-read") as receiver, tempfile.TemporaryDirectory() as folder:
-        words = "get", f"{receiver.url}/file", "--into", folder if into == "folder" else "-", "-q"
-        with command.started(*words, stdout=subprocess.DEVNULL) as getter:
-            peak = 0.0
-            while getter.poll() is None:
-                peak = max(peak, peak_megabytes(getter.pid))
-                time.sleep(0.01)
-            assert getter.returncode == 0, getter.stderr.read()
-        return peak, peak_megabytes(receiver.pid)
+def _peaks(who, size, into):
+    with ExitStack() as stack:
+        home = root = pathlib.Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        if who == "receiver":
+            server = stack.enter_context(command.receiving(root, "--allow-read"))
+        else:
+            root = (server := stack.enter_context(nginx(root / "nginx"))).root
+        with open(root / "file", "wb") as file:
+            file.truncate(size)
+        words = "get", f"{server.url}/file", "--into", home / "into" if into == "folder" else "-", "-q"
+        getter, peak = stack.enter_context(command.started(*words, stdout=subprocess.DEVNULL)), 0.0
+        while getter.poll() is None:
+            peak = max(peak, peak_megabytes(getter.pid))
+            time.sleep(0.01)
+        assert getter.returncode == 0, getter.stderr.read()
+        return {"get": peak} | ({"receiver": peak_megabytes(server.pid)} if who == "receiver" else {})
+
+
+def _over_links(measure, who):
+    def run(lab):
+        with Download(lab, who) as download:
+            yield from measure(download)
+
+    return run
 
 
 @awake_cores()
 def main():
-    measures = {each.__name__: each for each in (share, hole, kill, memory)}
-    parser = argparse.ArgumentParser(description=__doc__)
+    measures = {each.__name__: each for each in (speed, hole, kill, memory)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("measures", nargs="*", metavar="MEASURE", help=", ".join(measures))
-    parser.add_argument("-s", "--links", action="append", choices=HOUSEHOLDS)
-    parser.add_argument("--cc", choices=["bbr", "cubic"], default="bbr")
+    parser.add_argument("-s", "--links", type=some_of(HOUSEHOLDS), default=list(HOUSEHOLDS))
+    parser.add_argument("--cc", type=some_of(["cubic", "bbr"]), default=["cubic", "bbr"], help="the server's")
+    parser.add_argument("--who", type=some_of(CONTENDERS), default=CONTENDERS)
     parser.add_argument("-n", "--runs", type=int, default=3)
     options = parser.parse_args()
     if unknown := set(options.measures) - set(measures):
         parser.error(f"no such measure: {', '.join(unknown)}")
     with tempfile.TemporaryDirectory() as state:
         os.environ |= {"STATE_DIRECTORY": state, "SPLITTER_CONFIG": "none"}
-        for name in options.measures or measures:
-            for links in ["loopback"] if name == "memory" else options.links or HOUSEHOLDS:
-                runs = (
-                    memory()
-                    if name == "memory"
-                    else in_lab(measures[name], HOUSEHOLDS[links], run, options.cc)
-                    for run in range(options.runs)
-                )
-                print_medians(links, name, runs)
+        for name, who in itertools.product(options.measures or measures, options.who):
+            if who == "aria2" and name != "speed":
+                continue
+            if name == "memory":
+                print_medians("loopback", who, [memory(who)])
+                continue
+            for links, congestion in itertools.product(options.links, options.cc):
+                measure = _over_links(measures[name], who)
+                runs = (in_lab(measure, HOUSEHOLDS[links], run, congestion) for run in range(options.runs))
+                print_medians(f"{links:13}{congestion:6}", who, runs)
 
 
 if __name__ == "__main__":
