@@ -3,6 +3,9 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from splitter.common.descriptors import raise_descriptor_limit
+from splitter.common.log import log
+
 pytest_plugins = ["tests.lab.fixtures", "tests.released", "tests.disturbance", "tests.quick"]
 
 settings.register_profile(
@@ -11,6 +14,9 @@ settings.register_profile(
 settings.load_profile("seeded")
 # For fixtures of a wider scope, which start before `private_environment`.
 os.environ["SPLITTER_CONFIG"] = "none"
+# As the command does, for the tests that run its parts in their own process.
+log.configure(lambda: None, verbose=True)
+raise_descriptor_limit()
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from splitter.common.descriptors import raise_descriptor_limit
 from splitter.common.errors import SplitterError, UsageError, describe
 from splitter.common.release import RELEASE
 from splitter.common.text import printable
@@ -90,6 +91,7 @@ def splitter() -> None:
 
 def main() -> None:
     _fill_closed_descriptors()
+    raise_descriptor_limit()
     try:
         status = splitter(prog_name="splitter", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

@@ -35,6 +35,13 @@ class DestinationTrouble(DeliveryError):
         super().__init__(message, retry=True)
 
 
+def first_failure(error: BaseException) -> BaseException:
+    """The error itself, out of the groups that task groups have put around it."""
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    return error
+
+
 def describe(error: BaseException) -> str:
     """The cause in words, without the `[Errno 111]` that `str` puts before it."""
     if isinstance(error, OSError) and error.strerror:

@@ -1,41 +1,48 @@
-"""The one logger: structlog, loaded by the first line that is written.
+"""The one logger.
 
-Loading it is a tenth of the start-up time, and a send that goes well logs nothing.
+A command configures it, and it then writes through structlog, which the first line loads: that is a tenth of
+the start-up time, and a send that goes well logs nothing. In somebody else's program, lines go to the
+standard library's logger `splitter`.
 """
 
+import logging
 from collections.abc import Callable
-from typing import Any
 
 
 class Log:
     def __init__(self) -> None:
         self._set_up: Callable[[], None] | None = None
+        self._configured = False
         self.verbose = True
 
     def configure(self, set_up: Callable[[], None], *, verbose: bool) -> None:
         """`set_up` runs before the next line is written."""
-        self._set_up, self.verbose = set_up, verbose
+        self._set_up, self._configured, self.verbose = set_up, True, verbose
 
     def debug(self, event: str, **fields: object) -> None:
         if self.verbose:
-            self._logger().debug(event, **fields)
+            self._write("debug", event, fields)
 
     def info(self, event: str, **fields: object) -> None:
-        self._logger().info(event, **fields)
+        self._write("info", event, fields)
 
     def warning(self, event: str, **fields: object) -> None:
-        self._logger().warning(event, **fields)
+        self._write("warning", event, fields)
 
     def error(self, event: str, **fields: object) -> None:
-        self._logger().error(event, **fields)
+        self._write("error", event, fields)
 
-    def _logger(self) -> Any:
-        if set_up := self._set_up:
-            set_up()
-            self._set_up = None
-        import structlog
+    def _write(self, level: str, event: str, fields: dict[str, object]) -> None:
+        if self._configured:
+            if set_up := self._set_up:
+                set_up()
+                self._set_up = None
+            import structlog
 
-        return structlog.get_logger()
+            getattr(structlog.get_logger(), level)(event, **fields)
+        # Without any handler, the standard library would print warnings itself.
+        elif (logger := logging.getLogger("splitter")).hasHandlers():
+            getattr(logger, level)(" ".join([event, *(f"{key}={value!r}" for key, value in fields.items())]))
 
 
 log = Log()

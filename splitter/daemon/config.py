@@ -1,29 +1,24 @@
 """From a config file to settings that are known to make sense. Reading one changes nothing."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from splitter.common.address import parse_host_port
 from splitter.common.errors import UsageError
 from splitter.common.proof import Existing, Risk
-from splitter.common.secrets import load_basic_auth, load_proxy_auth, load_token
-from splitter.common.units import parse_demand, parse_duration, parse_rate
-from splitter.daemon import schema
-from splitter.daemon.document import reading
+from splitter.common.secrets import load_proxy_auth
+from splitter.common.units import parse_duration
+from splitter.config import schema
+from splitter.config.document import reading
+from splitter.config.tables import at_key, link_words, read_path, read_policy
 from splitter.daemon.spool.listing import is_ignored
 from splitter.daemon.spool.spool import DEFAULT_SETTLE, SpoolSettings
-from splitter.engine.channel import Terms
 from splitter.engine.policy import Policy
 from splitter.links.auto import expand_auto
-from splitter.links.parse import STREAM_SCHEME, TUS_SCHEMES, LinkError, LinkWords, parse_links
+from splitter.links.parse import STREAM_SCHEME, TUS_SCHEMES, LinkError, parse_links
 from splitter.links.spec import LinkSpec
 from splitter.live.sender import check_stream_links
-from splitter.net.tls import client_context
-from splitter.protocols.base import Feedback
-from splitter.protocols.registry import find_protocol
 from splitter.send.exclusions import Exclusions
 from splitter.send.link_rules import check_links
 from splitter.tunnel.bypass import Bypass
@@ -56,26 +51,12 @@ def load_config(path: Path) -> Config:
         links = read_links(document.link, folder)
         stream = _stream(document, links)
         policy = read_policy(document.demand, expand_auto(links))
-        with _key("metrics", "listen"):
+        with at_key("metrics", "listen"):
             metrics = parse_host_port(document.metrics.listen) if document.metrics else None
         if stream:
             return Config(path, policy, links, None, metrics, None, stream)
         spool, tunnel = _spool(document.source, folder), _tunnel(document.source, links, folder)
         return Config(path, policy, links, spool, metrics, tunnel, None)
-
-
-@contextmanager
-def _key(*location: str | int) -> Iterator[None]:
-    try:
-        yield
-    except UsageError as error:
-        raise UsageError(f"{schema.name_key(location)}: {error}") from None
-
-
-def _path(text: str, folder: Path) -> Path:
-    if not text.strip() or "\0" in text:
-        raise UsageError("this is no path: write one, or leave the key out")
-    return folder / os.path.expanduser(text)
 
 
 def read_links(tables: list[schema.LinkTable], folder: Path) -> list[LinkSpec]:
@@ -107,46 +88,6 @@ def _check_destination(index: int, link: LinkSpec) -> None:
         bucket_class()
 
 
-def link_words(index: int, table: schema.LinkTable, folder: Path) -> LinkWords:
-    def path(text: str | None) -> Path | None:
-        return None if text is None else _path(text, folder)
-
-    with _key("link", index, "token_file"):
-        token = load_token(path(table.token_file))
-    with _key("link", index, "basic_auth_file"):
-        basic_auth = load_basic_auth(path(table.basic_auth_file))
-    with _key("link", index, "ca_file"):
-        if ca_file := path(table.ca_file):
-            client_context(ca_file)
-    return LinkWords(
-        **table.model_dump(exclude={"token_file", "basic_auth_file", "ca_file", "headers", "tus_metadata"}),
-        ca_file=ca_file,
-        headers=list(table.headers.items()),
-        tus_metadata=list(table.tus_metadata.items()),
-        token=token,
-        basic_auth=basic_auth,
-    )
-
-
-def read_policy(table: schema.DemandTable, links: list[LinkSpec]) -> Policy:
-    with _key("demand", "rate"):
-        rate = parse_demand(table.rate)
-    with _key("demand", "total"):
-        total = None if table.total is None else parse_rate(table.total)
-    with _key("demand", "feedback"):
-        if table.feedback not in (None, *Feedback):
-            raise UsageError(f"choose {' or '.join(Feedback)}")
-    with _key("demand", "protocol"):
-        find_protocol(table.protocol)
-    policy = Policy(rate, table.protocol, Feedback(table.feedback) if table.feedback else None, total)
-    try:
-        policy.check([Terms(link.priority, link.limit) for link in links])
-    except UsageError as error:
-        key = next((each for each in ("total", "feedback") if each in str(error)), "protocol")
-        raise UsageError(f"demand.{key}: {error}") from None
-    return policy
-
-
 def _stream(document: schema.Document, links: list[LinkSpec]) -> tuple[str, int] | None:
     source = document.source
     if links[0].url.scheme != STREAM_SCHEME:
@@ -162,7 +103,7 @@ def _stream(document: schema.Document, links: list[LinkSpec]) -> tuple[str, int]
         raise UsageError(
             "demand.rate: a stream's own rate is the demand; leave it out, or set a link's limit"
         )
-    with _key("source", "stream"):
+    with at_key("source", "stream"):
         return parse_host_port(source.stream)
 
 
@@ -178,23 +119,23 @@ def _tunnel(table: schema.SourceTable, links: list[LinkSpec], folder: Path) -> T
         )
     if not (keys := _forward_keys(table)):
         return None
-    with _key("source", "target"):
+    with at_key("source", "target"):
         target = None if table.target is None else parse_target(table.target)
-    with _key("source", "tunnel"):
+    with at_key("source", "tunnel"):
         local = [] if table.tunnel is None else [Forward(Port(*parse_host_port(table.tunnel)), target)]
-    with _key("source", "local_forward"):
+    with at_key("source", "local_forward"):
         local += map(parse_local, table.local_forward or ())
     local += _live_forward(table)
-    with _key("source", "remote_forward"):
+    with at_key("source", "remote_forward"):
         remote = list(map(parse_remote, table.remote_forward or ()))
-    with _key("source", "proxy"):
+    with at_key("source", "proxy"):
         proxies = list(map(parse_listen, table.proxy or ()))
-    with _key("source", "proxy_auth_file"):
-        login_file = None if table.proxy_auth_file is None else _path(table.proxy_auth_file, folder)
+    with at_key("source", "proxy_auth_file"):
+        login_file = None if table.proxy_auth_file is None else read_path(table.proxy_auth_file, folder)
         login = load_proxy_auth(login_file) if proxies else None
-    with _key("source", "bypass"):
+    with at_key("source", "bypass"):
         bypass = Bypass.parse(table.bypass or ())
-    with _key("source", keys[-1]):
+    with at_key("source", keys[-1]):
         check_tunnel_links(links)
         return TunnelSettings(local, remote, proxies, login, bypass, table.duplicate is not False)
 
@@ -202,11 +143,11 @@ def _tunnel(table: schema.SourceTable, links: list[LinkSpec], folder: Path) -> T
 def _live_forward(table: schema.SourceTable) -> list[Forward]:
     if table.stream is None:
         return []
-    with _key("source", "stream"):
+    with at_key("source", "stream"):
         if table.stream_target is None:
             raise UsageError('it needs srtla:// links, or a line like stream_target = "127.0.0.1:9000"')
         listen = Port(*parse_host_port(table.stream), udp=True)
-    with _key("source", "stream_target"):
+    with at_key("source", "stream_target"):
         return [Forward(listen, parse_target(table.stream_target), live=True)]
 
 
@@ -219,11 +160,11 @@ def _spool(table: schema.SourceTable, base: Path) -> SpoolSettings | None:
         if not _forward_keys(table) or table.model_fields_set - TUNNEL_KEYS:
             raise UsageError('source.spool: missing; add a line like spool = "/var/spool/splitter"')
         return None
-    with _key("source", "settle"):
+    with at_key("source", "settle"):
         settle = DEFAULT_SETTLE if table.settle is None else parse_duration(table.settle)
-    with _key("source", "spool"):
+    with at_key("source", "spool"):
         folder = _folder(table.spool, base)
-    with _key("source", "archive"):
+    with at_key("source", "archive"):
         archive = None if table.archive is None else _folder(table.archive, base)
         inside = archive is not None and archive.is_relative_to(folder)
         if archive and inside and not any(map(is_ignored, archive.relative_to(folder).parts)):
@@ -231,12 +172,12 @@ def _spool(table: schema.SourceTable, base: Path) -> SpoolSettings | None:
                 f"files archived there would be sent again: choose a folder outside the spool, "
                 f"or a hidden one such as {folder / '.sent'}"
             )
-    with _key("source", "existing"):
+    with at_key("source", "existing"):
         if table.existing not in (None, *Existing):
             raise UsageError(f"choose one of {', '.join(Existing)}")
-    with _key("source", "exclude"):
+    with at_key("source", "exclude"):
         exclusions = Exclusions(table.exclude or ())
-    with _key("source", "accept_risks"):
+    with at_key("source", "accept_risks"):
         if not set(table.accept_risks or ()) <= set(Risk):
             raise UsageError(f"choose from {', '.join(Risk)}")
     risks = frozenset(map(Risk, table.accept_risks or ()))
@@ -246,7 +187,7 @@ def _spool(table: schema.SourceTable, base: Path) -> SpoolSettings | None:
 
 
 def _folder(text: str, base: Path) -> Path:
-    folder = Path(os.path.realpath(_path(text, base)))
+    folder = Path(os.path.realpath(read_path(text, base)))
     if os.path.lexists(folder) and not os.path.isdir(folder):
         raise UsageError(f"{folder} is not a folder: name one")
     return folder

@@ -16,10 +16,11 @@ from splitter.daemon.notify import Notifier
 from splitter.daemon.spool.report import spool_problem, spool_series, spool_status
 from splitter.daemon.spool.spool import Spool
 from splitter.engine.record import RoundRecord
+from splitter.library.far_end import FarEnd
 from splitter.links.auto import expand_auto
 from splitter.live.sender import StreamSender, open_stream
 from splitter.live.status import watch_session
-from splitter.send.sender import Sender, open_sender
+from splitter.send.sender import Sender
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.series import gauge
 from splitter.telemetry.tunnelling import watch_streams
@@ -69,9 +70,8 @@ class Daemon:
             )
             watch_session(self._telemetry, live.session)
             return live
-        sender = await running.enter_async_context(
-            open_sender(config.links, config.policy, self._on_round, patience=None, config=config.path)
-        )
+        far_end = FarEnd(config.links, config=config.path, lends_caps=True)
+        sender = await running.enter_async_context(far_end.open(Sender, config.policy, self._on_round))
         if config.tunnel is not None:
             self._tunnel = await running.enter_async_context(open_tunnel(config.tunnel, sender.session))
             watch_streams(self._telemetry, self._tunnel.stats)

@@ -172,7 +172,7 @@ class LinkCheck:
             self.findings.append(bbr)
 
     async def _connect(self, url: URL, packet_limit: int | None) -> socket.socket | None:
-        dialer = Dialer(self.spec.via, packet_limit)
+        dialer = Dialer(self.spec.via, packet_limit, self.spec.pin)
         try:
             return await dialer.connect(url.raw_host or "", url.port or 0, PATIENCE_SECONDS)
         except OSError as error:

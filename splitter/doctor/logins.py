@@ -65,7 +65,7 @@ class LoginCheck:
             return Level.OK, "accepted" if spec.token else "the receiver asks for none"
         # Close it first, or a server that takes one connection at a time would never answer the next.
         connection.close("it was only a check")
-        dialer = Dialer(spec.via, packet_limit)
+        dialer = Dialer(spec.via, packet_limit, spec.pin)
         connector = LinkConnector(dialer, lambda: client_context(spec.ca_file), lambda billed: None)
         async with HttpClient(connector, Pump(Lane(spec.delay_budget))) as client:
             return await (self._ask_http if spec.url.scheme in HTTP_SCHEMES else self._ask_s3)(client)

@@ -41,7 +41,7 @@ class Padding:
 
         Raises OSError, Refused or WireError.
         """
-        dialer = Dialer(self._spec.via, packet_limit)
+        dialer = Dialer(self._spec.via, packet_limit, self._spec.pin)
         with await dialer.connect(self._address, self._server.port or 0, CONNECT_SECONDS) as opened:
             task_status.started()
             # Reset on closing, or the kernel would go on resending what cannot arrive.

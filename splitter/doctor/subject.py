@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from splitter.config.document import reading
 from splitter.daemon.config import load_config, read_links
-from splitter.daemon.document import reading
 from splitter.daemon.folders import configured_folders
 from splitter.links.spec import LinkSpec
 

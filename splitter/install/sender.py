@@ -5,9 +5,9 @@ import ssl
 from collections.abc import Sequence
 from pathlib import Path
 
+from splitter.common.places import CONFIG
 from splitter.install.files import SECRET, PlannedPath
 from splitter.install.pairing import Pairing
-from splitter.install.places import CONFIG
 from splitter.tunnel.settings import TunnelSettings
 
 TOKEN, CERTIFICATE, PROXY_AUTH = "token", "receiver.pem", "proxy-auth"

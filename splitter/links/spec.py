@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from yarl import URL
 
+from splitter.net.pins import Pin
+
 MAX_LINKS = 64
 SMALLEST_S3_PART = 5 << 20
 LARGEST_S3_PART = 5 << 30
@@ -52,6 +54,7 @@ class LinkSpec:
     uncapped: bool = False
     """The user has said that no cap binds this link, not even a config's."""
     place: Place | None = None
+    pin: Pin | None = None
 
     @property
     def http_url(self) -> URL:

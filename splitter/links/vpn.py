@@ -22,7 +22,6 @@ from splitter.engine.channel import State
 from splitter.links.link import Link
 from splitter.links.spec import LinkSpec
 from splitter.net.dial import AUTO
-from splitter.net.pins import pinned_address
 from splitter.net.resolver import Resolver
 from splitter.net.uplinks import ANYWHERE
 from splitter.net.vpn import VpnRoute, find_vpns, tunnel_may_carry_vpn, vpn_route
@@ -71,7 +70,7 @@ class VpnWatch:
         before, choices = self.choices, {}
         for host in sorted(hosts) if vpns else ():
             with suppress(OSError):
-                if route := vpn_route(await self._addresses(host), vpns):
+                if route := vpn_route(await self._addresses(host, specs), vpns):
                     own = [link for link in links if far_host(link.spec) == host]
                     choices[host] = _choose(route, before.get(host), specs, own)
         self.choices = choices
@@ -124,9 +123,10 @@ class VpnWatch:
                 self._said.add(notice.text)
                 (log.warning if notice.warns else log.info)(notice.text + notice.aside)
 
-    async def _addresses(self, host: str) -> list[str]:
-        if pinned := pinned_address(host):
-            return [pinned.ip]
+    async def _addresses(self, host: str, specs: Sequence[LinkSpec]) -> list[str]:
+        for spec in specs:
+            if spec.pin and spec.pin.address and far_host(spec) == host:
+                return [spec.pin.address.ip]
         stale_at, ips = self._answers.get(host, (0.0, []))
         if time.monotonic() >= stale_at:
             lasts = NO_ANSWER_SECONDS

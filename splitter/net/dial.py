@@ -15,7 +15,7 @@ import anyio
 from splitter.common.errors import UsageError
 from splitter.net.clat import ipv4_device
 from splitter.net.devices import IDENTITY, PinnedName, device_name
-from splitter.net.pins import Strangers, pinned_address
+from splitter.net.pins import Pin, Strangers
 from splitter.net.resolver import Address, Resolver
 from splitter.net.tcp_info import read_tcp_info
 
@@ -38,14 +38,14 @@ LINUX_ONLY = "binding to a device needs Linux: give the device's address instead
 class WayOut:
     """A link's device or source address. Every failure is an OSError whose `strerror` gives the reason."""
 
-    def __init__(self, via: str | None) -> None:
-        self._via = via
+    def __init__(self, via: str | None, pin: Pin | None = None) -> None:
+        self._via, self._pinned = via, pin.address if pin else None
         self._source = _source_address(via) if via else None
         self._resolvers: dict[str, Resolver] = {}
 
     async def addresses(self, host: str, deadline: float) -> list[Address]:
         """Those of the host that can be reached this way."""
-        resolver = self._resolvers.setdefault(host, Resolver(host, pinned_address(host)))
+        resolver = self._resolvers.setdefault(host, Resolver(host, self._pinned))
         with anyio.CancelScope(deadline=deadline) as scope:
             addresses = await resolver.addresses()
         if scope.cancelled_caught:
@@ -72,9 +72,11 @@ class WayOut:
 class Dialer:
     """Connects one link over TCP. It fails as `WayOut` does."""
 
-    def __init__(self, via: str | None = None, packet_limit: int | None = None) -> None:
-        self._way = WayOut(via)
-        self._strangers = Strangers()
+    def __init__(
+        self, via: str | None = None, packet_limit: int | None = None, pin: Pin | None = None
+    ) -> None:
+        self._way = WayOut(via, pin)
+        self._strangers = Strangers(pin)
         self.peer: str | None = None
         """The address that was last connected to."""
         self.packet_limit = packet_limit
@@ -124,7 +126,7 @@ class Dialer:
             raise
         self._way.prefer(host, address)
         self.peer = address.ip
-        self._strangers.watch(connected, host, address, only_choice=len(addresses) == 1)
+        self._strangers.watch(connected, address, only_choice=len(addresses) == 1)
         return connected
 
     async def race(

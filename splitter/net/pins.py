@@ -7,33 +7,23 @@ family of the one that is known.
 import errno
 import socket
 import ssl
-from collections.abc import Iterator
-from contextlib import contextmanager
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from splitter.net.resolver import Address
 
-_pins: dict[str, Address | None] = {}
 
+class Pin(NamedTuple):
+    """A link that has one tries `address` first, and passes over any address of its host where TLS fails."""
 
-@contextmanager
-def pinned(host: str, address: Address | None) -> Iterator[None]:
-    """Meanwhile, links try `address` first, and pass over any address of `host` where TLS fails."""
-    _pins[host] = address
-    try:
-        yield
-    finally:
-        del _pins[host]
-
-
-def pinned_address(host: str) -> Address | None:
-    return _pins.get(host)
+    address: Address | None
 
 
 class Strangers:
-    """The addresses of pinned names at which one link has met something else than the machine."""
+    """The addresses of a pinned name at which one link has met something else than the machine."""
 
-    def __init__(self) -> None:
+    def __init__(self, pin: Pin | None) -> None:
+        self._pin = pin
         self._met: set[Address] = set()
         self._dialled: WeakKeyDictionary[socket.socket, Address] = WeakKeyDictionary()
         self._doubted: WeakKeyDictionary[socket.socket, bool] = WeakKeyDictionary()
@@ -47,10 +37,10 @@ class Strangers:
         """A captive portal can make even the right address look wrong for a while."""
         self._met.clear()
 
-    def watch(self, opened: socket.socket, host: str, address: Address, *, only_choice: bool) -> None:
-        if host in _pins:
+    def watch(self, opened: socket.socket, address: Address, *, only_choice: bool) -> None:
+        if self._pin is not None:
             self._dialled[opened] = address
-            self._doubted[opened] = not only_choice and address != _pins[host]
+            self._doubted[opened] = not only_choice and address != self._pin.address
 
     def doubts(self, opened: socket.socket) -> bool:
         """Whether it may lead to another machine, while a further address waits for its turn."""

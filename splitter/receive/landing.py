@@ -9,7 +9,7 @@ from pathlib import Path
 from anyio import to_thread
 
 from splitter.common.batches import Batches
-from splitter.common.descriptors import raise_descriptor_limit
+from splitter.common.descriptors import descriptor_limit
 from splitter.common.ranges import Ranges
 from splitter.receive.arrival import Arrival, Writers
 from splitter.receive.buffer import HOLD_ONE_FROM, WriteBuffer
@@ -62,7 +62,7 @@ class Disk(Landing):
     def __init__(self, folder: Folder, hold_from: int) -> None:
         super().__init__(hold_from)
         self.folder, self.room = folder, Room(folder)
-        self._writers, self._queue = Writers(raise_descriptor_limit()), RoomQueue()
+        self._writers, self._queue = Writers(descriptor_limit()), RoomQueue()
         self._opening = Batches()
 
     def open(self, request: FileRequest) -> Store:

@@ -16,7 +16,7 @@ from anyio.abc import TaskGroup
 from yarl import URL
 
 from splitter.common.address import is_loopback
-from splitter.common.descriptors import raise_descriptor_limit
+from splitter.common.descriptors import descriptor_limit
 from splitter.common.errors import SplitterError, UsageError, describe
 from splitter.common.log import log
 from splitter.net import udp
@@ -83,7 +83,7 @@ class Receiver:
             shelf = (
                 whole_folder(disk.folder) if disk and settings.allow_read else named_paths(settings.readable)
             )
-            slots = max(min(MOST_OPEN_FILES, raise_descriptor_limit() // 8), 1)
+            slots = max(min(MOST_OPEN_FILES, descriptor_limit() // 8), 1)
             self._reading = Reading(shelf, anyio.Semaphore(slots, fast_acquire=True))
         self._exit, self._ports = Exit(settings.grants), PublishedPorts()
         self._sessions = Sessions(self._make_session, self.stats)
@@ -159,7 +159,6 @@ class Receiver:
 @contextlib.asynccontextmanager
 async def open_receiver(settings: ReceiverSettings) -> AsyncIterator[Receiver]:
     tls = _tls_context(settings)
-    raise_descriptor_limit()
     with contextlib.ExitStack() as opened:
         listeners = [
             opened.enter_context(listen(url, has_token=bool(settings.token))) for url in settings.listen

@@ -9,7 +9,7 @@ import anyio
 from anyio.abc import TaskGroup
 
 from splitter.common import proof
-from splitter.common.descriptors import raise_descriptor_limit
+from splitter.common.descriptors import descriptor_limit
 from splitter.common.errors import DeliveryError, UsageError
 from splitter.common.proof import YES, Existing, Need, Risk
 from splitter.common.state import state_directory
@@ -44,7 +44,7 @@ class Sender(Bond[Carrier], Courier):
     ) -> None:
         super().__init__(tasks, policy, on_round, patience, probing, config)
         # Files get a third of the descriptors, so that they never crowd out the connections that they need.
-        self._most_files = max(raise_descriptor_limit() // 3, 1)
+        self._most_files = max(descriptor_limit() // 3, 1)
         self._deliveries: dict[anyio.CancelScope, Item] = {}
         self._verifying = 0
         self._mirror_check = MirrorCheck()
@@ -166,6 +166,3 @@ class Sender(Bond[Carrier], Courier):
         if self._owner is not before:
             for delivery in self._deliveries:
                 delivery.cancel()
-
-
-open_sender = Sender.open

@@ -124,7 +124,7 @@ class Source:
     def check_unchanged(self) -> None:
         """Call after the last read, and before the far end is told that the file is whole."""
         try:
-            if self.size is not None and not self._fingerprint.still_holds(self._fd, _checkpoint):
+            if self.size is not None and not self._fingerprint.still_holds(self._fd, stop_if_cancelled):
                 raise Changed
         except OSError as error:
             raise _unreadable(error) from None
@@ -140,8 +140,8 @@ def read_link(item: Item) -> bytes:
         raise _unreadable(error) from None
 
 
-def _checkpoint() -> None:
-    # A small file is read on the event loop, where this check raises RuntimeError.
+def stop_if_cancelled() -> None:
+    """In a worker thread whose caller is cancelled, it raises. Anywhere else it does nothing."""
     with suppress(RuntimeError):
         from_thread.check_cancelled()
 

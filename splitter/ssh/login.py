@@ -2,12 +2,13 @@
 
 import random
 import re
+import select
 import subprocess
 import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,9 +17,11 @@ from typing import IO, Any
 from yarl import URL
 
 from splitter.common.errors import SplitterError, describe
+from splitter.common.log import log
 from splitter.common.release import both_releases
 from splitter.common.text import printable
-from splitter.net.pins import pinned
+from splitter.net.pins import Pin
+from splitter.send.source import stop_if_cancelled
 from splitter.ssh import messages
 from splitter.ssh.address import choose_address
 from splitter.ssh.client import SshClient, examine_client
@@ -30,6 +33,7 @@ NOT_RUNNABLE = (126, 127)
 # A login that takes longer may be waiting for the user to read something, so ssh's messages are then shown.
 SLOW_LOGIN_SECONDS = 3.0
 FAREWELL_SECONDS = 1.0
+LOOK_SECONDS = 0.1
 LINES_KEPT = 5
 LONGEST_MESSAGE = 300
 # sshd turns logins away at random while many are under way. Each retry waits half to all of its seconds.
@@ -47,6 +51,8 @@ class Purpose:
     grants: Grants | None = None
     read: Sequence[str] = ()
     """The paths to get."""
+    as_guest: bool = False
+    """For the library, which prints nothing, and cannot know yet whether it will store a file."""
 
 
 @dataclass(frozen=True)
@@ -54,14 +60,15 @@ class RemoteReceiver:
     url: URL
     token: str = field(repr=False)
     ca_file: Path
+    pin: Pin
     login: "SshLogin"
 
 
 class SshLogin:
-    """The ssh process. Its methods block, since they run before the event loop starts."""
+    """The ssh process. Its methods block, so they run outside the event loop."""
 
-    def __init__(self, target: SshTarget, client: SshClient) -> None:
-        self._target, self._client = target, client
+    def __init__(self, target: SshTarget, client: SshClient, show: Callable[[str], None]) -> None:
+        self._target, self._client, self._show = target, client, show
         self.dialled: str | None = None
         """The far host's address, if ssh has connected to it directly and said so."""
         pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
@@ -93,19 +100,25 @@ class SshLogin:
 
     def ask(self, **request: object) -> dict[str, Any]:
         assert self._process.stdin and self._process.stdout
-        timer = threading.Timer(SLOW_LOGIN_SECONDS, self._show_messages)
-        timer.daemon = True
-        timer.start()
+        slow_from = time.monotonic() + SLOW_LOGIN_SECONDS
         try:
             with suppress(BrokenPipeError):
                 self._process.stdin.write(messages.encode(**request))
-            while line := self._process.stdout.readline(messages.LONGEST_LINE):
+            while line := self._next_line(self._process.stdout, slow_from):
                 if answer := messages.decode(line):
                     return answer
         finally:
-            timer.cancel()
             self._showing = False
         raise SplitterError(self._explain_failure(self._process.wait()))
+
+    def _next_line(self, stream: IO[bytes], slow_from: float) -> bytes:
+        waiting = select.poll()
+        waiting.register(stream, select.POLLIN)
+        while not waiting.poll(LOOK_SECONDS * 1000):
+            stop_if_cancelled()
+            if not self._showing and time.monotonic() > slow_from:
+                self._show_messages()
+        return stream.readline(messages.LONGEST_LINE)
 
     def close(self) -> None:
         assert self._process.stdin and self._process.stdout
@@ -115,7 +128,11 @@ class SshLogin:
             self._process.wait(FAREWELL_SECONDS)
         except subprocess.TimeoutExpired:
             self._process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(FAREWELL_SECONDS)
         self._process.stdout.close()
+        # A shared ssh connection that lives on may keep the stream open.
+        self._listener.join(LOOK_SECONDS)
 
     def _listen(self, stream: IO[bytes]) -> None:
         with stream:
@@ -126,12 +143,12 @@ class SshLogin:
                 if text and not text.startswith(_CHATTER):
                     self._said.append(text)
                     if self._showing:
-                        print(text, file=sys.stderr)
+                        self._show(text)
 
     def _show_messages(self) -> None:
         self._showing = True
         for text in list(self._said):
-            print(text, file=sys.stderr)
+            self._show(text)
 
     def _explain_failure(self, status: int) -> str:
         # A shared ssh connection that lives on may keep the stream open.
@@ -156,10 +173,12 @@ def start_receiver(target: SshTarget, purpose: Purpose) -> Iterator[RemoteReceiv
             target,
             client,
             stack,
+            _log if purpose.as_guest else _print,
             host=host,
             port=target.remote_port,
             directory=target.directory if purpose.files else None,
             dry_run=purpose.dry_run,
+            may_be_read_only=purpose.as_guest,
             read=list(purpose.read),
             **messages.encode_grants(purpose.grants or Grants()),
         )
@@ -170,20 +189,28 @@ def start_receiver(target: SshTarget, purpose: Purpose) -> Iterator[RemoteReceiv
             token, certificate = str(answer["token"]), str(answer["certificate"]).encode()
         except (KeyError, ValueError, TypeError):
             raise SplitterError(f"the answer from {target.host} is damaged") from None
-        address = choose_address(host, login.dialled, str(answer.get("address") or ""))
-        stack.enter_context(pinned(host, address))
-        yield RemoteReceiver(url, token, stack.enter_context(messages.nameless_file(certificate)), login)
+        pin = Pin(choose_address(host, login.dialled, str(answer.get("address") or "")))
+        yield RemoteReceiver(url, token, stack.enter_context(messages.nameless_file(certificate)), pin, login)
+
+
+def _print(text: str) -> None:
+    print(text, file=sys.stderr)
+
+
+def _log(text: str) -> None:
+    log.warning("ssh says", text=text)
 
 
 def _log_in(
-    target: SshTarget, client: SshClient, stack: ExitStack, **request: object
+    target: SshTarget, client: SshClient, stack: ExitStack, show: Callable[[str], None], **request: object
 ) -> tuple[SshLogin, dict[str, Any]]:
     waits = iter(RETRY_SECONDS)
     while True:
-        stack.callback((login := SshLogin(target, client)).close)
+        stack.callback((login := SshLogin(target, client, show)).close)
         try:
             return login, login.ask(**request)
         except SplitterError:
             if not login.turned_away or (wait := next(waits, None)) is None:
                 raise
+        stop_if_cancelled()
         time.sleep(random.uniform(wait / 2, wait))

@@ -65,7 +65,7 @@ async def _start(request: dict[str, Any], stack: AsyncExitStack) -> tuple[Receiv
         # Whoever may log in could overwrite the files anyway.
         allow_replace=True,
         readable={os.fsencode(path): _from_home(Path(path)) for path in request.get("read", ())},
-        must_write=not request["dry_run"],
+        must_write=not (request["dry_run"] or request.get("may_be_read_only")),
     )
     receiver = await _open_on_free_port(settings, address_to_listen_on(host), request["port"], stack)
     return receiver, {

@@ -1,16 +1,17 @@
 """Links that lead to the receiver that ssh has started."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import replace
 from typing import Any
 
 import anyio
 
-from splitter.common.errors import SplitterError
+from splitter.common.errors import SplitterError, first_failure
 from splitter.engine.channel import State
 from splitter.links.spec import LinkSpec
-from splitter.send.bond import Bond
+from splitter.send.bond import AnyBond, Bond
 from splitter.send.outages import CONNECTION_REFUSED, NoLinkWorks
 from splitter.ssh.login import SSH_FAILED, RemoteReceiver
 
@@ -22,17 +23,36 @@ LOOK_SECONDS = 0.5
 
 
 def redirect(links: Sequence[LinkSpec], receiver: RemoteReceiver) -> list[LinkSpec]:
-    return [replace(each, url=receiver.url, token=receiver.token, ca_file=receiver.ca_file) for each in links]
+    return [
+        replace(each, url=receiver.url, token=receiver.token, ca_file=receiver.ca_file, pin=receiver.pin)
+        for each in links
+    ]
 
 
-def explain_blocked(error: NoLinkWorks, receiver: RemoteReceiver) -> SplitterError:
+@asynccontextmanager
+async def watching_receiver(
+    receiver: RemoteReceiver, opening: AbstractAsyncContextManager[AnyBond]
+) -> AsyncIterator[AnyBond]:
+    try:
+        async with opening as bond, anyio.create_task_group() as tasks:
+            bond.outages.expects_late_start = False
+            tasks.start_soon(_watch, receiver, bond)
+            yield bond
+            tasks.cancel_scope.cancel()
+    except* NoLinkWorks as group:
+        error = first_failure(group)
+        assert isinstance(error, NoLinkWorks)
+        raise (error if error.capped else _explain_blocked(error, receiver)) from None
+
+
+def _explain_blocked(error: NoLinkWorks, receiver: RemoteReceiver) -> SplitterError:
     return SplitterError(
         f"ssh works, but no link reaches TCP port {receiver.url.port} of {receiver.url.host} "
         f"({error.reasons}): let that port through its firewall, or name an open one with --remote-port"
     )
 
 
-async def watch_receiver(receiver: RemoteReceiver, bond: Bond[Any]) -> None:
+async def _watch(receiver: RemoteReceiver, bond: Bond[Any]) -> None:
     """Raise SplitterError once the receiver has ended, since nothing would start it again."""
     login, last_up = receiver.login, time.monotonic()
     while True:

@@ -30,6 +30,11 @@ class SshTarget:
     remote_command: str = "splitter"
     remote_port: int | None = None
 
+    @property
+    def readable(self) -> str:
+        """The path as a fetch asks for it."""
+        return self.directory.rstrip("/") or "/"
+
     def command(self, *options: str) -> list[str]:
         login = [*(["-l", self.user] if self.user else []), *(["-p", str(self.port)] if self.port else [])]
         return [*self.ssh_command, "-T", *options, *login, "--", self.host, self.shell_line]

@@ -9,7 +9,6 @@ import anyio
 from anyio.abc import TaskGroup
 
 from splitter.common.address import parse_host_port
-from splitter.common.descriptors import raise_descriptor_limit
 from splitter.common.errors import SplitterError, describe
 from splitter.common.log import log
 from splitter.common.release import too_old
@@ -166,7 +165,6 @@ async def open_tunnel(
 
     With `strict`, a forward that the receiver refuses from the start raises SplitterError.
     """
-    raise_descriptor_limit()
     with ExitStack() as ports:
         async with anyio.create_task_group() as tasks:
             tunnel = Tunnel(settings, session, tasks, strict=strict)

@@ -6,7 +6,7 @@ import pytest
 import trustme
 
 from splitter.common.errors import UsageError
-from splitter.daemon import schema
+from splitter.config import schema
 from splitter.daemon.config import load_config
 from tests.programs import SPLITTER
 

@@ -78,7 +78,7 @@ def test_space_around_a_url_is_dropped_where_it_is_in_no_name(url):
 
 def test_an_ssh_folder_does_not_lose_a_last_space():
     with pytest.raises(UsageError, match="write %20"):
-        link_options(dict)(to=["ssh://box/x "], ca_file=None, token_file=None)
+        link_options(dict)(to=["ssh://box/x "], via=(), ca_file=None, token_file=None)
 
 
 @pytest.mark.parametrize(

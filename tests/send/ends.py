@@ -10,7 +10,7 @@ from splitter.engine.policy import Policy
 from splitter.links.spec import LinkSpec
 from splitter.receive.receiver import ReceiverSettings, open_receiver
 from splitter.send.carrier import Item
-from splitter.send.sender import open_sender
+from splitter.send.sender import Sender
 from splitter.send.walk import Walk, find_roots
 
 TOKEN = "a-token-for-the-tests"
@@ -22,7 +22,7 @@ def receiving(folder, url="tcp://127.0.0.1:0", token=TOKEN, **settings):
 
 def sending(*urls, rate=None, patience=30, **link):
     specs = [LinkSpec(f"link{n}", url, **{"token": TOKEN} | link) for n, url in enumerate(urls)]
-    return open_sender(specs, Policy(rate), patience=patience)
+    return Sender.open(specs, Policy(rate), patience=patience)
 
 
 @contextlib.asynccontextmanager

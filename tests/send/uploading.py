@@ -17,7 +17,7 @@ from splitter.common.proof import Existing
 from splitter.engine.policy import Policy
 from splitter.links.parse import LinkWords, parse_links
 from splitter.send.carrier import Item
-from splitter.send.sender import open_sender
+from splitter.send.sender import Sender
 
 MIB = 1 << 20
 
@@ -59,7 +59,7 @@ def sending(url, *links, policy=None, **shared):
         LinkWords(**{"to": url, "via": f"127.0.0.{11 + index}", **shared, **own})
         for index, own in enumerate(links or ({}, {}))
     ]
-    return open_sender(parse_links(words), policy or Policy(), patience=15)
+    return Sender.open(parse_links(words), policy or Policy(), patience=15)
 
 
 async def attempt(sender, one):

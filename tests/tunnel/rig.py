@@ -14,7 +14,7 @@ from yarl import URL
 from splitter.engine.policy import Policy
 from splitter.links.spec import LinkSpec
 from splitter.receive.receiver import ReceiverSettings, open_receiver
-from splitter.send.sender import open_sender
+from splitter.send.sender import Sender
 from splitter.tunnel.grants import Grants
 from splitter.tunnel.settings import TunnelSettings
 from splitter.tunnel.targets import Forward, Port
@@ -96,7 +96,7 @@ async def tunnel_to(handler, links=({}, {}), forward=None, target=None):
             LinkSpec(f"link{index}", URL(f"tcp://{HOST}:{(await enter(serving(wire.relay)))[1]}"), **fields)
             for index, (wire, fields) in enumerate(zip(wires, links, strict=True))
         ]
-        sender = await enter(open_sender(specs, Policy()))
+        sender = await enter(Sender.open(specs, Policy()))
         settings = TunnelSettings([Forward(Port(HOST, 0), target(server) if target else None)])
         tunnel = await enter(open_tunnel(settings, sender.session))
         await until(lambda: len(sender.session.subflows) == len(links))
@@ -120,7 +120,7 @@ async def granting(grants):
 async def tunnel_through(url, links=2, **settings):
     specs = [LinkSpec(f"link{index}", url) for index in range(links)]
     async with (
-        open_sender(specs, Policy()) as sender,
+        Sender.open(specs, Policy()) as sender,
         open_tunnel(TunnelSettings(**settings), sender.session) as tunnel,
     ):
         await until(

@@ -19,10 +19,11 @@ from splitter.common.errors import SplitterError
 from splitter.common.units import format_rate, format_size, parse_rate
 from splitter.engine.policy import Policy
 from splitter.engine.record import RoundRecord
+from splitter.library.far_end import FarEnd
 from splitter.links.parse import LinkWords, parse_links
 from splitter.receive.receiver import ReceiverSettings, open_receiver
 from splitter.send.carrier import Item
-from splitter.send.sender import open_sender
+from splitter.send.sender import Sender
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.logs import configure_logging
 from splitter.telemetry.status import EngineStatus
@@ -78,7 +79,7 @@ async def _transfer(original: Path, inbox: Path) -> tuple[EngineStatus, float]:
                 port = await relays.start(SlowRelay(rate, receiver.addresses[0].port or 0).serve)
                 words.append(LinkWords(f"tcp://127.0.0.1:{port}", name=name, token=token))
             started = time.monotonic()
-            async with open_sender(parse_links(words), Policy(), on_round) as sender:
+            async with FarEnd(parse_links(words)).open(Sender, Policy(), on_round) as sender:
                 await sender.deliver(Item(original.name, original))
             seconds = time.monotonic() - started
             relays.cancel_scope.cancel()

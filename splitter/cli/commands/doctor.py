@@ -6,18 +6,18 @@ from typing import Any
 
 import click
 
-from splitter.cli.far_end import FarEnd
 from splitter.cli.options.links import PER_LINK_HELP, link_options
 from splitter.cli.output.display import plural
 from splitter.cli.running import run
 from splitter.common.errors import SplitterError, UsageError
+from splitter.common.places import find_config
 from splitter.common.text import printable
-from splitter.daemon.document import Forbidden
+from splitter.config.document import Forbidden
 from splitter.doctor.examine import examine
 from splitter.doctor.finding import Finding, Level
 from splitter.doctor.overview import overview
 from splitter.doctor.subject import Subject, read_subject
-from splitter.install.places import find_config
+from splitter.library.far_end import FarEnd
 from splitter.net.dial import AUTO
 from splitter.telemetry.logs import configure_logging
 

@@ -13,7 +13,6 @@ from pathlib import Path
 import anyio
 import click
 
-from splitter.cli.far_end import FarEnd
 from splitter.cli.options import shared
 from splitter.cli.options.files import exclude_option, existing_option
 from splitter.cli.options.links import PER_LINK_HELP, wait_option
@@ -23,7 +22,7 @@ from splitter.cli.output.split import Split, added_up, result
 from splitter.cli.output.tally import counts, headline, name_failure, print_report, progress, summary_lines
 from splitter.cli.running import Interrupted, run
 from splitter.cli.start_up import import_web_client
-from splitter.common.errors import SplitterError, UsageError
+from splitter.common.errors import SplitterError, UsageError, first_failure
 from splitter.common.proof import Existing
 from splitter.common.text import printable
 from splitter.engine.policy import Policy
@@ -31,6 +30,7 @@ from splitter.get.fetcher import Order, last_name
 from splitter.get.getter import Getter
 from splitter.get.outcomes import Outcomes
 from splitter.get.output import Output
+from splitter.library.far_end import FarEnd
 from splitter.links.destinations import HTTP, S3, SOCKET
 from splitter.receive.landing import Disk, open_disk
 from splitter.send.exclusions import Exclusions
@@ -145,11 +145,8 @@ def _failing_alone(unfinished: Sequence[Order], *, last_hope: bool) -> Iterator[
         error, bugs = ExceptionGroup("", [raised]).split(SplitterError)
         if last_hope or bugs or error is None or error.subgroup((Interrupted, UsageError)):
             raise
-        cause: Exception = error
-        while isinstance(cause, ExceptionGroup):
-            cause = cause.exceptions[0]
         for order in unfinished:
-            order.fail(str(cause))
+            order.fail(str(first_failure(error)))
 
 
 @contextmanager

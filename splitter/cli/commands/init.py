@@ -11,11 +11,11 @@ from splitter.cli.options.forwards import forward_options, grant_options
 from splitter.cli.options.shared import Command, Parsed, allow_read_option
 from splitter.cli.running import run
 from splitter.common.errors import SplitterError, UsageError
+from splitter.common.places import CONFIG, ETC, find_config, own_folder
 from splitter.common.text import printable
 from splitter.install import pairing
 from splitter.install.files import FOLDER, PlannedPath, create, describe_plan, missing
 from splitter.install.paste import read_code
-from splitter.install.places import CONFIG, ETC, find_config, own_folder
 from splitter.install.receiver import (
     CERTIFICATE,
     KEY,

@@ -7,7 +7,6 @@ from dataclasses import replace
 import anyio
 import click
 
-from splitter.cli.far_end import FarEnd
 from splitter.cli.options import shared
 from splitter.cli.options.links import PER_LINK_HELP, link_options, wait_option
 from splitter.cli.output.display import engine_line, format_seconds, link_table
@@ -20,6 +19,7 @@ from splitter.common.units import format_rate, parse_duration
 from splitter.engine.channel import State
 from splitter.engine.policy import Policy
 from splitter.engine.record import RoundRecord
+from splitter.library.far_end import FarEnd
 from splitter.send.sender import Sender
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.status import EngineStatus

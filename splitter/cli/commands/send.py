@@ -5,7 +5,6 @@ import time
 
 import click
 
-from splitter.cli.far_end import FarEnd
 from splitter.cli.options import shared
 from splitter.cli.options.files import file_options
 from splitter.cli.options.links import PER_LINK_HELP, link_options, wait_option
@@ -22,6 +21,7 @@ from splitter.cli.output.tally import (
 )
 from splitter.cli.running import Interrupted, run
 from splitter.engine.policy import Policy
+from splitter.library.far_end import FarEnd
 from splitter.send.link_rules import check_links
 from splitter.send.sender import Sender
 from splitter.send.transfer import Choices, Transfer

@@ -12,9 +12,9 @@ from splitter.cli.options.shared import ADDRESS, json_option
 from splitter.cli.output.display import condition_table, engine_line, format_seconds, link_table, section_line
 from splitter.common.address import format_host_port, parse_host_port
 from splitter.common.errors import SplitterError, UsageError, describe
+from splitter.common.places import find_config
 from splitter.common.release import RELEASE
 from splitter.common.text import printable
-from splitter.install.places import find_config
 from splitter.telemetry.status import FORMAT_VERSION, EngineStatus
 
 TIMEOUT_SECONDS = 5.0
@@ -58,7 +58,7 @@ def _configured_port(named: str | None) -> tuple[str, int] | None:
     """No secret is opened, so any user may ask after root's daemon."""
     if (path := find_config(named)) is None:
         return None
-    from splitter.daemon.document import reading
+    from splitter.config.document import reading
 
     try:
         with reading(path) as document:

@@ -3,13 +3,13 @@
 import anyio
 import click
 
-from splitter.cli.far_end import FarEnd
 from splitter.cli.options import shared
 from splitter.cli.options.links import PER_LINK_HELP, stream_link_options
 from splitter.cli.running import serve
 from splitter.common.log import log
 from splitter.daemon.notify import Notifier
 from splitter.engine.policy import Policy
+from splitter.library.far_end import FarEnd
 from splitter.links.auto import expand_auto
 from splitter.live.receiver import StreamReceiver
 from splitter.live.sender import open_stream

@@ -5,7 +5,6 @@ from dataclasses import replace
 import anyio
 import click
 
-from splitter.cli.far_end import FarEnd
 from splitter.cli.options import shared
 from splitter.cli.options.forwards import forward_options
 from splitter.cli.options.links import PER_LINK_HELP, socket_link_options, wait_option
@@ -13,6 +12,7 @@ from splitter.cli.running import serve
 from splitter.common.errors import UsageError
 from splitter.daemon.notify import Notifier
 from splitter.engine.policy import Policy
+from splitter.library.far_end import FarEnd
 from splitter.send.sender import Sender
 from splitter.telemetry.hub import Telemetry
 from splitter.telemetry.tunnelling import watch_streams

@@ -4,7 +4,6 @@ import sys
 
 import click
 
-from splitter.cli.far_end import FarEnd
 from splitter.cli.options import shared
 from splitter.cli.options.files import timeout_option, walk_options
 from splitter.cli.options.links import PER_LINK_HELP, verifying_link_options, wait_option
@@ -15,6 +14,7 @@ from splitter.cli.running import run
 from splitter.common.text import printable
 from splitter.common.units import format_size
 from splitter.engine.policy import Policy
+from splitter.library.far_end import FarEnd
 from splitter.send.link_rules import check_links
 from splitter.send.sender import Sender
 from splitter.send.verification import Verification

@@ -5,8 +5,8 @@ from pathlib import Path
 import click
 
 from splitter.common.errors import UsageError
+from splitter.common.places import CONFIG, ETC, NO_CONFIG, find_config, own_folder
 from splitter.common.text import printable
-from splitter.install.places import CONFIG, ETC, NO_CONFIG, find_config, own_folder
 
 
 def _not_empty(ctx: click.Context, param: click.Parameter, value: str | None) -> str | None:

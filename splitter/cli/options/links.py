@@ -9,33 +9,26 @@ from typing import Any
 
 import click
 
-from splitter.cli.far_end import FarEnd
-from splitter.cli.options.config import config_option
-from splitter.cli.options.flags import Configured, Flags
+from splitter.cli.options.config import config_option, pass_over
 from splitter.cli.options.shared import FILE, Command, Parsed, token_option
-from splitter.common.address import format_host_port
 from splitter.common.errors import UsageError
 from splitter.common.secrets import MAX_SECRET_BYTES, load_basic_auth, load_token
 from splitter.common.text import read_text
-from splitter.install.places import find_config
-from splitter.links.destinations import BY_SCHEME, PLAIN_SCHEMES, SOCKET
+from splitter.library.far_end import PATIENCE_SECONDS, FarEnd
+from splitter.library.flags import Flags, flag_for
+from splitter.links.destinations import BY_SCHEME, SOCKET
 from splitter.links.parse import (
     STREAM_SCHEME,
-    LinkError,
     LinkWords,
-    check_url_end,
-    pair_up,
     parse_header,
     parse_links,
     parse_stream_url,
 )
-from splitter.links.spec import LinkSpec
-from splitter.links.watch import has_successor
-from splitter.net.dial import AUTO, check_via
-from splitter.ssh.target import SshTarget, is_ssh, parse_ssh_url, split_command
+from splitter.net.dial import AUTO
+from splitter.ssh.target import split_command
 from splitter.wire.frames import DEFAULT_PORT
 
-PATIENCE_SECONDS = 15.0
+SSH_KEYS = ("ssh_command", "remote_command", "remote_port")
 UNSET = "none"
 # Matches HOST:PATH as scp and rsync write it. A number after the colon is a port, and does not match.
 _SCP_STYLE = re.compile(r"((?:[\w.-]+@)?[\w.-]+):(?!//|\d+(?:/|$))([^@]*)")
@@ -92,7 +85,7 @@ def _with_options(command: Command, extra: Sequence[Callable[[Command], Command]
 
 
 def way_options(command: Command) -> Command:
-    """`--via` and the options for each link, which `_links` takes."""
+    """`--via` and the options for each link, which `_per_link` takes."""
     for key, (metavar, text) in reversed(PER_LINK.items()):
         option = click.option(flag_for(key), multiple=True, metavar=metavar, help=f"{text}  [per link]")
         command = option(command)
@@ -127,7 +120,7 @@ def stream_link_options(command: Command) -> Command:
     @way_options
     @functools.wraps(command)
     def wrapper(**given: Any) -> Any:
-        return command(far_end=_read_far_end(given, (STREAM_SCHEME,)), **given)
+        return command(far_end=read_far_end(given, (STREAM_SCHEME,)), **given)
 
     return wrapper
 
@@ -143,15 +136,8 @@ def wait_option(command: Command) -> Command:
     @functools.wraps(command)
     def wrapper(*, wait: bool, far_end: FarEnd, **rest: Any) -> Any:
         far_end = replace(far_end, patience=None if wait else PATIENCE_SECONDS)
-        for via in [] if wait else [link.via for link in far_end.expanded_links if link.via]:
-            try:
-                if via not in far_end.spare_vias:
-                    check_via(via)
-            except UsageError as error:
-                if not has_successor(via, far_end.links):
-                    raise UsageError(
-                        f"{_flag_naming(via)}: {error}; add --wait if it will appear later"
-                    ) from None
+        if not wait:
+            far_end.check_ways(_flag_naming)
         return command(far_end=far_end, **rest)
 
     return wrapper
@@ -224,7 +210,14 @@ def read_far_end(
     given: dict[str, Any], schemes: Sequence[str], only_from_files: Collection[str] = ()
 ) -> FarEnd:
     """Takes the link options, and `to`, out of `given`."""
-    return _read_far_end(given, schemes, _ssh_target(given), only_from_files)
+    for text in given["to"]:
+        refuse_scp_style(text, "--to: to send over ssh")
+    files = [key for key in ("token_file", "basic_auth_file", "ca_file") if given.get(key)]
+    flags = Flags(
+        given.pop("to"), given.pop("via"), _shared_words(given), files, only_from_files=only_from_files
+    )
+    flags = flags.with_ssh({key: given.pop(key, None) for key in SSH_KEYS})
+    return FarEnd.find(flags, given.pop("config"), schemes, pass_over, functools.partial(_per_link, given))
 
 
 def refuse_scp_style(text: str, purpose: str) -> None:
@@ -232,67 +225,6 @@ def refuse_scp_style(text: str, purpose: str) -> None:
         host, path = scp_style.groups()
         path = path if path.startswith("/") else f"/~/{path.removeprefix('~/')}"
         raise UsageError(f"{purpose}, write it as a URL: ssh://{host}{path}")
-
-
-def _ssh_target(given: dict[str, Any]) -> SshTarget | None:
-    """Takes the ssh options out of `given`, and puts a receiver's URL in the place of an ssh:// one."""
-    keys = ("ssh_command", "remote_command", "remote_port")
-    options = {key: value for key in keys if (value := given.pop(key, None)) is not None}
-    for text in given["to"]:
-        refuse_scp_style(text, "--to: to send over ssh")
-    if not any(map(is_ssh, given["to"])):
-        if options:
-            raise UsageError(f"{flag_for(next(iter(options)))} is for ssh:// in --to")
-        return None
-    if len(set(given["to"])) > 1:
-        raise UsageError("--to: give only one ssh:// URL, and each link with --via")
-    if given["ca_file"] or given["token_file"]:
-        raise UsageError("ssh:// makes its own token and certificate: leave out --token-file and --ca-file")
-    try:
-        check_url_end(given["to"][0])
-        target = replace(parse_ssh_url(given["to"][0]), **options)
-    except UsageError as error:
-        raise UsageError(f"--to: {error}") from None
-    given["to"] = [f"tls://{format_host_port(target.host, DEFAULT_PORT)}"] * len(given["to"])
-    return target
-
-
-def _read_far_end(
-    given: dict[str, Any],
-    schemes: Sequence[str],
-    ssh: SshTarget | None = None,
-    only_from_files: Collection[str] = (),
-) -> FarEnd:
-    """Takes the link options out of `given`."""
-    files = [key for key in ("token_file", "basic_auth_file", "ca_file") if given.get(key)]
-    flags = Flags(
-        given.pop("to"), given.pop("via"), _shared_words(given), files, ssh is not None, only_from_files
-    )
-    if (configured := _consult(given.pop("config"), flags, schemes)) is None:
-        words = [
-            replace(flags.towards(to).shared, to=to, via=via) for to, via in pair_up(flags.to, flags.via)
-        ]
-        return FarEnd(_links(words, given, flags.shared), ssh)
-    spare = frozenset(each.via for each in configured.words if each.via and each.via not in flags.via)
-    links = _links(configured.words, given, flags.shared)
-    return FarEnd(
-        links,
-        ssh,
-        config=configured.path,
-        demand=configured.policy,
-        spare_vias=spare,
-        unused=configured.unused,
-    )
-
-
-def _consult(named: str | None, flags: Flags, schemes: Sequence[str]) -> Configured | None:
-    if (flags.suffice and not named) or (path := find_config(named)) is None:
-        if not flags.to:
-            raise UsageError("say where to send: give --to or --config, or pair with `splitter init sender`")
-        return None
-    from splitter.cli.options.configured import read_configured
-
-    return read_configured(path, flags, schemes, named=bool(named))
 
 
 def _shared_words(given: dict[str, Any]) -> LinkWords:
@@ -310,26 +242,20 @@ def _shared_words(given: dict[str, Any]) -> LinkWords:
     )
 
 
-def _links(words: list[LinkWords], given: dict[str, Any], shared: LinkWords) -> list[LinkSpec]:
-    """The links, once the options for each link have been applied."""
-    try:
-        names = [link.name for link in parse_links(words)]
-        for key in PER_LINK:
-            given[key] = [each for value in given[key] for each in _by_name(value, words, names)]
-        devices = _named_devices(given, names)
-        words += [replace(words[names.index(AUTO)], via=device) for device in devices]
-        for key in PER_LINK:
-            values = _spread(key, given.pop(key), names, devices)
-            changes: list[dict[str, Any]] = [
-                {} if value is None else {key: _setting(key, value)} for value in values
-            ]
-            words = [replace(each, **change) for each, change in zip(words, changes, strict=True)]
-        links = parse_links(words)
-    except LinkError as error:
-        raise UsageError(f"{flag_for(error.key)}: {error}") from None
-    if shared.ca_file and all(link.url.scheme in PLAIN_SCHEMES for link in links):
-        raise UsageError("--ca-file: no link is encrypted: write tls:// or https:// in --to, or leave it out")
-    return links
+def _per_link(given: dict[str, Any], words: list[LinkWords]) -> list[LinkWords]:
+    """Applies the options for each link, and takes them out of `given`."""
+    names = [link.name for link in parse_links(words)]
+    for key in PER_LINK:
+        given[key] = [each for value in given[key] for each in _by_name(value, words, names)]
+    devices = _named_devices(given, names)
+    words += [replace(words[names.index(AUTO)], via=device) for device in devices]
+    for key in PER_LINK:
+        values = _spread(key, given.pop(key), names, devices)
+        changes: list[dict[str, Any]] = [
+            {} if value is None else {key: _setting(key, value)} for value in values
+        ]
+        words = [replace(each, **change) for each, change in zip(words, changes, strict=True)]
+    return words
 
 
 def _setting(key: str, value: str) -> str | None:
@@ -382,8 +308,3 @@ def _tus_metadata(given: Sequence[str]) -> list[tuple[str, str]]:
     if not all("=" in each for each in given):
         raise UsageError("--tus-metadata: write KEY=VALUE, as in objectName={name}")
     return [(key, value) for key, _, value in (each.partition("=") for each in given)]
-
-
-def flag_for(key: str) -> str:
-    """A flag that repeats is the singular of its key."""
-    return "--" + key.replace("_", "-").removesuffix("s")

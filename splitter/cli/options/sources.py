@@ -10,18 +10,17 @@ from urllib.parse import quote, unquote_to_bytes
 import click
 from yarl import URL
 
-from splitter.cli.far_end import FarEnd
-from splitter.cli.options.flags import SECRET_FIELDS
-from splitter.cli.options.links import flag_for, read_far_end, refuse_scp_style, source_link_options
+from splitter.cli.options.links import SSH_KEYS, read_far_end, refuse_scp_style, source_link_options
 from splitter.cli.options.shared import Command
 from splitter.common.errors import UsageError
-from splitter.install.places import find_config
+from splitter.common.places import find_config
+from splitter.library.far_end import FarEnd
+from splitter.library.flags import SECRET_FIELDS, flag_for
 from splitter.links.destinations import HTTP, S3, SOCKET
 from splitter.links.parse import check_url_end, parse_url
 from splitter.ssh.target import is_ssh, parse_ssh_url
 
 SCHEMES = (*HTTP.schemes, *S3.schemes, *SOCKET.schemes)
-_SSH_KEYS = ("ssh_command", "remote_command", "remote_port")
 
 
 class Server(NamedTuple):
@@ -47,7 +46,7 @@ def source_options(command: Command) -> Command:
         for texts in groups.values():
             rest = given | {"to": texts[:1] if "://" in texts[0] else []}
             if any(map(is_ssh, urls)) and len(groups) > 1:
-                rest |= dict.fromkeys(("token_file", "ca_file") if is_ssh(texts[0]) else _SSH_KEYS)
+                rest |= dict.fromkeys(("token_file", "ca_file") if is_ssh(texts[0]) else SSH_KEYS)
             try:
                 far_end = read_far_end(rest, SCHEMES, only_from_files=SECRET_FIELDS)
             except UsageError as error:
@@ -82,8 +81,7 @@ def _server_of(text: str, config: str | None) -> object:
 def _url(text: str, far_end: FarEnd) -> URL:
     base = far_end.links[0].url
     if is_ssh(text):
-        path = parse_ssh_url(text).directory.rstrip("/") or "/"
-        return base.with_path("/" + quote(os.fsencode(path), safe=""), encoded=True)
+        return far_end.url_over_ssh(parse_ssh_url(text).readable)
     if "://" in text:
         return parse_url(text)
     if base.scheme not in SOCKET.schemes:

@@ -114,12 +114,19 @@ def whole_folder(folder: Folder) -> Shelf:
 
 
 def named_paths(paths: Mapping[bytes, Path]) -> Shelf:
-    """For the owner of the account. Links in these paths themselves are followed, as `send` follows them."""
+    """These paths and what is below them, for the owner of the account.
+
+    Links in the paths themselves are followed, as `send` follows them.
+    """
 
     def find(name: bytes) -> tuple[ConfinedTree, str]:
-        if name not in paths:
-            raise Rejection("the login did not ask for that path")
-        real = Path(os.path.realpath(paths[name], strict=True))
-        return ConfinedTree(os.open(real.parent, _PASSING)), real.name or "."
+        if name in paths:
+            real = Path(os.path.realpath(paths[name], strict=True))
+            return ConfinedTree(os.open(real.parent, _PASSING)), real.name or "."
+        for folder, path in paths.items():
+            if name.startswith(folder + b"/"):
+                inner = os.fsdecode(b"/".join(split_name(name[len(folder) + 1 :])))
+                return ConfinedTree(os.open(os.path.realpath(path, strict=True), _PASSING)), inner
+        raise Rejection("the login did not ask for that path")
 
     return find

@@ -13,7 +13,7 @@ from splitter.wire.frames import DEFAULT_PORT
 
 class ReceiverConnector:
     def __init__(self, spec: LinkSpec) -> None:
-        self.dialer = Dialer(spec.via)
+        self.dialer = Dialer(spec.via, pin=spec.pin)
         self.encrypted = spec.url.scheme == "tls"
         self._host, self._port = spec.url.raw_host or "", spec.url.port or DEFAULT_PORT
         self._tls = client_context(spec.ca_file) if self.encrypted else None

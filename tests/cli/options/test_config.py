@@ -10,9 +10,9 @@ import trustme
 
 from splitter.cli.options.links import link_options, stream_link_options, wait_option
 from splitter.cli.options.shared import policy_options, protocol_options
+from splitter.common import places
 from splitter.common.errors import UsageError
 from splitter.engine.policy import Policy
-from splitter.install import places
 from splitter.protocols.base import Feedback
 
 PAIRED = """

@@ -15,8 +15,8 @@ from yarl import URL
 from splitter.cli.options.links import PER_LINK, link_options
 from splitter.common.errors import SplitterError, UsageError
 from splitter.common.state import state_directory
+from splitter.config.document import parse_document
 from splitter.daemon import config
-from splitter.daemon.document import parse_document
 from splitter.links.parse import LinkWords, parse_links
 from splitter.send.carrier import Receipt
 from splitter.send.http.body import open_source

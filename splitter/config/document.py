@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from splitter.common.errors import UsageError
 from splitter.common.invisible import is_invisible, name_character
 from splitter.common.text import read_text
-from splitter.daemon import schema
+from splitter.config import schema
 
 MAX_CONFIG_BYTES = 1 << 20
 MAX_ERRORS_SHOWN = 5

@@ -1,13 +1,17 @@
-"""What passes between the link options and the reader of configs, which is slow to import."""
+"""What a command's flags or `connect`'s arguments say of the links, and what a config adds to that."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from splitter.common.address import format_host_port
+from splitter.common.errors import UsageError
 from splitter.engine.policy import Policy
-from splitter.links.parse import SOCKET_SCHEMES, LinkWords
+from splitter.links.parse import SOCKET_SCHEMES, LinkWords, check_url_end
 from splitter.links.spec import LinkSpec
+from splitter.ssh.target import SshTarget, is_ssh, parse_ssh_url
+from splitter.wire.frames import DEFAULT_PORT
 
 SECRET_FIELDS = {"token_file": "token", "basic_auth_file": "basic_auth"}
 
@@ -19,10 +23,32 @@ class Flags(NamedTuple):
     """What the flags and the environment say of all links."""
     files: Collection[str]
     """The config keys whose files a flag replaces."""
-    over_ssh: bool = False
-    """Then `to` only stands in for the receiver that ssh will start."""
+    ssh: SshTarget | None = None
+    """With it, `to` only stands in for the receiver that ssh will start."""
     only_from_files: Collection[str] = ()
     """The secrets that no web server gets from the environment, which does not say whose they are."""
+
+    def with_ssh(self, options: Mapping[str, Any]) -> "Flags":
+        """Puts a receiver's URL in the place of an ssh:// one. `options` are fields of an SshTarget."""
+        options = {key: value for key, value in options.items() if value is not None}
+        if not any(map(is_ssh, self.to)):
+            if options:
+                raise UsageError(f"{flag_for(next(iter(options)))} is for ssh:// in --to")
+            return self
+        if len(set(self.to)) > 1:
+            raise UsageError("--to: give only one ssh:// URL, and each link with --via")
+        if {"ca_file", "token_file"} & set(self.files):
+            raise UsageError(
+                "ssh:// makes its own token and certificate: leave out --token-file and --ca-file"
+            )
+        try:
+            check_url_end(self.to[0])
+            target = replace(parse_ssh_url(self.to[0]), **options)
+        except UsageError as error:
+            raise UsageError(f"--to: {error}") from None
+        return self._replace(
+            to=[f"tls://{format_host_port(target.host, DEFAULT_PORT)}"] * len(self.to), ssh=target
+        )
 
     def withheld_from(self, to: str) -> list[str]:
         receiver = to.strip().lower().partition("://")[0] in SOCKET_SCHEMES
@@ -44,8 +70,13 @@ class Flags(NamedTuple):
         schemes = {each.strip().lower().partition("://")[0] for each in self.to}
         needs = {"tcp": {"token_file"}, "tls": {"token_file", "ca_file"}}
         return bool(schemes) and (
-            self.over_ssh or all(needs.get(each, set()) <= self.own_files for each in schemes)
+            self.ssh is not None or all(needs.get(each, set()) <= self.own_files for each in schemes)
         )
+
+
+def flag_for(key: str) -> str:
+    """A flag that repeats is the singular of its key."""
+    return "--" + key.replace("_", "-").removesuffix("s")
 
 
 def without_secrets(words: LinkWords, keys: Collection[str]) -> LinkWords:

@@ -1,22 +1,21 @@
-"""A config's links and demand, as a command other than the daemon takes them. Nothing else is read.
+"""A config's links and demand, as all but the daemon take them. Nothing else is read.
 
 A link's table has a way out, with its terms, and a destination, with its secrets. A `--to` gets the secrets
 only of a table that has the same scheme, host and port.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 from yarl import URL
 
-from splitter.cli.options.config import pass_over
-from splitter.cli.options.flags import SECRET_FIELDS, Configured, Flags, without_secrets
 from splitter.common.errors import UsageError
-from splitter.daemon import schema
-from splitter.daemon.config import link_words, read_policy
-from splitter.daemon.document import reading
+from splitter.config import schema
+from splitter.config.document import reading
+from splitter.config.tables import link_words, read_policy
+from splitter.library.flags import SECRET_FIELDS, Configured, Flags, without_secrets
 from splitter.links.parse import LinkError, LinkWords, pair_up, parse_links, parse_url
 from splitter.links.spec import LinkSpec
 from splitter.net.dial import AUTO
@@ -25,10 +24,17 @@ WAY_KEYS = ("via", "name", "priority", "limit", "monthly_cap", "billing_day", "d
 _FROM_FILE = {**SECRET_FIELDS, "ca_file": "ca_file"}
 
 
-def read_configured(path: Path, flags: Flags, schemes: Collection[str], *, named: bool) -> Configured | None:
+def read_configured(
+    path: Path,
+    flags: Flags,
+    schemes: Collection[str],
+    pass_over: Callable[[UsageError], None],
+    *,
+    named: bool,
+) -> Configured | None:
     """None if a config that was only found has nothing for this `--to`. A named one lends its ways to any."""
     pairs = pair_up(flags.to, flags.via) if flags.to else []
-    if flags.to and not named and not _knows(path, flags):
+    if flags.to and not named and not _knows(path, flags, pass_over):
         return None
     with reading(path) as document:
         reader = _Reader(document.link, path.absolute().parent, flags)
@@ -46,7 +52,7 @@ def read_configured(path: Path, flags: Flags, schemes: Collection[str], *, named
     return Configured(path, _distinct(words), replace(policy, total=None) if flags.via else policy, unused)
 
 
-def _knows(path: Path, flags: Flags) -> bool:
+def _knows(path: Path, flags: Flags, pass_over: Callable[[UsageError], None]) -> bool:
     try:
         with reading(path) as document:
             return any(map(_Reader(document.link, path.parent, flags).leading_to, flags.to))
@@ -61,7 +67,7 @@ class _Reader:
         self.urls = [_checked(index, LinkWords(table.to))[0] for index, table in enumerate(tables)]
 
     def leading_to(self, to: str) -> list[int]:
-        if self._flags.over_ssh:
+        if self._flags.ssh:
             return []
         try:
             place = _place(parse_url(to))
