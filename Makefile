@@ -37,6 +37,7 @@ bench-probe: .venv/installed-dev
 
 bench-rest: .venv/installed-dev
 	$(BIN)/python -m tests.bench.short
+	$(BIN)/python -m tests.bench.library
 	$(BIN)/python -m tests.bench.tunnel
 	$(BIN)/python -m tests.bench.programs
 	$(BIN)/python -m tests.bench.stream

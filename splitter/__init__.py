@@ -1,12 +1,19 @@
 """Send data over several uplinks of unknown capacity.
 
-The names here are the whole public interface: the simulator, and what a protocol of your own needs.
+The names here are the whole public interface: `connect` and what it returns or raises, the simulator, and
+what a protocol of your own needs.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from splitter.common.errors import ConnectError, DeliveryError, SplitterError, UsageError
+    from splitter.library.agent import Agent
+    from splitter.library.connect import connect
+    from splitter.library.files import Receipt
+    from splitter.library.rounds import Link, Round
+    from splitter.library.streams import DatagramFlow, Stream, StreamBroken
     from splitter.protocols import bounds
     from splitter.protocols.any_total import for_any_total
     from splitter.protocols.base import Amount, Feedback, Problem, Protocol, Verdict
@@ -17,15 +24,27 @@ if TYPE_CHECKING:
     from splitter.simulation.simulator import simulate
 
 __all__ = [
+    "Agent",
     "Amount",
+    "ConnectError",
     "Contradiction",
+    "DatagramFlow",
+    "DeliveryError",
     "Feedback",
     "Foul",
+    "Link",
     "Problem",
     "Protocol",
+    "Receipt",
+    "Round",
     "Run",
+    "SplitterError",
+    "Stream",
+    "StreamBroken",
+    "UsageError",
     "Verdict",
     "bounds",
+    "connect",
     "find_protocol",
     "for_any_total",
     "simulate",
@@ -33,14 +52,26 @@ __all__ = [
 
 # Loaded on first use, since every command imports this package.
 _HOMES = {
+    "Agent": "library.agent",
     "Amount": "protocols.base",
+    "ConnectError": "common.errors",
     "Contradiction": "protocols.box",
+    "DatagramFlow": "library.streams",
+    "DeliveryError": "common.errors",
     "Feedback": "protocols.base",
     "Foul": "simulation.referee",
+    "Link": "library.rounds",
     "Problem": "protocols.base",
     "Protocol": "protocols.base",
+    "Receipt": "library.files",
+    "Round": "library.rounds",
     "Run": "simulation.run",
+    "SplitterError": "common.errors",
+    "Stream": "library.streams",
+    "StreamBroken": "library.streams",
+    "UsageError": "common.errors",
     "Verdict": "protocols.base",
+    "connect": "library.connect",
     "find_protocol": "protocols.registry",
     "for_any_total": "protocols.any_total",
     "simulate": "simulation.simulator",

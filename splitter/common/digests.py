@@ -1,9 +1,12 @@
 """The hashes that a file is said to have, checked as its bytes go by in order."""
 
 import hashlib
+import re
 import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
+
+from splitter.common.errors import UsageError
 
 SIZES = {"sha512": 64, "sha256": 32, "sha1": 20, "md5": 16, "crc32": 4}
 
@@ -53,3 +56,9 @@ class DigestCheck:
             if found[algorithm] != value:
                 return f"its {algorithm} is {found[algorithm].hex()}, but {origin} says {value.hex()}"
         return ""
+
+
+def parse_sha256(text: str) -> bytes:
+    if not re.fullmatch(r"[0-9a-fA-F]{64}", text.strip()):
+        raise UsageError("write the 64 hex digits that sha256sum prints")
+    return bytes.fromhex(text)

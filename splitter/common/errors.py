@@ -19,13 +19,22 @@ class DoesNotFit(SplitterError):
     exit_status = 3
 
 
+class ConnectError(SplitterError):
+    """The far end, or a target behind it, was not reached or did not let us in."""
+
+
 class DeliveryError(SplitterError):
-    """One item failed and the others can go on. The message gives the cause without the item's name."""
+    """One item failed and the others can go on.
+
+    Below the library and the commands, the message gives the cause without the item's name.
+    """
 
     def __init__(self, message: str, *, retry: bool = False) -> None:
         super().__init__(message)
         self.retry = retry
         """The cause may pass by itself, as a full disk or a file being rewritten may."""
+        self.failures: dict[str, str] = {}
+        """From `Agent.send` and `Agent.get`: the name of each file that failed, and the cause."""
 
 
 class DestinationTrouble(DeliveryError):

@@ -7,6 +7,7 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 AT_FDCWD = -100
 RENAME_NOREPLACE = 1
@@ -100,3 +101,24 @@ def names_file(name: bytes | os.PathLike[str], descriptor: int, folder: int | No
         if error.errno in (errno.ENOENT, errno.ESTALE):
             return False
         raise
+
+
+def read_umask() -> int:
+    """Asking for it sets it for a moment, for every thread of the process, so that is the last resort."""
+    with suppress(OSError, IndexError), open("/proc/self/status", "rb") as status:
+        return int(status.read().partition(b"\nUmask:")[2].split()[0], 8)
+    os.umask(umask := os.umask(0o077))
+    return umask
+
+
+@contextmanager
+def nameless_file(content: bytes) -> Iterator[Path]:
+    """A path to `content`, for what wants a file. Nothing is left behind, however the process ends."""
+    # Few runs need it, and it slows the start.
+    import tempfile
+
+    in_memory = hasattr(os, "memfd_create")
+    with open(os.memfd_create("splitter"), "w+b") if in_memory else tempfile.TemporaryFile() as file:
+        file.write(content)
+        file.seek(0)
+        yield Path(f"/dev/fd/{file.fileno()}")

@@ -1,5 +1,7 @@
 """The getting side put together: bonded links, and the fetcher that they serve."""
 
+from typing import Any
+
 from splitter.common.errors import DeliveryError, UsageError
 from splitter.get.fetcher import Fetcher, Order
 from splitter.send.bond import Bond
@@ -13,24 +15,20 @@ FETCHERS = {
 
 
 class Getter(Bond[Fetcher]):
-    _orders = 0
-
     def _kind(self, scheme: str) -> str:
         if scheme not in FETCHERS:
             raise UsageError(f"nothing can be got from {scheme}://")
         return FETCHERS[scheme]
 
-    @property
-    def _busy(self) -> bool:
-        return bool(self._orders)
-
     async def get(self, order: Order) -> None:
-        """As `Fetcher.fetch`, but a URL that fails is one more of the order's outcomes."""
         assert self._owner is not None
-        self._orders += 1
-        try:
-            await self._owner.fetch(order)
-        except DeliveryError as error:
-            order.fail(str(error))
-        finally:
-            self._orders -= 1
+        await get_over(self, self._owner, order)
+
+
+async def get_over(bond: Bond[Any], fetcher: Fetcher, order: Order) -> None:
+    """As `Fetcher.fetch`, but a URL that fails is one more of the order's outcomes."""
+    try:
+        with bond.in_use():
+            await fetcher.fetch(order)
+    except DeliveryError as error:
+        order.fail(str(error))

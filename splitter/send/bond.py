@@ -3,8 +3,8 @@
 import pkgutil
 import time
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from pathlib import Path
 from typing import Any, Generic, Protocol, Self, TypeVar
 
@@ -53,6 +53,7 @@ class Bond(ABC, Generic[Owner]):
         self._on_round = on_round
         self.outages = Outages(patience, time.monotonic())
         self._probing = probing
+        self._users = 0
         self._owners: dict[str, Owner] = {}
         self._owner: Owner | None = None
         self._link_scopes: dict[Link, anyio.CancelScope] = {}
@@ -97,10 +98,14 @@ class Bond(ABC, Generic[Owner]):
     def _kind(self, scheme: str) -> str:
         """The owner of such links, as `module:Class`."""
 
-    @property
-    @abstractmethod
-    def _busy(self) -> bool:
-        """Whether a file waits for the links."""
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Meanwhile a file waits for the links."""
+        self._users += 1
+        try:
+            yield
+        finally:
+            self._users -= 1
 
     def close(self) -> None:
         """Called once the links have stopped."""
@@ -144,7 +149,7 @@ class Bond(ABC, Generic[Owner]):
         return self._owners[key]
 
     def _on_record(self, record: RoundRecord) -> None:
-        self.outages.look(self.links, record.now, delivering=self._busy)
+        self.outages.look(self.links, record.now, delivering=bool(self._users))
         self._on_round(record)
 
 

@@ -23,11 +23,11 @@ class Item:
     name: str
     """Relative, with `/` between folders, and decoded as `os.fsdecode` does."""
     path: Path | None
-    """None is standard input."""
+    """None is `content`, or else standard input."""
     folder: bool = False
     """An empty folder. One that holds files comes into being with them."""
     existing: Existing = Existing.FAIL
-    """Under KEEP_BOTH the Sender tries a file's dated names, and the carrier those of standard input."""
+    """Under KEEP_BOTH the Sender tries a file's dated names, and the carrier those of a stream."""
     symlink: bool = False
     """It is to arrive as a symbolic link."""
     folder_modes: tuple[int, ...] = ()
@@ -39,6 +39,13 @@ class Item:
     progress: Progress = field(default_factory=Progress, compare=False)
     """Its carrier keeps this up to date."""
     tree: Tree = field(default=WHOLE_TREE, compare=False)
+    content: bytes | Callable[[int], Awaitable[bytes]] | None = field(default=None, repr=False)
+    """Bytes are sent as a file is. A function is read as standard input is, and like `Source.read_some`."""
+
+    @property
+    def is_stream(self) -> bool:
+        """Whether its size is unknown, and it can be read only once."""
+        return self.path is None and not isinstance(self.content, bytes)
 
 
 @dataclass(frozen=True, slots=True)

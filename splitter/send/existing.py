@@ -86,7 +86,7 @@ async def deliver_under_free_name(deliver: Callable[[Item], Awaitable[Receipt]],
     try:
         return await deliver(item)
     except NameTaken:
-        if item.existing is not Existing.KEEP_BOTH or item.path is None or item.fingerprint.stamp is None:
+        if item.existing is not Existing.KEEP_BOTH or item.is_stream or item.fingerprint.stamp is None:
             raise
         modified = item.fingerprint.stamp.modified
     for name in dated_names(item.name, modified):

@@ -46,16 +46,11 @@ class Sender(Bond[Carrier], Courier):
         # Files get a third of the descriptors, so that they never crowd out the connections that they need.
         self._most_files = max(descriptor_limit() // 3, 1)
         self._deliveries: dict[anyio.CancelScope, Item] = {}
-        self._verifying = 0
         self._mirror_check = MirrorCheck()
         self._spellings: Spellings | None = None
 
     def _kind(self, scheme: str) -> str:
         return BY_SCHEME[scheme].carrier
-
-    @property
-    def _busy(self) -> bool:
-        return bool(self._deliveries or self._verifying)
 
     def close(self) -> None:
         if self._spellings:
@@ -94,7 +89,7 @@ class Sender(Bond[Carrier], Courier):
         if for_removal:
             item = replace(item, for_removal=True)
         while True:
-            with anyio.CancelScope() as scope:
+            with self.in_use(), anyio.CancelScope() as scope:
                 self._deliveries[scope] = item
                 try:
                     return await self._proved(item, await self._deliver_under_own_name(item))
@@ -140,11 +135,8 @@ class Sender(Bond[Carrier], Courier):
         return receipt
 
     async def verify(self, item: Item) -> Finding:
-        self._verifying += 1
-        try:
+        with self.in_use():
             return await self.carrier.verify(item)
-        finally:
-            self._verifying -= 1
 
     async def survey(self, files: Listing) -> Sequence[Presence]:
         return await self.carrier.survey(files)

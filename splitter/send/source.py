@@ -1,4 +1,4 @@
-"""An item opened for reading, which notices if it changes. Every call may block: use a worker thread."""
+"""An item opened for reading, which notices if it changes. Plain calls may block: use a worker thread."""
 
 import errno
 import os
@@ -9,13 +9,14 @@ from contextlib import suppress
 from types import TracebackType
 from typing import NoReturn, Self
 
-from anyio import from_thread
+from anyio import from_thread, to_thread
 
 from splitter.common.errors import DeliveryError, describe
+from splitter.common.files import nameless_file, read_umask
 from splitter.common.fingerprint import Stamp
 from splitter.send.carrier import Changed, Item
 
-# A read of a silent pipe gives up after this long, so that its thread never outlives a Ctrl-C.
+# A read of a silent pipe looks up this often, so that its thread never outlives a Ctrl-C.
 PIPE_POLL_SECONDS = 0.2
 FETCHED_AHEAD = 256 << 10
 _PASSING = {errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EAGAIN, errno.ESTALE}
@@ -24,12 +25,9 @@ _PASSING = {errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EAGAIN, errno.ESTALE
 class Source:
     def __init__(self, item: Item) -> None:
         self.progress = item.progress
+        self._read_stream = item.content if callable(item.content) else self._read_standard_input
         try:
-            # Without O_NONBLOCK, opening a named pipe would wait for a writer.
-            flags = os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY
-            self._fd = (
-                os.dup(sys.stdin.fileno()) if item.path is None else item.tree.open(str(item.path), flags)
-            )
+            self._fd = _open(item)
         except OSError as error:
             raise _unreadable(error) from None
         try:
@@ -38,8 +36,8 @@ class Source:
             self.stamp = Stamp.of(self.stat)
             self._fingerprint = item.fingerprint
             self._fingerprint.begin(self.stamp)
-            self.size: int | None = None if item.path is None else self.stat.st_size
-            """None for standard input, which can be read only once and only in order."""
+            self.size: int | None = None if item.is_stream else self.stat.st_size
+            """None for a stream, which can be read only once and only in order."""
             if item.path is not None:
                 self._inspect()
         except BaseException as error:
@@ -93,18 +91,24 @@ class Source:
         self._fingerprint.note(offset, data)
         return data
 
-    def read_some(self, length: int) -> bytes | None:
-        """Up to `length` bytes of standard input; empty at its end, and None if nothing has come yet."""
-        try:
-            waiting = select.poll()
-            waiting.register(self._fd, select.POLLIN)
-            if not waiting.poll(PIPE_POLL_SECONDS * 1000):
-                return None
-            data = os.read(self._fd, length)
-        except OSError as error:
-            raise _unreadable(error) from None
+    async def read_some(self, length: int) -> bytes:
+        """From 1 to `length` bytes of a stream, or none at its end."""
+        data = await self._read_stream(length)
         self._fingerprint.bytes_read += len(data)
         return data
+
+    async def _read_standard_input(self, length: int) -> bytes:
+        def read() -> bytes:
+            waiting = select.poll()
+            waiting.register(self._fd, select.POLLIN)
+            while not waiting.poll(PIPE_POLL_SECONDS * 1000):
+                stop_if_cancelled()
+            return os.read(self._fd, length)
+
+        try:
+            return await to_thread.run_sync(read)
+        except OSError as error:
+            raise _unreadable(error) from None
 
     def check_size_and_time(self) -> None:
         try:
@@ -128,6 +132,19 @@ class Source:
                 raise Changed
         except OSError as error:
             raise _unreadable(error) from None
+
+
+def _open(item: Item) -> int:
+    if item.path is not None:
+        # Without O_NONBLOCK, opening a named pipe would wait for a writer.
+        return item.tree.open(str(item.path), os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
+    if item.content is None:
+        return os.dup(sys.stdin.fileno())
+    # A function's file stays empty, and only supplies a status.
+    with nameless_file(b"" if callable(item.content) else item.content) as path:
+        # As if the program had written the file. A later `get` restores this mode.
+        os.chmod(path, 0o666 & ~read_umask() | stat.S_IRUSR)
+        return os.open(path, os.O_RDONLY)
 
 
 def read_link(item: Item) -> bytes:

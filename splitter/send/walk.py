@@ -83,6 +83,8 @@ class Root(NamedTuple):
     """The path as the user named it, with its links unresolved."""
     hint: str = ""
     """The likely cause, if nothing has this path."""
+    renamed: bool = False
+    """The folders in its name are not those in its path."""
 
     @property
     def is_named_folder(self) -> bool:
@@ -149,7 +151,7 @@ class Walk:
     def _way_to(self, root: Root, path: str) -> Parent | Found | None:
         """Go through the folders in a root's name, or stop at what a walk would not enter."""
         parent = Parent(borrowed=root.borrowed)
-        for height in range(root.name.count("/"), 0, -1):
+        for height in range(0 if root.renamed else root.name.count("/"), 0, -1):
             name, above = root.name.rsplit("/", height)[0], path.rsplit("/", height)[0]
             found = self._look(name, above, parent, named=height >= root.listed_parts)
             if found is None or not found.is_folder:

@@ -17,6 +17,7 @@ from typing import IO, Any
 from yarl import URL
 
 from splitter.common.errors import SplitterError, describe
+from splitter.common.files import nameless_file
 from splitter.common.log import log
 from splitter.common.release import both_releases
 from splitter.common.text import printable
@@ -190,7 +191,7 @@ def start_receiver(target: SshTarget, purpose: Purpose) -> Iterator[RemoteReceiv
         except (KeyError, ValueError, TypeError):
             raise SplitterError(f"the answer from {target.host} is damaged") from None
         pin = Pin(choose_address(host, login.dialled, str(answer.get("address") or "")))
-        yield RemoteReceiver(url, token, stack.enter_context(messages.nameless_file(certificate)), pin, login)
+        yield RemoteReceiver(url, token, stack.enter_context(nameless_file(certificate)), pin, login)
 
 
 def _print(text: str) -> None:

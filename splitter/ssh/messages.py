@@ -1,11 +1,6 @@
 """The two lines that cross the ssh connection, each a marker and a JSON object. docs/wire.md lists them."""
 
 import json
-import os
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from splitter.common.errors import SplitterError
@@ -55,13 +50,3 @@ def decode_grants(request: dict[str, Any]) -> Grants:
         exit_allow=list(map(parse_network, request.get("exit_allow", ()))),
         publish=[Port(*each) for each in request.get("publish", ())],
     )
-
-
-@contextmanager
-def nameless_file(content: bytes) -> Iterator[Path]:
-    """A path to `content`, since OpenSSL wants paths. Nothing is left behind, however the process ends."""
-    in_memory = hasattr(os, "memfd_create")
-    with open(os.memfd_create("splitter"), "w+b") if in_memory else tempfile.TemporaryFile() as file:
-        file.write(content)
-        file.seek(0)
-        yield Path(f"/dev/fd/{file.fileno()}")

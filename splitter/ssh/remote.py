@@ -16,6 +16,7 @@ import anyio
 from yarl import URL
 
 from splitter.common.errors import SplitterError, describe
+from splitter.common.files import nameless_file
 from splitter.net.certificate import make_certificate
 from splitter.net.listeners import PortInUse, address_to_listen_on
 from splitter.receive.receiver import KEEP_PARTIAL_SECONDS, Receiver, ReceiverSettings, open_receiver
@@ -59,7 +60,7 @@ async def _start(request: dict[str, Any], stack: AsyncExitStack) -> tuple[Receiv
         [],
         directory,
         token,
-        stack.enter_context(messages.nameless_file(certificate + key)),
+        stack.enter_context(nameless_file(certificate + key)),
         keep_partial_seconds=None if request["dry_run"] else KEEP_PARTIAL_SECONDS,
         grants=messages.decode_grants(request),
         # Whoever may log in could overwrite the files anyway.

@@ -15,20 +15,29 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 SEARCH_BUCKETS = (1, 2, 3, 5, 8, 13, 21, 34, 55, 89, 144, math.inf)
 
 
-class Exposition(Collector):
+class Exposition:
     def __init__(self, telemetry: Observed) -> None:
-        self._telemetry = telemetry
         self._registry = CollectorRegistry()
-        self._registry.register(self)
+        self._registry.register(SeriesCollector(telemetry))
         ProcessCollector(registry=self._registry)
 
     def render(self) -> bytes:
         return generate_latest(self._registry)
 
+
+class SeriesCollector(Collector):
+    def __init__(self, telemetry: Observed) -> None:
+        self._telemetry = telemetry
+
+    def describe(self) -> Iterator[Metric]:
+        """With this, a registry refuses a second collector of the same series."""
+        return self.collect()
+
     def collect(self) -> Iterator[Metric]:
         yield from _families(self._telemetry.series())
         if self._telemetry.has_engine:
-            yield _search_histogram(self._telemetry.searches)
+            # A program's own registry may be read from another thread.
+            yield _search_histogram(dict(self._telemetry.searches))
 
 
 def _families(all_series: Iterable[Series]) -> Iterator[Metric]:

@@ -16,7 +16,7 @@ from splitter.telemetry.rates import Smoother
 from splitter.telemetry.series import Series, gauge
 from splitter.telemetry.status import FORMAT_VERSION, EngineStatus, engine_status
 
-Role = Literal["send", "get", "verify", "probe", "daemon", "tunnel", "seed", "receive", "stream"]
+Role = Literal["send", "get", "verify", "probe", "daemon", "tunnel", "seed", "receive", "stream", "library"]
 
 # Even an idle engine leaves a record every few seconds.
 SILENCE_SECONDS = 30.0

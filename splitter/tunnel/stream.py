@@ -66,6 +66,8 @@ class Stream(Circuit):
         self._flow = session.open_flow(number)
         self._flow.in_order, self._flow.top_up = True, self._top_up
         self.incoming = Reorder()
+        self.all_sent = anyio.Event()
+        """Set once the local socket has been read to its end, and the far end has taken all of it."""
         self._session = session
         self._stats = stats
         self._local: socket.socket | None = None
@@ -83,6 +85,10 @@ class Stream(Circuit):
     @property
     def sent_bytes(self) -> int:
         return self._credit.sent
+
+    @property
+    def all_received(self) -> bool:
+        return self.incoming.taken == self._incoming_size
 
     async def carry(self, local: socket.socket, read_ahead: bytes = b"") -> None:
         """Until both directions are over, or `failure` says why not. The caller closes the socket."""
@@ -114,6 +120,8 @@ class Stream(Circuit):
             await self._next_credit()
         if self.failure is not None:
             await self._flow.wait_confirmed()
+        else:
+            self.all_sent.set()
 
     async def _next_credit(self) -> None:
         self._credited = anyio.Event()
@@ -155,7 +163,7 @@ class Stream(Circuit):
         incoming = self.incoming
         try:
             with self._writing:
-                while incoming.taken != self._incoming_size:
+                while not self.all_received:
                     if incoming.ready:
                         await self._write_some(local)
                     elif self.failure is None:

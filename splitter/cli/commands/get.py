@@ -1,6 +1,5 @@
 """`splitter get`: files and folders, over all links."""
 
-import re
 import sys
 import time
 from collections import Counter
@@ -22,6 +21,7 @@ from splitter.cli.output.split import Split, added_up, result
 from splitter.cli.output.tally import counts, headline, name_failure, print_report, progress, summary_lines
 from splitter.cli.running import Interrupted, run
 from splitter.cli.start_up import import_web_client
+from splitter.common.digests import parse_sha256
 from splitter.common.errors import SplitterError, UsageError, first_failure
 from splitter.common.proof import Existing
 from splitter.common.text import printable
@@ -42,12 +42,6 @@ STANDARD_OUTPUT = "-"
 URLS_AT_ONCE = 16
 
 
-def _parse_sha256(text: str) -> bytes:
-    if not re.fullmatch(r"[0-9a-fA-F]{64}", text.strip()):
-        raise UsageError("write the 64 hex digits that sha256sum prints")
-    return bytes.fromhex(text)
-
-
 @click.command(epilog=PER_LINK_HELP)
 @source_options
 @click.option(
@@ -57,7 +51,7 @@ def _parse_sha256(text: str) -> bytes:
     metavar="DIR|-",
     help="The folder for the files, or - for standard output.  [default: the current folder]",
 )
-@click.option("--sha256", type=shared.Parsed("hex", _parse_sha256), help="The hash that the file must have.")
+@click.option("--sha256", type=shared.Parsed("hex", parse_sha256), help="The hash that the file must have.")
 @existing_option("here")
 @exclude_option
 @shared.policy_options

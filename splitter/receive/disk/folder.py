@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from splitter.common.errors import SplitterError, UsageError, describe
-from splitter.common.files import rename_if_free, sync_folder
+from splitter.common.files import read_umask, rename_if_free, sync_folder
 from splitter.common.state import sync_directory
 from splitter.receive.disk.access import (
     PRIVATE,
@@ -54,7 +54,7 @@ class Folder:
         if writable and not os.access(path, os.W_OK | os.X_OK):
             self.close()
             raise SplitterError(f"cannot receive into {path}: it is not writable")
-        self.umask = _umask()
+        self.umask = read_umask()
         # Held from making a folder until it is synced, so that no file is called durable inside it earlier.
         self._making = threading.Lock()
 
@@ -241,14 +241,6 @@ def _rename(source_folder: int, source: bytes, folder: int, name: bytes, replace
         os.rename(source, name, src_dir_fd=source_folder, dst_dir_fd=folder)
     else:
         rename_if_free(source, name, source_folder, folder, private=True)
-
-
-def _umask() -> int:
-    """Asking for it sets it for a moment, for every thread of the process, so that is the last resort."""
-    with contextlib.suppress(OSError, IndexError), open("/proc/self/status", "rb") as status:
-        return int(status.read().partition(b"\nUmask:")[2].split()[0], 8)
-    os.umask(umask := os.umask(0o077))
-    return umask
 
 
 def _open_root(path: Path) -> int:

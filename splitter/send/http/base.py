@@ -67,8 +67,8 @@ async def last_request(link: HttpLink, call: Callable[[Way], Awaitable[object]])
 
 
 async def under_free_name(item: Item, send: Callable[[str], Awaitable[Receipt]]) -> Receipt:
-    """Send under the item's name or, for standard input that is to be kept beside it, a dated one."""
-    if item.path is not None or item.existing is not Existing.KEEP_BOTH:
+    """Send under the item's name or, for a stream that is to be kept beside it, a dated one."""
+    if not item.is_stream or item.existing is not Existing.KEEP_BOTH:
         return await send(item.name)
     with suppress(NameTaken):
         return await send(item.name)

@@ -155,19 +155,14 @@ async def open_whole(item: Item) -> Source:
 
 async def spool(stream: Source, limit: int | None = None) -> Source:
     """Standard input, or its next `limit` bytes, as a nameless temporary file that can be sent twice."""
-
-    def work() -> Source:
-        with tempfile.TemporaryFile(prefix="splitter-") as kept:
-            while (room := BLOCK if limit is None else min(BLOCK, limit - kept.tell())) > 0:
-                anyio.from_thread.check_cancelled()
-                if (block := stream.read_some(room)) == b"":
-                    break
-                kept.write(block or b"")
-            kept.flush()
-            return Source(Item("", Path(f"/dev/fd/{kept.fileno()}"), progress=stream.progress))
-
     try:
-        return await anyio.to_thread.run_sync(work)
+        with await anyio.to_thread.run_sync(lambda: tempfile.TemporaryFile(prefix="splitter-")) as kept:
+            while (room := BLOCK if limit is None else min(BLOCK, limit - kept.tell())) > 0:
+                if not (block := await stream.read_some(room)):
+                    break
+                await anyio.to_thread.run_sync(kept.write, block)
+            kept.flush()
+            return await open_source(Item("", Path(f"/dev/fd/{kept.fileno()}"), progress=stream.progress))
     except OSError as error:
         raise DeliveryError(
             f"cannot keep standard input for resending: {describe(error)}; set TMPDIR to a folder with room"

@@ -130,7 +130,7 @@ class SessionCourier(Courier):
         damaged_before = False
         while True:
             extensions = await self._extensions_for(when_taken)
-            with self._begin_request() as pending:
+            with self._begin_request(resumable=item.content is None) as pending:
                 flow = pending.flow
                 reader = Reader(source, flow, self._turns, self._disk_keeps_up)
                 if Extension.FILE_OPTIONS in extensions:
@@ -238,7 +238,7 @@ class SessionCourier(Courier):
                 return pending.result
 
     @contextmanager
-    def _begin_request(self) -> Iterator[_PendingRequest]:
+    def _begin_request(self, *, resumable: bool = True) -> Iterator[_PendingRequest]:
         pending = _PendingRequest(self._session.open_flow())
         number = pending.flow.number
         self._pending[number] = pending
@@ -247,7 +247,8 @@ class SessionCourier(Courier):
                 yield pending
         except BaseException as error:
             if number in self._pending:
-                self._talk.send_message(Abandon(number, keep_partial=not isinstance(error, DeliveryError)))
+                keep = resumable and not isinstance(error, DeliveryError)
+                self._talk.send_message(Abandon(number, keep_partial=keep))
             raise
         finally:
             pending.flow.close()

@@ -55,9 +55,8 @@ class Reader:
                 await to_thread.run_sync(self._hash_towards, min(self.size + HASH_STEP, size))
 
     async def _send_stream(self, held: Ranges) -> None:
-        while (block := await to_thread.run_sync(self._source.read_some, BLOCK)) != b"":
-            if block:
-                self._write([self._hashed(self.size, block)], held)
+        while block := await self._source.read_some(BLOCK):
+            self._write([self._hashed(self.size, block)], held)
             await self._flow.wait_sent(all_but=self._turns.read_ahead)
             await self._may_read.wait()
         await self._drain()
