@@ -8,6 +8,8 @@ standard library's logger `splitter`.
 import logging
 from collections.abc import Callable
 
+_IN_A_PROGRAM = logging.getLogger("splitter")
+
 
 class Log:
     def __init__(self) -> None:
@@ -41,8 +43,13 @@ class Log:
 
             getattr(structlog.get_logger(), level)(event, **fields)
         # Without any handler, the standard library would print warnings itself.
-        elif (logger := logging.getLogger("splitter")).hasHandlers():
-            getattr(logger, level)(" ".join([event, *(f"{key}={value!r}" for key, value in fields.items())]))
+        elif (
+            _IN_A_PROGRAM.isEnabledFor(number := getattr(logging, level.upper()))
+            and _IN_A_PROGRAM.hasHandlers()
+        ):
+            _IN_A_PROGRAM.log(
+                number, " ".join([event, *(f"{key}={value!r}" for key, value in fields.items())])
+            )
 
 
 log = Log()

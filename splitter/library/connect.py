@@ -8,8 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from anyio import to_thread
-
 from splitter.common.errors import UsageError
 from splitter.common.log import log
 from splitter.common.secrets import load_basic_auth, load_token
@@ -19,7 +17,7 @@ from splitter.library.agent import Agent
 from splitter.library.far_end import PATIENCE_SECONDS, FarEnd
 from splitter.library.flags import SECRET_FIELDS, Flags
 from splitter.library.service import Service
-from splitter.library.workers import end_idle_workers
+from splitter.library.workers import end_idle_workers, in_thread
 from splitter.links.destinations import BY_SCHEME, HTTP
 from splitter.links.parse import LinkWords
 from splitter.send.link_rules import check_links
@@ -80,7 +78,7 @@ async def connect(
         return _far_ends(flags, None if config is None else os.fspath(config), wait)
 
     try:
-        far_end, source = await to_thread.run_sync(find)
+        far_end, source = await in_thread(find)
         policy = far_end.demand or Policy()
         if rate is not None:
             policy = replace(policy, rate=parse_demand(rate if isinstance(rate, str) else f"{rate:f}B/s"))

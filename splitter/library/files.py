@@ -84,6 +84,11 @@ class SharedSender(Sender):
 
 
 def _look_at(path: str) -> tuple[Root, bool]:
+    if os.path.isfile(path):
+        # Finding a root costs as much as sending a small file.
+        return Root(
+            os.path.basename(path), path if os.path.isabs(path) else os.path.join(os.getcwd(), path)
+        ), False
     (root,) = find_roots([f"./{path}" if path == STANDARD_INPUT else path])
     return root, root.is_named_folder
 

@@ -8,7 +8,7 @@ import os
 import socket
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import anyio
 
@@ -105,6 +105,11 @@ class Dialer:
                 timer = asyncio.get_running_loop().call_later(patience, look_for_gap)
                 try:
                     yield
+                except asyncio.CancelledError:
+                    # If the handshake has just ended, the transport would stay to hear the far end's goodbye.
+                    with suppress(OSError):
+                        twin.shutdown(socket.SHUT_RDWR)
+                    raise
                 finally:
                     timer.cancel()
         except OSError as error:

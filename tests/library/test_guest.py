@@ -110,6 +110,7 @@ async def test_of_1000_sends_the_half_that_is_not_cancelled_is_stored(url, inbox
             await tasks[0]
             cancelled = [task.cancel() for task in tasks[1::2]]
             results = await asyncio.gather(*tasks, return_exceptions=True)
+    assert any(cancelled)
     assert [each.files for each in results[::2]] == [1] * 500
     assert [isinstance(each, asyncio.CancelledError) for each in results[1::2]] == cancelled
     await until(lambda: not any(name.startswith(".splitter-") for name in os.listdir(inbox)))
