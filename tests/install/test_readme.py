@@ -69,3 +69,9 @@ def test_live_video(hosts):
     frames = subprocess.check_output([need("ffprobe"), "-show_entries", "frame=pts", "live.ts"], text=True)
     # SRT drops what is still within its latency when the encoder hangs up.
     assert frames.count("[FRAME]") >= 75
+
+
+def test_the_library(hosts, tmp_path):
+    hosts.lab.sender.run([sys.executable, "-W", "error", "-c", block("An asyncio library")])
+    assert (hosts.home / "backup/notes/hello.txt").read_bytes() == b"hello"
+    assert (tmp_path / "restored/hello.txt").read_bytes() == b"hello"
