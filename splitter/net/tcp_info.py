@@ -29,6 +29,16 @@ class HasOptions(Protocol):
     def fileno(self) -> int: ...
 
 
+class BorrowedSocket(socket.socket):
+    """A transport's socket, for as long as that is open. uvloop's own stand-in builds one at each call."""
+
+    def __init__(self, lender: socket.socket) -> None:
+        super().__init__(lender.family, lender.type, lender.proto, lender.fileno())
+
+    def __del__(self) -> None:
+        self.detach()
+
+
 class TcpInfo(NamedTuple):
     """Sizes are bytes and times seconds."""
 

@@ -12,6 +12,8 @@ from splitter.wire.frames import ReliableMessage, WireError
 
 # After a packet was lost on the way back, confirmations are expected to be late for this long.
 LOSSY_WAY_BACK_SECONDS = 5.0
+# On a lossy link most connections are spares, and asking the kernel about each would be half of the work.
+IDLE_SURVEY_SECONDS = 0.25
 
 
 @dataclass(slots=True)
@@ -41,7 +43,7 @@ class Outbox:
         self.unread = 0
         """Bytes that the far end's kernel has and its splitter has not confirmed."""
         self._sent_bytes = self._confirmed_bytes = self._lost = self._reordered = 0
-        self._holes_until = 0.0
+        self._holes_until = self._surveyed_at = 0.0
 
     @property
     def unconfirmed(self) -> int:
@@ -68,6 +70,9 @@ class Outbox:
     def survey(self, now: float) -> int:
         """Bring the figures up to date. Return the bytes lost since the last time."""
         self.in_flight = unconfirmed = self.unconfirmed
+        if not unconfirmed and self.progress_at < self._surveyed_at > now - IDLE_SURVEY_SECONDS:
+            return 0
+        self._surveyed_at = now
         if (info := self.connection.tcp_info()) is None:
             self.room = 1 << 30
             return 0

@@ -13,7 +13,7 @@ from splitter.common.errors import describe
 from splitter.common.text import printable
 from splitter.net.clat import travels_as_ipv6
 from splitter.net.congestion import Congestion
-from splitter.net.tcp_info import Bill, TcpInfo, read_tcp_info
+from splitter.net.tcp_info import Bill, BorrowedSocket, TcpInfo, read_tcp_info
 from splitter.net.tls import describe_tls
 from splitter.wire.codec import DATA_OVERHEAD, LARGEST_BODY, Decoder, data_header, encode
 from splitter.wire.frames import Ack, Frame, Refusal, WireError
@@ -64,7 +64,7 @@ class Connection(asyncio.BufferedProtocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._connected = True
-        self._socket = transport.get_extra_info("socket")
+        self._socket = BorrowedSocket(transport.get_extra_info("socket"))
         self._congestion = Congestion(self._socket)
         self._tls = transport.get_extra_info("ssl_object") is not None
         self._bill = Bill(travels_as_ipv6(self._socket))
