@@ -16,7 +16,7 @@ ENVELOPE_RISE = 0.03
 BUNCH_RATE = 3.0
 # Jitter, loss and the highest capacity fade over this many seconds.
 MEMORY = 5.0
-# So does the range of the base. It must outlast one tooth of a neighbour's sawtooth.
+# So does the range of the base, which must outlast a tooth of a neighbour's sawtooth. It is not sensitive.
 WANDER_MEMORY = 15.0
 MOST_JITTER = 1.0
 # Within this multiple of the jitter, some frame gets through without being held up.

@@ -130,8 +130,8 @@ class Lane:
 
     def expect(self, rtt: float, connections: int, now: float) -> None:
         """Spread the first window too. In one burst it would queue behind itself, and end the doubling."""
-        self.window.start_with(connections, rtt)
-        self._set_spread(self.base_rtt or rtt, now)
+        self.window.start_with(connections, rtt, together=not self._sent_bytes)
+        self._spread.set_rate(self.window.pace(self.base_rtt or rtt), now)
 
     def offer(self, rate: float, now: float) -> None:
         self._quota.set_rate(rate, now)
@@ -181,7 +181,8 @@ class Lane:
     def _next_look(self, frame: int, now: float) -> float:
         """Dead reckoning opens the window without news, and news of bytes behind a loss must be fetched."""
         look = LOOK_FRAMES * min(frame / self.rate, self.window.target.frame)
-        return max(look, self.silence(now) - self.stall_seconds)
+        silence = self.silence(now)
+        return max(look, silence - self.stall_seconds) if silence > SHORTEST_STALL else look
 
     def _overdue(self, now: float) -> float:
         """Seconds since the oldest frame should have arrived."""
@@ -321,10 +322,7 @@ class Lane:
         hindered = self._activity is Activity.HELD_BY_TCP and window.loss.share > 0
         full, at = window.full or hindered, flight.departure.at + window.delay.envelope
         self._meter.arrived(flight.mark, frames, at, settled=full or window.settled, full=full)
-        self._set_spread(window.delay.base, now)
-
-    def _set_spread(self, rtt: float, now: float) -> None:
-        self._spread.set_rate(self.window.pace(rtt), now)
+        self._spread.set_rate(window.pace(window.delay.base), now)
 
     def skip_flight(self, now: float) -> None:
         """Learn nothing from what is in flight: the link has stalled, or some of it will never arrive."""
@@ -341,15 +339,14 @@ class Lane:
 
     @property
     def condition(self) -> Condition | None:
-        window = self.window
         if self.base_rtt is None:
             return None
-        delay, limit = window.delay, self._limit()
+        window = self.window
         return Condition(
-            delay.jitter,
+            window.delay.jitter,
             window.loss.share,
-            delay.queue,
-            limit,
+            window.delay.queue,
+            self._limit(),
             window.capacity,
             window.target.queue,
             window.growth.boost,

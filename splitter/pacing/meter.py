@@ -100,11 +100,8 @@ class Meter:
         `settled` says that the window has stopped growing, and `full` that a queue stands.
         """
         self._last = (mark, at)
-        if (
-            self._first
-            and self._may_restart
-            and abs(mark.quota - self._first[0].quota) > TOLERANCE * mark.quota
-        ):
+        new_quota = self._first and abs(mark.quota - self._first[0].quota) > TOLERANCE * mark.quota
+        if new_quota and self._may_restart:
             # The last measurement has brought a new quota, and what came before it answers an old question.
             self.forget()
             self._may_restart = False

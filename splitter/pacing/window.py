@@ -25,10 +25,10 @@ PACKET = 1448
 INITIAL = 10 * PACKET
 SMALLEST = 2 * PACKET
 LARGEST = 32 << 20
-# Several connections start with two first windows, or one for each so many seconds of the round trip. More
-# would be seconds of queue on a thin link.
+# Several connections have a first window for each so many seconds of the round trip, and at least two. On a
+# thin link that would be seconds of queue, so they are earned as the first one arrives without a queue.
 RTT_OF_INITIAL = 0.05
-# A lost packet stays in the window until it has been sent again, so the window grows with the loss.
+# A lost packet stays in the window until it is resent, so the window grows with loss. It is not sensitive.
 WINDOW_OF_LOSS = 2.0
 # A window counts as filled with this part of it in flight.
 FILLED = 0.7
@@ -41,7 +41,8 @@ AVERAGING_OF_JITTER = 8.0
 # A queue stands once no frame has been calm for this many seconds, and for the span of the jitter.
 STANDING_SECONDS = 0.06
 
-# A boost queues behind itself, so more counts as calm: its share of the base, or of this many bytes.
+# A boost queues behind itself, so more counts as calm: its share of the base, or of this many bytes,
+# which are not sensitive.
 BOOST_QUEUE_BYTES = 40 * PACKET
 # A window is spread over its round trip, or it would leave in one bunch. A boost adds this part of itself.
 SPREAD_OF_BOOST = 0.5
@@ -74,6 +75,7 @@ class Window:
         self.reckoning, self.target = Reckoning(self.delay), Target(budget, least_queue)
         self.capacity = self._highest = 0.0
         self.size = self._initial = float(INITIAL)
+        self._first_windows = 1.0
         self.full = False
         self.drain: Drain | None = None
         self._schedule = DrainSchedule()
@@ -105,11 +107,11 @@ class Window:
             return min(pace, (1 + PROBING_GAIN) * self.capacity / (1 - self.loss.own))
         return pace
 
-    def start_with(self, connections: int, rtt: float) -> None:
-        """Each connection brings a first window of its own."""
-        if self.growth.starting:
-            self._initial = INITIAL * min(max(rtt / RTT_OF_INITIAL, 2), connections)
-            self.size = max(self.size, self._initial)
+    def start_with(self, connections: int, rtt: float, *, together: bool) -> None:
+        """TCP gives each connection a first window of its own. They start `together` if none has sent yet."""
+        self._first_windows = min(max(rtt / RTT_OF_INITIAL, 2), connections)
+        if together:
+            self.size = self._initial = INITIAL * self._first_windows
 
     def limit(self) -> None:
         """The window has held the sender back."""
@@ -135,6 +137,9 @@ class Window:
         if lost and self._trip.queue_at_loss is None:
             self._trip.queue_at_loss = self.delay.queue
         self.loss.count(lost, delivered - self.reckoning.delivered, now - self.reckoning.at, now)
+        if self.reckoning.delivered < INITIAL and not self._boost_suspended:
+            earned = (self._first_windows - 1) * (min(delivered, INITIAL) - self.reckoning.delivered)
+            self._initial = min(self._initial + earned, self._first_windows * INITIAL)
         self.reckoning.advance(delivered, now)
 
     def skip(self, now: float) -> None:
@@ -150,9 +155,8 @@ class Window:
         if self.drain and frame.at >= self.drain.first_sent:
             self._sample_drain(self.drain, frame, now)
         elif frame.news_at >= self._steady_from:
-            self._sample_rate(
-                frame, now, may_fall=(self.full and frame.filled_window) or self.loss.overflowing
-            )
+            shows_capacity = (self.full and frame.filled_window) or self.loss.overflowing
+            self._sample_rate(frame, now, may_fall=shows_capacity)
             if self.full:
                 self.growth.stop()
             trip = self._trip
@@ -169,15 +173,11 @@ class Window:
         self._sampled_at = now
         self._resize()
 
-    def _calm_queue(self) -> float:
-        return self.target.calm + self.growth.boost * min(
-            self.delay.base, BOOST_QUEUE_BYTES / (self.capacity or 1)
-        )
-
     def _judge_queue(self, frame: Departure, now: float) -> None:
         delay = self.delay
         queue, explained = now - frame.at - delay.base, self.target.queue + delay.jitter
-        if queue < self._calm_queue():
+        of_boost = self.growth.boost * min(delay.base, BOOST_QUEUE_BYTES / (self.capacity or 1))
+        if queue < self.target.calm + of_boost:
             self._queued_seconds = 0.0
         elif not frame.alone:
             # One frame counts for a moment at most, but for more if its queue is long.
@@ -200,15 +200,15 @@ class Window:
             rate = max(rate, self.capacity * (1 - self.loss.excess))
         if rate > self.capacity or may_fall:
             averaging = max(MOMENT, AVERAGING_OF_RTT * delay.base, AVERAGING_OF_JITTER * delay.jitter)
-            weight = 1 - math.exp(-min(now - self._sampled_at, seconds) / averaging)
+            # A fall must show in several frames, since one long silence may be a host that stood still.
+            counted = min(now - self._sampled_at, seconds, MOMENT if rate < self.capacity else math.inf)
+            weight = 1 - math.exp(-counted / averaging)
             self.capacity = max(self.capacity + weight * (rate - self.capacity), PACKET)
 
     def _end_trip(self, trip: _Trip, now: float) -> None:
         delay, loss, growth, seconds = self.delay, self.loss, self.growth, now - trip.began
-        calm = trip.lowest_rtt - delay.base < (
-            self.target.empty if growth.boost else self.target.calm
-        ) and not (self.full or loss.yielding)
-        growth.end_trip(self.capacity, limited=trip.limited, calm=calm)
+        short = trip.lowest_rtt - delay.base < (self.target.empty if growth.boost else self.target.calm)
+        growth.end_trip(self.capacity, limited=trip.limited, calm=short and not (self.full or loss.yielding))
         self._highest = max(self.capacity, self._highest * math.exp(-seconds / MEMORY))
         self._trip = _Trip(now)
         if growth.starting:
@@ -221,10 +221,8 @@ class Window:
             loss.blame(now, queued=max(delay.jitter - SMOOTH_JITTER, 0) < standing < 2 * MOST_CONCESSION)
         if loss.wary:
             growth.stop()
-        if (
-            self._schedule.is_due(self.capacity, delay.base, now, full=self.full, wandering=self._wandering)
-            and trip.limited
-        ):
+        due = self._schedule.is_due(self.capacity, delay.base, now, full=self.full, wandering=self._wandering)
+        if due and trip.limited:
             self.drain = Drain.begin(delay, loss, self.capacity, self.target.least)
 
     def _sample_drain(self, drain: Drain, frame: Departure, now: float) -> None:

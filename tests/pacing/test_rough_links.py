@@ -200,9 +200,20 @@ def test_a_lone_loss_on_a_smooth_link_is_no_fade():
     assert link.goodput(2, 12) > 0.97
 
 
-def test_a_thin_link_on_a_long_path_gets_no_eight_first_windows():
-    up = Way(0.5, 61, queue_ms=2000)
-    World(Policy(), link := ModelLink(up=up, down=Way(None, 61), connections=8)).run(12)
+def test_a_lossy_link_whose_host_stalls_every_second_keeps_its_capacity():
+    up = Way(50, 5, loss=0.005, handover_seconds=1.1, gap_ms=70)
+    world = World(Policy(), ModelLink(up=up, down=Way(None, 5)))
+    world.run(8)
+    assert min(record.links[0].report.condition.capacity for record in world.records[20:]) > 25 * MBIT
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_thin_link_on_a_long_path_gets_no_eight_first_windows(seed):
+    up = Way(0.5, 61, queue_ms=2000, jitter_ms=20, seed=seed)
+    world = World(Policy(), link := ModelLink(up=up, down=Way(None, 61)))
+    world.run(0.15)
+    link.lane.expect(0.17, 8, world.now)
+    world.run(11.85)
     assert link.added_ping() < 0.2
     assert link.goodput(0, 12) > 0.93
 
