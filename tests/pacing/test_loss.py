@@ -47,3 +47,9 @@ def test_only_losses_that_keep_coming_with_a_queue_win_a_concession():
         loss.blame(0.0, queued=queued)
         concessions.append(1000 * loss.concession)
     assert concessions == approx([0] * 11 + [2, 4, 6, 8] + [10] * 5 + [5])
+
+
+@pytest.mark.parametrize(("burst", "overflowing"), [(10_000, False), (20_000, True)])
+def test_a_burst_of_a_few_packets_is_no_overflow(burst, overflowing):
+    (loss := after(0.0)).count(burst, 0, 0.01, 2.0)
+    assert loss.overflowing == overflowing
