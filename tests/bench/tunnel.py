@@ -229,6 +229,10 @@ def back(options):
     return flows(options, THREE_BOTH_WAYS, ("back",))
 
 
+def lossy_back(options):
+    return flows(options, [replace(p, down=replace(p.down, loss=0.005)) for p in THREE_BOTH_WAYS], ("back",))
+
+
 def both(options):
     return flows(options, THREE_BOTH_WAYS, ("out", "back"))
 
@@ -248,13 +252,13 @@ def lte_both(options):
 
 @awake_cores()
 def main():
-    functions = (bulk, live, many, trickle, fast, back, both, lte, lte_back, lte_both)
+    functions = (bulk, live, many, trickle, fast, back, lossy_back, both, lte, lte_back, lte_both)
     measures = {each.__name__.replace("_", "-"): each for each in functions}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measures", nargs="*", metavar="MEASURE", help=", ".join(measures))
     parser.add_argument("--cc", choices=["bbr", "cubic"], default="bbr")
     parser.add_argument("--seconds", type=int, default=10)
-    parser.add_argument("-n", "--runs", type=int, default=3, help="for back, both and lte* (default 3)")
+    parser.add_argument("-n", "--runs", type=int, default=3, help="for *back, both and lte* (default 3)")
     options = parser.parse_args()
     if unknown := set(options.measures) - set(measures):
         parser.error(f"no such measure: {', '.join(unknown)}")

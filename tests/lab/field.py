@@ -61,6 +61,11 @@ _SETS = {
     "far": [_link(50, 90), _link(30, 110)],
     "geo": [_link(10, 300, slot_ms=20, jitter_ms=5, queue_ms=600), _link(10, 10)],
     "spiky": [_SPIKY, _SPIKY],
+    "fades": [
+        _link(30, 15, fade_seconds=1, fade_ms=40),
+        _link(15, 25, fade_seconds=2, fade_ms=150, jitter_ms=5),
+    ],
+    "thin": [_link(0.5, 60, jitter_ms=20, queue_ms=2000), _link(1, 30, queue_ms=1000)],
 }
 FIELD = {name: seeded(paths, 0) for name, paths in _SETS.items()}
 

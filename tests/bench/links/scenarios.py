@@ -180,6 +180,22 @@ EMULATED = {
         measure=field_measures.behind_a_download,
         rivals=("single",),
     ),
+    "download-6": in_the_field(
+        "The same for an upload of 6 Mbit/s",
+        [Path(up=Way(6, delay_ms=10), down=Way(20, delay_ms=10, queue_ms=300))],
+        [Target("goodput", "≥", 0.75)],
+        measure=field_measures.behind_a_download,
+        rivals=("single",),
+    ),
+    "fades": in_the_field(
+        "Two links that lose everything for 40 and 150 ms, every second or two",
+        FIELD["fades"],
+        [Target("goodput", "≥", 0.97, "stealing")],
+        rivals=("stealing",),
+    ),
+    "thin": in_the_field(
+        "0.5 and 1 Mbit/s with deep queues", FIELD["thin"], [Target("ping", "≤", 250)], rivals=("stealing",)
+    ),
     "mtu": in_the_field(
         "Two links that drop packets above 1,400 bytes",
         SMALL_MTU,

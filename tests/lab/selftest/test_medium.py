@@ -100,7 +100,7 @@ def test_a_replaced_way_leaves_nothing_behind(old, new, arrival):
     assert medium.carry(FRAME_BYTES, 100) == approx(arrival)
 
 
-@pytest.mark.parametrize("name", FIELD)
+@pytest.mark.parametrize("name", [name for name in FIELD if name != "fades"])
 def test_a_flooded_link_carries_what_it_offers_in_order(name):
     way, seconds = FIELD[name][-1].up, 15
     flood = steady(replace(way, queue_ms=50), seconds, FRAME_A_MILLISECOND / 1000 / mean_mbit(way) / 1.2)
