@@ -12,8 +12,9 @@ from splitter.common.address import format_host_port
 from splitter.common.digests import parse_sha256
 from splitter.common.errors import UsageError
 from splitter.common.proof import Existing
+from splitter.get.fetcher import last_name
 from splitter.library.feed import Feed
-from splitter.library.files import Receipt, check_name, get_into, url_to_get
+from splitter.library.files import Names, Receipt, check_name, get_into, url_to_get
 from splitter.library.rounds import Link, Round
 from splitter.library.service import Service
 from splitter.library.streams import DatagramFlow, Stream
@@ -35,6 +36,7 @@ class Agent:
     def __init__(self, service: Service) -> None:
         self._service = service
         self._gets = anyio.Semaphore(GETS_AT_ONCE)
+        self._arriving = Names()
 
     @property
     def links(self) -> tuple[Link, ...]:
@@ -91,7 +93,7 @@ class Agent:
         """
         url, rule = url_to_get(self._service.far_end, name), _existing(existing)
         digest = None if sha256 is None else parse_sha256(sha256)
-        async with self._gets:
+        async with self._arriving.turn((Path(into), last_name(url))), self._gets:
             return await self._service.calls.run(
                 partial(get_into, self._service.get, url, Path(into), rule, digest)
             )

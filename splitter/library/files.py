@@ -1,12 +1,13 @@
 """One `send` or `get`, as it runs in the agent's task."""
 
 import os
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Hashable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 from urllib.parse import quote
+from weakref import WeakValueDictionary
 
 import anyio
 from anyio import to_thread
@@ -45,6 +46,16 @@ class Receipt:
     """How many were not, because of `existing="skip"`."""
 
 
+class Names:
+    """Calls for one name take turns. nginx, for one, lets two uploads both find a name free."""
+
+    def __init__(self) -> None:
+        self._locks = WeakValueDictionary[Hashable, anyio.Lock]()
+
+    def turn(self, name: Hashable) -> anyio.Lock:
+        return self._locks.setdefault(name, anyio.Lock(fast_acquire=True))
+
+
 class SharedSender(Sender):
     """However many calls there are, it keeps only as many files open as one command would."""
 
@@ -53,11 +64,15 @@ class SharedSender(Sender):
         return anyio.Semaphore(self.concurrency, fast_acquire=True)
 
     @cached_property
+    def _names(self) -> Names:
+        return Names()
+
+    @cached_property
     def _looking(self) -> Batches:
         return Batches()
 
     async def deliver(self, item: Item, *, for_removal: bool = False) -> carrier.Receipt:
-        async with self._slots:
+        async with self._names.turn(item.name), self._slots:
             return await super().deliver(item, for_removal=for_removal)
 
     async def send_path(self, path: str, name: str | None, existing: Existing) -> Receipt:

@@ -1,5 +1,7 @@
 """`send` and `get`, at every kind of far end."""
 
+import asyncio
+import contextlib
 import hashlib
 import os
 import sys
@@ -101,6 +103,20 @@ async def test_an_iterable_that_fails_or_is_cancelled_stores_nothing(far):
             tasks.cancel_scope.cancel()
         await agent.send(b"x", "later")
         await until(lambda: contents(stored) == {"later": b"x"})
+
+
+async def test_calls_for_one_name_at_once_overwrite_nothing(far, tmp_path):
+    url, stored = far
+    versions = [bytes([number]) * 300_000 for number in range(6)]
+    async with splitter.connect(url, via=["127.0.0.1", "127.0.0.2"]) as agent:
+        for existing, count in {"fail": 1, "skip": 1, "keep-both": len(versions)}.items():
+            sends = [agent.send(data, existing, existing=existing) for data in versions]
+            results = zip(await asyncio.gather(*sends, return_exceptions=True), versions, strict=True)
+            told = [(each.name, data) for each, data in results if isinstance(each, Receipt) and each.files]
+            assert len(told) == count
+            assert set(told) <= contents(stored).items()
+        gets = await asyncio.gather(*(agent.get("fail", tmp_path / "got") for _ in range(4)))
+    assert [each.already_there for each in gets] == [0, 1, 1, 1]
 
 
 async def test_a_tus_server_takes_uploads_and_nothing_else(tmp_path):
