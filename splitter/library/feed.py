@@ -1,5 +1,6 @@
 """An async iterable, handed from the caller's task to the carrier that sends it."""
 
+import asyncio
 from collections.abc import AsyncIterable
 
 import anyio
@@ -20,15 +21,22 @@ class Feed:
     async def fill(self, chunks: AsyncIterable[bytes]) -> None:
         # A send that waits for its turn, or is refused at once, takes nothing out of the iterable.
         await self._wanted.wait()
+        task = asyncio.current_task()
+        assert task is not None
+        cancellations = task.cancelling()
         async for chunk in chunks:
             if not isinstance(chunk, bytes | bytearray | memoryview):
                 raise UsageError(f"the iterable must yield bytes, not {type(chunk).__name__}")
-            self._unread += chunk
+            self._unread += bytes(chunk)
             self._filled.set()
             await anyio.lowlevel.checkpoint()
             while len(self._unread) >= READ_AHEAD:
                 self._wanted = anyio.Event()
                 await self._wanted.wait()
+        # An iterable may catch the caller's cancellation, and then end as if it were whole.
+        await anyio.lowlevel.checkpoint_if_cancelled()
+        if task.cancelling() > cancellations:
+            raise asyncio.CancelledError
         self._ended = True
         self._filled.set()
 

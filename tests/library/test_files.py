@@ -119,6 +119,31 @@ async def test_calls_for_one_name_at_once_overwrite_nothing(far, tmp_path):
     assert [each.already_there for each in gets] == [0, 1, 1, 1]
 
 
+@pytest.mark.parametrize("timeout", [asyncio.timeout, anyio.fail_after])
+async def test_an_iterable_that_swallows_a_cancellation_stores_nothing(url, inbox, timeout):
+    async def swallow():
+        with contextlib.suppress(asyncio.CancelledError):
+            await anyio.sleep_forever()
+
+    async def time_out_alone():
+        with contextlib.suppress(TimeoutError):
+            await within(0, anyio.sleep_forever())
+
+    async def within(seconds, work):
+        async with contextlib.AsyncExitStack() as stack:
+            if timeout is asyncio.timeout:
+                await stack.enter_async_context(timeout(seconds))
+            else:
+                stack.enter_context(timeout(seconds))
+            await work
+
+    async with splitter.connect(url) as agent:
+        with pytest.raises(TimeoutError):
+            await within(0.2, agent.send(chunks(b"half", then=swallow), "cut"))
+        await agent.send(chunks(memoryview(b"w.h.o.l.e")[::2], then=time_out_alone), "whole")
+    await until(lambda: contents(inbox) == {"whole": b"whole"})
+
+
 async def test_a_tus_server_takes_uploads_and_nothing_else(tmp_path):
     with servers.resumable_upload(tmp_path) as server, leaving_nothing():
         async with splitter.connect(f"tus+{server.url}/files/") as agent:
