@@ -93,9 +93,10 @@ class Agent:
         """
         url, rule = url_to_get(self._service.far_end, name), _existing(existing)
         digest = None if sha256 is None else parse_sha256(sha256)
-        async with self._arriving.turn((Path(into), last_name(url))), self._gets:
+        folder, last = Path(into), name.rpartition("/")[2] or last_name(url)
+        async with self._arriving.turn((folder, last)), self._gets:
             return await self._service.calls.run(
-                partial(get_into, self._service.get, url, Path(into), rule, digest)
+                partial(get_into, self._service.get, url, last, folder, rule, digest)
             )
 
     async def open_stream(self, host: str, port: int) -> Stream:

@@ -17,11 +17,10 @@ from splitter.common.batches import Batches
 from splitter.common.errors import DeliveryError, UsageError
 from splitter.common.proof import Existing
 from splitter.common.text import printable
-from splitter.get.fetcher import Order, last_name
+from splitter.get.fetcher import Order
 from splitter.get.getter import FETCHERS
 from splitter.library.far_end import FarEnd
 from splitter.links.destinations import S3, SOCKET
-from splitter.links.parse import parse_url
 from splitter.receive.landing import open_disk
 from splitter.send import carrier
 from splitter.send.carrier import Item, NameTaken
@@ -132,17 +131,19 @@ def url_to_get(far_end: FarEnd, name: str) -> URL:
     if name and not base.raw_path.endswith("/"):
         raise UsageError("the URL names a single file: end it with / to get others, or leave the name out")
     if base.scheme in S3.schemes:
-        return parse_url(f"s3://{base.host}{base.path}{name}")
+        from splitter.web.s3.metadata import escape
+
+        return URL.build(scheme=base.scheme, host=base.host or "", path=base.path + escape(name))
     return base.with_path(base.raw_path + quote(os.fsencode(name)), encoded=True, keep_query=True)
 
 
 async def get_into(
-    get: Callable[[Order], Awaitable[None]], url: URL, into: Path, existing: Existing, sha256: bytes | None
+    get: Callable[[Order], Awaitable[None]], url: URL, name: str, into: Path, existing: Existing, sha256: bytes | None
 ) -> Receipt:
     with ExitStack() as stack:
         disk = await to_thread.run_sync(stack.enter_context, open_disk(into, allows_replacing=True))
         await get(order := Order(url, disk, existing=existing, sha256=sha256))
-    return _receipt(last_name(url), order.outcomes.tally)
+    return _receipt(name, order.outcomes.tally)
 
 
 def _receipt(name: str, tally: Tally) -> Receipt:

@@ -144,6 +144,15 @@ async def test_an_iterable_that_swallows_a_cancellation_stores_nothing(url, inbo
     await until(lambda: contents(inbox) == {"whole": b"whole"})
 
 
+async def test_any_name_that_was_sent_can_be_got(far, tmp_path):
+    names = ["space ", "a\nb", "%2e%2e", os.fsdecode(b"\xff")]
+    async with splitter.connect(far[0]) as agent:
+        for name in names:
+            await agent.send(b"x", f"folder/{name}")
+            assert (await agent.get(f"folder/{name}", tmp_path / "got")).name == name
+    assert contents(tmp_path / "got") == dict.fromkeys(names, b"x")
+
+
 async def test_a_tus_server_takes_uploads_and_nothing_else(tmp_path):
     with servers.resumable_upload(tmp_path) as server, leaving_nothing():
         async with splitter.connect(f"tus+{server.url}/files/") as agent:
