@@ -19,7 +19,7 @@ class Rejection(Exception):
     @property
     def here(self) -> str:
         """The reason, for a user at whose own end the file was to be stored."""
-        reason = str(self).replace("at the receiver", "here").replace("the receiver's disk", "the disk")
+        reason = str(self).replace(" at the receiver", " here").replace("the receiver's disk", "the disk")
         return reason.replace("the receiver", "splitter")
 
 
