@@ -13,8 +13,9 @@ from splitter.common.digests import parse_sha256
 from splitter.common.errors import UsageError
 from splitter.common.proof import Existing
 from splitter.get.fetcher import last_name
+from splitter.library.arguments import check_name, check_path
 from splitter.library.feed import Feed
-from splitter.library.files import Names, Receipt, check_name, get_into, url_to_get
+from splitter.library.files import Names, Receipt, get_into, url_to_get
 from splitter.library.rounds import Link, Round
 from splitter.library.service import Service
 from splitter.library.streams import DatagramFlow, Stream
@@ -92,8 +93,8 @@ class Agent:
         It arrives under its last name, and only when it is whole. Raises DeliveryError if a file fails.
         """
         url, rule = url_to_get(self._service.far_end, name), _existing(existing)
-        digest = None if sha256 is None else parse_sha256(sha256)
-        folder, last = Path(into), name.rpartition("/")[2] or last_name(url)
+        digest = None if sha256 is None else _digest(sha256)
+        folder, last = Path(check_path("into", into)), name.rpartition("/")[2] or last_name(url)
         async with self._arriving.turn((folder, last)), self._gets:
             return await self._service.calls.run(
                 partial(get_into, self._service.get, url, last, folder, rule, digest)
@@ -122,6 +123,13 @@ def _existing(word: str) -> Existing:
     if word not in tuple(Existing):
         raise UsageError(f"existing: choose one of {', '.join(Existing)}")
     return Existing(word)
+
+
+def _digest(sha256: str) -> bytes:
+    try:
+        return parse_sha256(str(sha256))
+    except UsageError as error:
+        raise UsageError(f"sha256: {error}") from None
 
 
 def _target(host: str, port: int) -> Target:

@@ -14,6 +14,7 @@ from splitter.common.secrets import load_basic_auth, load_token
 from splitter.common.units import parse_demand
 from splitter.engine.policy import Policy
 from splitter.library.agent import Agent
+from splitter.library.arguments import check_path, reword
 from splitter.library.far_end import PATIENCE_SECONDS, FarEnd
 from splitter.library.flags import SECRET_FIELDS, Flags
 from splitter.library.service import Service
@@ -54,8 +55,10 @@ async def connect(
     The block is entered once a link is up, or with `wait` at once. Raises UsageError for a bad argument or
     config, and ConnectError if no link works within 15 s.
     """
-    if config == "":
-        raise UsageError("config: name a file, or write none")
+    config_path = None if config is None else check_path("config", config)
+    trusted = None if ca_file is None else Path(check_path("ca_file", ca_file))
+    if basic_auth is not None and not (isinstance(basic_auth, tuple) and list(map(type, basic_auth)) == [str, str]):
+        raise UsageError("basic_auth: give a tuple of two strings, the user and the password")
     if token is not None and not (isinstance(token, str) and token.strip() and token.strip().isprintable()):
         raise UsageError("token: give one line of text, with no control characters")
     if remote_port is not None and not 0 < remote_port < 65536:
@@ -64,7 +67,7 @@ async def connect(
     def find() -> tuple[FarEnd, FarEnd]:
         shared = LinkWords(
             to="",
-            ca_file=None if ca_file is None else Path(ca_file),
+            ca_file=trusted,
             headers=list((headers or {}).items()),
             token=token.strip() if token else load_token(None),
             basic_auth=basic_auth or load_basic_auth(None),
@@ -75,10 +78,13 @@ async def connect(
         flags = flags.with_ssh(
             {"ssh_command": command, "remote_command": remote_command, "remote_port": remote_port}
         )
-        return _far_ends(flags, None if config is None else os.fspath(config), wait)
+        return _far_ends(flags, config_path, wait)
 
     try:
-        far_end, source = await in_thread(find)
+        try:
+            far_end, source = await in_thread(find)
+        except UsageError as error:
+            raise UsageError(reword(str(error))) from None
         policy = far_end.demand or Policy()
         if rate is not None:
             policy = replace(policy, rate=parse_demand(rate if isinstance(rate, str) else f"{rate:f}B/s"))

@@ -19,6 +19,7 @@ from splitter.common.proof import Existing
 from splitter.common.text import printable
 from splitter.get.fetcher import Order
 from splitter.get.getter import FETCHERS
+from splitter.library.arguments import check_name, reword
 from splitter.library.far_end import FarEnd
 from splitter.links.destinations import S3, SOCKET
 from splitter.receive.landing import open_disk
@@ -107,20 +108,10 @@ def _look_at(path: str) -> tuple[Root, bool]:
     return root, root.is_named_folder
 
 
-def check_name(name: str) -> str:
-    try:
-        valid = b"\0" not in os.fsencode(name) and not {"", ".", ".."} & set(name.split("/"))
-    except (UnicodeError, TypeError):
-        valid = False
-    if not valid:
-        raise UsageError(f"name: {name!r} is not a relative file name, such as backups/db.sql")
-    return name
-
-
 def url_to_get(far_end: FarEnd, name: str) -> URL:
     """An empty name stands for what the far end's URL names."""
     base = far_end.links[0].url
-    if name:
+    if name != "":
         check_name(name)
     if far_end.ssh:
         return far_end.url_over_ssh("/".join(filter(None, (far_end.ssh.readable, name))))
@@ -154,6 +145,7 @@ def _receipt(name: str, tally: Tally) -> Receipt:
 
 
 def _failure(failures: dict[str, str]) -> DeliveryError:
+    failures = {name: reword(reason) for name, reason in failures.items()}
     name, reason = next(iter(failures.items()))
     others = f" (and {len(failures) - 1} more failed)" if len(failures) > 1 else ""
     error = DeliveryError(printable(f"{name}: {reason}{others}"))

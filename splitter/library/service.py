@@ -16,6 +16,7 @@ from splitter.engine.policy import Policy
 from splitter.get.fetcher import Order
 from splitter.get.getter import Getter, get_over
 from splitter.get.socket.fetcher import SocketFetcher
+from splitter.library.arguments import reword
 from splitter.library.calls import Calls, wait_out
 from splitter.library.far_end import FarEnd
 from splitter.library.files import SharedSender
@@ -68,9 +69,9 @@ class Service:
         if not task.cancelled() and (raised := task.exception()):
             error = first_failure(raised)
             if isinstance(error, UsageError):
-                error = UsageError(str(error))
+                error = UsageError(reword(str(error)))
             elif isinstance(error, SplitterError | OSError):
-                error = ConnectError(describe(error))
+                error = ConnectError(reword(describe(error)))
             self.calls.failure = error
         self.calls.over.set()
         self._ready.set()

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import hashlib
 import os
+import pathlib
 import sys
 
 import anyio
@@ -72,7 +73,7 @@ async def test_a_taken_name_is_treated_as_asked(far):
     async with splitter.connect(url) as agent:
         await agent.send(b"old", "name")
         for source in (lambda data: data, chunks):
-            with pytest.raises(DeliveryError, match=r"^name: .*of that name") as failure:
+            with pytest.raises(DeliveryError, match=r"^name: .*of that name.*add `existing` skip") as failure:
                 await agent.send(source(b"new"), "name")
             assert list(failure.value.failures) == ["name"]
             assert (await agent.send(source(b"new"), "name", existing="skip")).skipped == 1
@@ -189,6 +190,7 @@ async def test_a_folder_comes_back_and_each_failure_is_named(url, inbox, tmp_pat
         ((b"x", "../x"), "not a relative file name"),
         ((b"x", "a\0b"), "not a relative file name"),
         ((b"x", ""), "not a relative file name"),
+        ((b"x", pathlib.Path("x")), "not a relative file name"),
         (([b"x"], "x"), "not list"),
         (("-",), "cannot read ./-"),
         (("",), "cannot read"),
@@ -198,6 +200,16 @@ async def test_a_bad_argument_is_named(url, arguments, message):
     async with splitter.connect(url) as agent:
         with pytest.raises(UsageError, match=message):
             await agent.send(*arguments)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [{"name": "../x"}, {"name": "/x"}, {"name": "x/"}, {"name": None}, {"into": ""}, {"into": "a\0"}, {"sha256": b"0"}],
+)
+async def test_a_bad_argument_of_get_is_named(url, tmp_path, arguments):
+    async with splitter.connect(url) as agent:
+        with pytest.raises(UsageError, match=f"^{next(iter(arguments))}: "):
+            await agent.get(**{"name": "x", "into": tmp_path} | arguments)
 
 
 async def test_text_from_an_iterable_is_refused(url, inbox):
@@ -245,13 +257,17 @@ async def test_a_config_supplies_links_and_secrets(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({}, "say where to send"),
+        ({}, "say where to send: give `to` or `config`"),
         ({"to": "127.0.0.1"}, "the URL must start with"),
-        ({"to": "tcp://127.0.0.1:1", "via": "absent0"}, "absent0"),
+        ({"to": "tcp://127.0.0.1:1", "via": "absent0"}, "^`via`: .*absent0.*add `wait=True`"),
         ({"to": "tcp://127.0.0.1:1", "rate": "fast"}, "not a rate"),
         ({"to": "tcp://127.0.0.1:1", "token": "two\nlines"}, "one line"),
         ({"to": "tcp://127.0.0.1:1", "remote_port": 1}, "is for ssh://"),
         ({"to": "srtla://127.0.0.1:1"}, "live video"),
+        ({"to": "ssh://127.0.0.1:1", "token": "x"}, "leave out `token` and `ca_file`"),
+        ({"to": "http://127.0.0.1:1", "basic_auth": "me:secret"}, "^basic_auth: give a tuple"),
+        ({"to": "tls://127.0.0.1:1", "ca_file": "a\0"}, "^ca_file: "),
+        ({"config": "a\0"}, "^config: "),
         ({"config": "/no/such/file"}, "/no/such/file"),
     ],
 )
