@@ -10,8 +10,9 @@ import anyio
 
 from splitter.common.address import format_host_port
 from splitter.common.digests import parse_sha256
-from splitter.common.errors import UsageError
+from splitter.common.errors import ConnectError, UsageError
 from splitter.common.proof import Existing
+from splitter.common.release import too_old
 from splitter.get.fetcher import last_name
 from splitter.library.arguments import check_name, check_path
 from splitter.library.feed import Feed
@@ -116,6 +117,9 @@ class Agent:
             raise UsageError(
                 f"{what} needs splitter at the far end: connect to tls://, tcp:// or ssh://, not {scheme}://"
             )
+        if (receiver := self._service.far_end.receiver) and receiver.release is None:
+            # It would advise a flag, which nobody can give to a receiver that ssh starts.
+            raise ConnectError(too_old(f"{what} over ssh", None))
         return self._service.near_end
 
 

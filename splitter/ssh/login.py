@@ -19,7 +19,7 @@ from yarl import URL
 from splitter.common.errors import SplitterError, describe
 from splitter.common.files import nameless_file
 from splitter.common.log import log
-from splitter.common.release import both_releases
+from splitter.common.release import both_releases, clean_release
 from splitter.common.text import printable
 from splitter.net.pins import Pin
 from splitter.send.source import stop_if_cancelled
@@ -63,6 +63,7 @@ class RemoteReceiver:
     ca_file: Path
     pin: Pin
     login: "SshLogin"
+    release: str | None
 
 
 class SshLogin:
@@ -191,7 +192,8 @@ def start_receiver(target: SshTarget, purpose: Purpose) -> Iterator[RemoteReceiv
         except (KeyError, ValueError, TypeError):
             raise SplitterError(f"the answer from {target.host} is damaged") from None
         pin = Pin(choose_address(host, login.dialled, str(answer.get("address") or "")))
-        yield RemoteReceiver(url, token, stack.enter_context(nameless_file(certificate)), pin, login)
+        ca_file = stack.enter_context(nameless_file(certificate))
+        yield RemoteReceiver(url, token, ca_file, pin, login, clean_release(answer.get("release")))
 
 
 def _print(text: str) -> None:
