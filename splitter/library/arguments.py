@@ -8,7 +8,10 @@ from splitter.common.errors import UsageError
 from splitter.library.flags import flag_for
 
 _OURS = {
-    **{flag_for(name): f"`{name}`" for name in ("to", "via", "config", "ca_file", "headers", "existing", "sha256")},
+    **{
+        flag_for(name): f"`{name}`"
+        for name in ("to", "via", "config", "ca_file", "headers", "existing", "sha256")
+    },
     **{flag_for(name): f"`{name}`" for name in ("ssh_command", "remote_command", "remote_port")},
     "--wait": "`wait=True`",
     "--token-file": "`token`",

@@ -57,7 +57,9 @@ async def connect(
     """
     config_path = None if config is None else check_path("config", config)
     trusted = None if ca_file is None else Path(check_path("ca_file", ca_file))
-    if basic_auth is not None and not (isinstance(basic_auth, tuple) and list(map(type, basic_auth)) == [str, str]):
+    if basic_auth is not None and not (
+        isinstance(basic_auth, tuple) and list(map(type, basic_auth)) == [str, str]
+    ):
         raise UsageError("basic_auth: give a tuple of two strings, the user and the password")
     if token is not None and not (isinstance(token, str) and token.strip() and token.strip().isprintable()):
         raise UsageError("token: give one line of text, with no control characters")

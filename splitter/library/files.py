@@ -129,7 +129,12 @@ def url_to_get(far_end: FarEnd, name: str) -> URL:
 
 
 async def get_into(
-    get: Callable[[Order], Awaitable[None]], url: URL, name: str, into: Path, existing: Existing, sha256: bytes | None
+    get: Callable[[Order], Awaitable[None]],
+    url: URL,
+    name: str,
+    into: Path,
+    existing: Existing,
+    sha256: bytes | None,
 ) -> Receipt:
     with ExitStack() as stack:
         disk = await to_thread.run_sync(stack.enter_context, open_disk(into, allows_replacing=True))

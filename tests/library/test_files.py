@@ -204,7 +204,15 @@ async def test_a_bad_argument_is_named(url, arguments, message):
 
 @pytest.mark.parametrize(
     "arguments",
-    [{"name": "../x"}, {"name": "/x"}, {"name": "x/"}, {"name": None}, {"into": ""}, {"into": "a\0"}, {"sha256": b"0"}],
+    [
+        {"name": "../x"},
+        {"name": "/x"},
+        {"name": "x/"},
+        {"name": None},
+        {"into": ""},
+        {"into": "a\0"},
+        {"sha256": b"0"},
+    ],
 )
 async def test_a_bad_argument_of_get_is_named(url, tmp_path, arguments):
     async with splitter.connect(url) as agent:

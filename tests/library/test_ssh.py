@@ -8,7 +8,7 @@ from tests.command import only_line
 from tests.files.trees import contents, plant
 from tests.lab import FAR, Path
 from tests.programs import SPLITTER
-from tests.released import UNTOLD_AND_OURS, second_release  # noqa: F401
+from tests.released import UNTOLD_AND_OURS
 from tests.ssh.hosts import Hosts
 
 pytestmark = pytest.mark.lab
@@ -53,7 +53,7 @@ def test_a_read_only_folder_can_be_got_from_and_nothing_beside_it(hosts):
     assert "it is not writable" in only_line(hosts.run("send", hosts.source, "-q"), 1)
 
 
-def test_an_earlier_release_takes_files_and_is_called_too_old_for_the_rest(hosts, second_release):  # noqa: F811
+def test_an_earlier_release_takes_files_and_is_called_too_old_for_the_rest(hosts, second_release):
     calls = "agent.send(b'x', 'file')", "agent.get('file', into)", f"agent.open_stream('{FAR}', 22)"
     sent, *refusals = outcomes(hosts, second_release, *calls)
     assert (sent, contents(hosts.home / "backup")) == ("file", {"file": b"x"})
