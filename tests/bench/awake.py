@@ -2,6 +2,8 @@
 
 A virtual core that sleeps is given to other guests, and comes back milliseconds after its timer. An emulated
 link sleeps between packets, so it would stall each time. These loops give way to any other work at once.
+
+Some hypervisors take more from cores that never sleep. SLEEPING_CORES=1 is for those.
 """
 
 import contextlib
@@ -18,6 +20,7 @@ def awake_cores():
             [sys.executable, "-IS", __file__, str(core), str(os.getpid())], start_new_session=True
         )
         for core in os.sched_getaffinity(0)
+        if not os.environ.get("SLEEPING_CORES")
     ]
     try:
         yield
