@@ -70,7 +70,7 @@ class Outbox:
     def survey(self, now: float) -> int:
         """Bring the figures up to date. Return the bytes lost since the last time."""
         self.in_flight = unconfirmed = self.unconfirmed
-        if not unconfirmed and self.progress_at < self._surveyed_at > now - IDLE_SURVEY_SECONDS:
+        if not unconfirmed and self._surveyed_at > max(self.progress_at, now - IDLE_SURVEY_SECONDS):
             return 0
         self._surveyed_at = now
         if (info := self.connection.tcp_info()) is None:

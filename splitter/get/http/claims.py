@@ -137,5 +137,6 @@ class Claims:
 
 def _staggered(size: float, running: Collection[Claim], pace: Pace) -> float:
     ends = [(each.end - each.position) / size for each in running if each.pace.link is pace.link]
-    apart = {part: min([STAGGER, *(abs(part - end) + 1e-3 for end in ends)]) for part in STAGGERED_PARTS}
+    # Rounding lets the longest part win among those that are far enough.
+    apart = {part: round(min([STAGGER, *(abs(part - end) for end in ends)]), 2) for part in STAGGERED_PARTS}
     return size * max(apart, key=apart.__getitem__)
