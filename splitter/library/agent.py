@@ -11,12 +11,13 @@ import anyio
 from splitter.common.address import format_host_port
 from splitter.common.digests import parse_sha256
 from splitter.common.errors import ConnectError, UsageError
+from splitter.common.keyed_locks import KeyedLocks
 from splitter.common.proof import Existing
 from splitter.common.release import too_old
 from splitter.get.fetcher import last_name
 from splitter.library.arguments import check_name, check_path
 from splitter.library.feed import Feed
-from splitter.library.files import Names, Receipt, get_into, url_to_get
+from splitter.library.files import Receipt, get_into, url_to_get
 from splitter.library.rounds import Link, Round
 from splitter.library.service import Service
 from splitter.library.streams import DatagramFlow, Stream
@@ -38,7 +39,7 @@ class Agent:
     def __init__(self, service: Service) -> None:
         self._service = service
         self._gets = anyio.Semaphore(GETS_AT_ONCE)
-        self._arriving = Names()
+        self._arriving = KeyedLocks()
 
     @property
     def links(self) -> tuple[Link, ...]:

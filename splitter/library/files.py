@@ -1,13 +1,12 @@
 """One `send` or `get`, as it runs in the agent's task."""
 
 import os
-from collections.abc import Awaitable, Callable, Hashable
+from collections.abc import Awaitable, Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 from urllib.parse import quote
-from weakref import WeakValueDictionary
 
 import anyio
 from anyio import to_thread
@@ -15,6 +14,7 @@ from yarl import URL
 
 from splitter.common.batches import Batches
 from splitter.common.errors import DeliveryError, UsageError
+from splitter.common.keyed_locks import KeyedLocks
 from splitter.common.proof import Existing
 from splitter.common.text import printable
 from splitter.get.fetcher import Order
@@ -46,16 +46,6 @@ class Receipt:
     """How many were not, because of `existing="skip"`."""
 
 
-class Names:
-    """Calls for one name take turns. nginx, for one, lets two uploads both find a name free."""
-
-    def __init__(self) -> None:
-        self._locks = WeakValueDictionary[Hashable, anyio.Lock]()
-
-    def turn(self, name: Hashable) -> anyio.Lock:
-        return self._locks.setdefault(name, anyio.Lock(fast_acquire=True))
-
-
 class SharedSender(Sender):
     """However many calls there are, it keeps only as many files open as one command would."""
 
@@ -64,8 +54,9 @@ class SharedSender(Sender):
         return anyio.Semaphore(self.concurrency, fast_acquire=True)
 
     @cached_property
-    def _names(self) -> Names:
-        return Names()
+    def _names(self) -> KeyedLocks:
+        """Calls for one name take turns. nginx, for one, lets two uploads both find a name free."""
+        return KeyedLocks()
 
     @cached_property
     def _looking(self) -> Batches:

@@ -5,12 +5,11 @@ Many file systems ignore case, accents' encodings or a final dot. There `replace
 """
 
 import unicodedata
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
 from pathlib import Path
 
 import anyio
 
+from splitter.common.keyed_locks import KeyedLocks
 from splitter.common.proof import NO, UNKNOWN, YES, Evidence
 from splitter.send.carrier import Carrier
 from splitter.send.register import Record, Register, place_of
@@ -28,19 +27,11 @@ def folded(name: str) -> str:
 class Spellings:
     def __init__(self, state: Path) -> None:
         self.register = Register(state, FILE_NAME, or_in_memory=True)
-        self._under_way: dict[str, anyio.Event] = {}
+        self._under_way = KeyedLocks()
 
-    @asynccontextmanager
-    async def turn(self, name: str) -> AsyncIterator[None]:
+    def turn(self, name: str) -> anyio.Lock:
         """Similar names are delivered one at a time, so that each knows of those before it."""
-        key = folded(name)
-        while other := self._under_way.get(key):
-            await other.wait()
-        self._under_way[key] = anyio.Event()
-        try:
-            yield
-        finally:
-            self._under_way.pop(key).set()
+        return self._under_way.turn(folded(name))
 
     async def note(self, name: str) -> None:
         await self.register.note(_group(name) + place_of(name)[FOLDED_BYTES:], Record(name, 0, b""))

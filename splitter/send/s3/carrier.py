@@ -6,12 +6,12 @@ from contextlib import AbstractAsyncContextManager, closing, nullcontext
 from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING
-from weakref import WeakValueDictionary
 
 import anyio
 from yarl import URL
 
 from splitter.common.errors import DeliveryError, SplitterError
+from splitter.common.keyed_locks import KeyedLocks
 from splitter.common.log import log
 from splitter.common.proof import YES, Existing, Write
 from splitter.common.text import printable
@@ -58,7 +58,7 @@ class S3Carrier(RequestCarrier):
         self._open_uploads = anyio.Semaphore(OPEN_UPLOADS)
         self._marking = anyio.Semaphore(self.concurrency)
         self._hashing = anyio.Semaphore(2)
-        self._turns: WeakValueDictionary[str, anyio.Lock] = WeakValueDictionary()
+        self._keys = KeyedLocks()
 
     def make_link(self, spec: LinkSpec) -> HttpLink:
         return HttpLink(spec, self.context, self, trusted_file(spec))
@@ -84,7 +84,7 @@ class S3Carrier(RequestCarrier):
 
     def _turn(self, target: S3Object) -> AbstractAsyncContextManager[None]:
         """Of two names with one key, the second must find the first, even if the server has no conditions."""
-        return self._turns.setdefault(target.key, anyio.Lock()) if target.ambiguous else nullcontext()
+        return self._keys.turn(target.key) if target.ambiguous else nullcontext()
 
     async def place(self, link: HttpLink, name: str) -> S3Object:
         return await self._object(name)
