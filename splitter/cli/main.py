@@ -4,11 +4,11 @@ import gc
 import os
 import sys
 from collections.abc import Iterator
-from importlib import import_module
 from typing import TYPE_CHECKING
 
 import click
 
+from splitter.cli.start_up import import_quickly
 from splitter.common.descriptors import raise_descriptor_limit
 from splitter.common.errors import SplitterError, UsageError, describe
 from splitter.common.release import RELEASE
@@ -52,12 +52,7 @@ class LazyGroup(click.Group):
 
             hint = "".join(f" Did you mean {each!r}?" for each in get_close_matches(cmd_name, COMMANDS, 1))
             raise UsageError(f"No such command {cmd_name!r}.{hint or ' See `splitter --help`.'}")
-        # Imports make no garbage worth finding, and looking for it slows both the start and the exit.
-        gc.disable()
-        module = import_module(f"splitter.cli.commands.{cmd_name.replace('-', '_')}")
-        command: click.Command = module.command
-        gc.freeze()
-        gc.enable()
+        command: click.Command = import_quickly(f"splitter.cli.commands.{cmd_name.replace('-', '_')}").command
         if ctx.resilient_parsing:
             from splitter.cli.completion import teach_completion
 

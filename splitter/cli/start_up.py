@@ -1,10 +1,21 @@
-"""A quicker start for a command that talks to a web server. A library's host must not be treated so."""
+"""A quicker start for the commands. A library's host must not be treated so."""
 
 import gc
 import os
 from importlib import import_module
+from types import ModuleType
 
 _CA_FILE = "SSL_CERT_FILE"
+
+
+def import_quickly(name: str) -> ModuleType:
+    """Imports make no garbage worth finding, and looking for it slows both the start and the exit."""
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def import_web_client() -> None:
@@ -15,12 +26,9 @@ def import_web_client() -> None:
     """
     named = os.environ.get(_CA_FILE)
     os.environ[_CA_FILE] = os.devnull
-    gc.disable()
     try:
-        import_module("splitter.web.link")
+        import_quickly("splitter.web.link")
     finally:
-        gc.freeze()
-        gc.enable()
         if named is None:
             del os.environ[_CA_FILE]
         else:
